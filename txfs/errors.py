@@ -1,0 +1,35 @@
+"""The errors that every layer shares. Each carries an errno and a sentence for the user."""
+
+import errno
+import os
+
+
+class TxfsError(OSError):
+    """An operation failed. `errno` says how, and `str()` names the cause."""
+
+    errno: int
+
+    def __init__(self, code: int, message: str | None = None) -> None:
+        super().__init__(code, message or os.strerror(code))
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+
+class ConflictError(TxfsError):
+    """A transaction lost against another one. Running it again may succeed."""
+
+    def __init__(self, message: str, path: str | None = None, other: str | None = None) -> None:
+        super().__init__(errno.EDEADLK, message)
+        self.path = path
+        self.other = other
+
+    def __reduce__(self) -> tuple[type["ConflictError"], tuple[str, str | None, str | None]]:
+        return type(self), (str(self), self.path, self.other)
+
+
+class DamageError(TxfsError):
+    """Stored bytes do not match their checksum, or break an invariant."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(errno.EIO, message)
