@@ -1,0 +1,67 @@
+"""Fixtures for every test that needs a real mount."""
+
+import contextlib
+import shutil
+import tempfile
+import threading
+from pathlib import Path
+
+import pytest
+
+pytest.register_assert_rewrite("tests.mounts")
+
+from tests.mounts import Mount, execute, mount_points  # noqa: E402
+
+
+@pytest.fixture
+def scratch(monkeypatch):
+    """An empty directory. Unlike `tmp_path`, other users can reach it."""
+    directory = Path(tempfile.mkdtemp(prefix="txfs-test-")).resolve()
+    directory.chmod(0o755)
+    monkeypatch.setenv("TXFS_LOG", str(directory / "txfs.log"))
+    yield directory
+    for point in reversed(mount_points()):
+        if point.is_relative_to(directory):
+            execute("umount", "--lazy", point)
+    shutil.rmtree(directory)
+
+
+@pytest.fixture
+def make_mount(scratch, request):
+    """Call it with mount options to get a new `Mount`, which is checked when the test ends.
+
+    `store` and `path` choose its places, and `mounted=False` leaves the mounting to the test.
+    """
+    mounts = []
+
+    def make(options="", *, store=None, path=None, mounted=True):
+        directory = scratch / f"mount{len(mounts)}"
+        directory.mkdir()
+        directory.chmod(0o755)
+        mount = Mount(directory, options, store=store, path=path)
+        mounts.append(mount)
+        cleanup.callback(mount.close)
+        if mounted:
+            mount.mount()
+        return mount
+
+    def kill_daemons():
+        for mount in mounts:
+            mount.kill()
+
+    # No signal frees a process from a daemon that has stopped answering, not even the one that
+    # pytest-timeout sends. Only the daemon's death does.
+    marker = request.node.get_closest_marker("timeout")
+    limit = marker.args[0] if marker else float(request.config.getini("timeout"))
+    watchdog = threading.Timer(limit + 5, kill_daemons)
+    watchdog.daemon = True
+    watchdog.start()
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(watchdog.cancel)
+        yield make
+
+
+@pytest.fixture
+def mount(make_mount):
+    """A new, empty mount with the default options."""
+    return make_mount()
