@@ -1,0 +1,1 @@
+"""Committed state and its durability: the cache, the safe and the shadow-paged page file."""

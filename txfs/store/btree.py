@@ -1,0 +1,198 @@
+"""A copy-on-write B+-tree from bytes to bytes.
+
+A `Tree` is one version. `fork` makes the next in constant time, and the two share every node that
+the fork has not changed. That one mechanism gives atomic installs, old versions for readers,
+snapshots and savepoints.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+
+from txfs.store.layout import Loose, Pointer
+from txfs.store.node import CHILD_WEIGHT, ENTRY_OVERHEAD, LOOSE_WEIGHT, Node, Nodes
+
+MAX_WEIGHT = 8192
+Item = tuple[bytes, bytes]
+Path = list[tuple[Node, int]]
+
+
+class Tree:
+    __slots__ = ("_inherited_debt", "_mine", "max_weight", "nodes", "number", "retired", "root")
+
+    def __init__(
+        self, nodes: Nodes, root: Node | None = None, number: int = 0, max_weight: int = MAX_WEIGHT
+    ) -> None:
+        self.nodes = nodes
+        self.number = number
+        self.max_weight = max_weight
+        self.retired: list[Pointer] = []
+        """The places of forced nodes that this version has replaced."""
+        self._mine: set[Node] = set()
+        self._inherited_debt = 0
+        self.root = root or self._new(0, [], [])
+
+    def fork(self) -> "Tree":
+        """The next version. This one must not be changed afterwards."""
+        return Tree(self.nodes, self.root, self.number + 1, self.max_weight)
+
+    def added_debt(self) -> int:
+        """How many more pages a force needs for this version than for the one before."""
+        return self.own_debt() - self._inherited_debt
+
+    def own_debt(self) -> int:
+        """The pages that a force needs for the nodes that this version has made."""
+        return sum([node.debt() for node in self._mine])
+
+    def child(self, node: Node, index: int) -> Node:
+        child: Node | Pointer = node.values[index]
+        return child if isinstance(child, Node) else self.nodes.load(child)
+
+    def get(self, key: bytes) -> bytes | None:
+        node = self.root
+        while node.level:
+            child = node.values[bisect_right(node.keys, key, 1) - 1]
+            node = child if type(child) is Node else self.nodes.load(child)
+        keys = node.keys
+        index = bisect_left(keys, key)
+        return node.values[index] if index < len(keys) and keys[index] == key else None
+
+    def floor(self, key: bytes, low: bytes) -> Item | None:
+        """The last item from `low` up to and including `key`."""
+        return self._floor(self.root, key, low)
+
+    def _floor(self, node: Node, key: bytes, low: bytes) -> Item | None:
+        keys = node.keys
+        if not node.level:
+            index = bisect_right(keys, key) - 1
+            return (keys[index], node.values[index]) if index >= 0 and keys[index] >= low else None
+        for index in range(bisect_right(keys, key, 1) - 1, -1, -1):
+            found = self._floor(self.child(node, index), key, low)
+            if found or keys[index] <= low:
+                return found
+        return None
+
+    def scan(self, low: bytes, high: bytes) -> Iterator[Item]:
+        """The items from `low` up to but not including `high`. The tree must hold still."""
+        return self._scan(self.root, low, high)
+
+    def _scan(self, node: Node, low: bytes, high: bytes) -> Iterator[Item]:
+        keys = node.keys
+        if not node.level:
+            first, last = bisect_left(keys, low), bisect_left(keys, high)
+            return zip(keys[first:last], node.values[first:last], strict=True)
+        first, last = bisect_right(keys, low, 1) - 1, bisect_left(keys, high, 1)
+        if last == first + 1:
+            return self._scan(self.child(node, first), low, high)
+        return (
+            item
+            for index in range(first, last)
+            for item in self._scan(self.child(node, index), low, high)
+        )
+
+    def put(self, key: bytes, value: bytes) -> None:
+        path, leaf = self._descend(key)
+        keys = leaf.keys
+        index = bisect_left(keys, key)
+        if index < len(keys) and keys[index] == key:
+            _count(leaf, leaf.values[index], -1)
+            leaf.values[index] = value
+        else:
+            keys.insert(index, key)
+            leaf.values.insert(index, value)
+            leaf.weight += ENTRY_OVERHEAD + len(key)
+        _count(leaf, value, 1)
+        if leaf.weight > self.max_weight:
+            self._split(path, leaf, index)
+
+    def delete(self, key: bytes) -> None:
+        path, leaf = self._descend(key)
+        index = bisect_left(leaf.keys, key)
+        if index < len(leaf.keys) and leaf.keys[index] == key:
+            del leaf.keys[index]
+            leaf.weight -= ENTRY_OVERHEAD + len(key)
+            _count(leaf, leaf.values.pop(index), -1)
+            if path and leaf.weight < self.max_weight // 4:
+                self._merge(path, leaf)
+
+    def _new(self, level: int, keys: list[bytes], values: list[object]) -> Node:
+        node = Node(level, keys, values, self.number)
+        self._mine.add(node)
+        return node
+
+    def _retire(self, node: Node) -> None:
+        if node.place:
+            self.retired.append(node.place)
+        elif node in self._mine:
+            self._mine.remove(node)
+        else:
+            self._inherited_debt += node.debt()
+
+    def _copy(self, node: Node) -> Node:
+        self._retire(node)
+        copy = self._new(node.level, node.keys.copy(), node.values.copy())
+        copy.weight, copy.loose = node.weight, node.loose
+        return copy
+
+    def _descend(self, key: bytes) -> tuple[Path, Node]:
+        """Makes the nodes on the way to `key` this version's own."""
+        mine = self._mine
+        node = self.root
+        if node not in mine:
+            node = self.root = self._copy(node)
+        path = []
+        while node.level:
+            index = bisect_right(node.keys, key, 1) - 1
+            path.append((node, index))
+            child = node.values[index]
+            if type(child) is not Node or child not in mine:
+                child = node.values[index] = self._copy(self.child(node, index))
+            node = child
+        return path, node
+
+    def _split(self, path: Path, node: Node, changed: int) -> None:
+        while node.weight > self.max_weight and len(node.keys) > (3 if node.level else 1):
+            # New files get rising numbers: splitting at the end leaves full nodes behind them.
+            at = changed if changed == len(node.keys) - 1 else len(node.keys) // 2
+            right = self._new(node.level, node.keys[at:], node.values[at:]).reweigh()
+            del node.keys[at:], node.values[at:]
+            node.reweigh()
+            if not path:
+                self.root = self._new(node.level + 1, [b""], [node]).reweigh()
+                path.append((self.root, 0))
+            node, index = path.pop()
+            changed = index + 1
+            node.keys.insert(changed, right.keys[0])
+            node.values.insert(changed, right)
+            node.weight += ENTRY_OVERHEAD + len(right.keys[0]) + CHILD_WEIGHT
+
+    def _merge(self, path: Path, node: Node) -> None:
+        """Drops `node` if it is empty, or joins it to a neighbour, and so on upwards."""
+        while path and node.weight < self.max_weight // 4:
+            parent, index = path.pop()
+            if not node.keys:
+                self._retire(node)
+                del parent.keys[index], parent.values[index]
+            elif len(parent.keys) > 1:
+                index = max(index, 1)
+                left, right = self.child(parent, index - 1), self.child(parent, index)
+                if left.weight + right.weight > self.max_weight * 3 // 4:
+                    break
+                bound = parent.keys[index] if node.level else right.keys[0]
+                keys = [*left.keys, bound, *right.keys[1:]]
+                self._retire(left)
+                self._retire(right)
+                joined = self._new(node.level, keys, left.values + right.values).reweigh()
+                parent.values[index - 1] = joined
+                del parent.keys[index], parent.values[index]
+            node = parent.reweigh()
+        while self.root.level and len(self.root.keys) < 2:
+            self._retire(self.root)
+            self.root = self.child(self.root, 0) if self.root.keys else self._new(0, [], [])
+
+
+def _count(leaf: Node, value: bytes, sign: int) -> None:
+    if type(value) is Loose:
+        leaf.weight += sign * LOOSE_WEIGHT
+        leaf.loose += sign
+    else:
+        leaf.weight += sign * len(value)

@@ -1,0 +1,164 @@
+"""The next version of the store, in the making.
+
+A draft changes a fork of the tree and notes each change as a record. Nobody sees it until
+`Store.commit` adopts it, so a failure on the way leaves nothing behind. Recovery feeds the records
+to `replay`, which makes the same changes by the same code.
+"""
+
+from txfs.errors import DamageError
+from txfs.store import pagetable
+from txfs.store.btree import Tree
+from txfs.store.difference import RANGE_OVERHEAD, difference, patch
+from txfs.store.layout import (
+    CHECKSUM_BYTES,
+    EXTENT,
+    LOST,
+    MAX_PAGES,
+    PAGE,
+    Extent,
+    file_key,
+    is_page_key,
+    page_key,
+)
+from txfs.store.records import (
+    Delete,
+    Map,
+    Prepare,
+    Punch,
+    Purge,
+    Put,
+    Ranges,
+    Record,
+    Resolve,
+    WholePage,
+)
+
+
+class Draft:
+    """The methods that change pages return how many pages the file gained."""
+
+    def __init__(self, tree: Tree, whole_pages: bool = False) -> None:
+        self.tree = tree
+        self._whole_pages = whole_pages
+        self.records: list[Record] = []
+        self.mapped: list[Extent] = []
+        self.dropped: list[Extent] = []
+        self.prepared: list[Prepare] = []
+        self.resolved: list[bytes] = []
+
+    def put(self, key: bytes, value: bytes) -> None:
+        self.tree.put(key, value)
+        self.records.append(Put(key, value))
+
+    def delete(self, key: bytes) -> None:
+        self.tree.delete(key)
+        self.records.append(Delete(key))
+
+    def write_page(self, file: int, page: int, copy: bytes) -> int:
+        """Installs a copy, and logs its difference from the original if that is shorter."""
+        old = pagetable.entry(self.tree, file, page)
+        value = pagetable.inline(copy)
+        data = value[1:]
+        record: Record = WholePage(file, page, data)
+        if self._whole_pages:
+            record = WholePage(file, page, data.ljust(PAGE, b"\0"))
+        elif old and len(data) > 4 * RANGE_OVERHEAD and (original := self._original(old)):
+            ranges = difference(original, data)
+            if not ranges:
+                return 0
+            if sum(RANGE_OVERHEAD + len(part) for _, part in ranges) < len(data):
+                record = Ranges(file, page, ranges)
+        self.records.append(record)
+        return self._install(file, page, old, value)
+
+    def write(self, file: int, offset: int, data: bytes) -> int:
+        gained = 0
+        while data:
+            page, skip = divmod(offset, PAGE)
+            part, data = data[: PAGE - skip], data[PAGE - skip :]
+            original = b"" if len(part) == PAGE else self.page(file, page)
+            gained += self.write_page(file, page, patch(original, [(skip, part)]))
+            offset += len(part)
+        return gained
+
+    def page(self, file: int, page: int) -> bytes:
+        value = pagetable.entry(self.tree, file, page)
+        return pagetable.contents(self.tree, value) if value else b""
+
+    def punch(self, file: int, first: int, last: int = MAX_PAGES) -> int:
+        removed = self._punch(file, first, last) if first < last else 0
+        if removed:
+            self.records.append(Punch(file, first, last))
+        return -removed
+
+    def map(self, file: int, page: int, start: int, checksums: bytes) -> int:
+        extent = Extent(start, self.tree.number, checksums)
+        removed = self._punch(file, page, page + extent.pages)
+        self.tree.put(page_key(file, page), extent.pack())
+        self.mapped.append(extent)
+        self.records.append(Map(file, page, start, checksums))
+        return extent.pages - removed
+
+    def purge(self, file: int) -> None:
+        for key, value in list(self.tree.scan(file_key(file), file_key(file + 1))):
+            if is_page_key(key) and value[0] == EXTENT:
+                self.dropped.append(Extent.unpack(value))
+            self.tree.delete(key)
+        self.records.append(Purge(file))
+
+    def prepare(self, record: Prepare) -> None:
+        self.prepared.append(record)
+        self.records.append(record)
+
+    def resolve(self, name: bytes) -> None:
+        self.resolved.append(name)
+        self.records.append(Resolve(name))
+
+    def replay(self, record: Record) -> None:
+        match record:
+            case Put(key) | Delete(key) if is_page_key(key):
+                raise DamageError("a record of the safe has a malformed key")
+            case Put(key, value):
+                self.put(key, value)
+            case Delete(key):
+                self.delete(key)
+            case WholePage(file, page, data):
+                old = pagetable.entry(self.tree, file, page)
+                self._install(file, page, old, pagetable.inline(data))
+            case Ranges(file, page, ranges):
+                old = pagetable.entry(self.tree, file, page)
+                original = self._original(old) if old else b""
+                # Without its original the page must give EIO, and must not stop the recovery.
+                value = bytes([LOST])
+                if original is not None:
+                    value = pagetable.inline(patch(original, ranges)[:PAGE])
+                self._install(file, page, old, value)
+            case Punch(file, first, last):
+                self.punch(file, first, last)
+            case Map(file, page, start, checksums):
+                if len(checksums) % CHECKSUM_BYTES:
+                    raise DamageError("a record of the safe has a malformed extent")
+                self.map(file, page, start, checksums)
+            case Purge(file):
+                self.purge(file)
+            case Prepare():
+                self.prepare(record)
+            case Resolve(name):
+                self.resolve(name)
+
+    def _original(self, value: bytes) -> bytes | None:
+        try:
+            return pagetable.contents(self.tree, value)
+        except DamageError:
+            return None
+
+    def _install(self, file: int, page: int, old: bytes | None, value: bytes) -> int:
+        if old and old[0] == EXTENT:
+            self._punch(file, page, page + 1)
+        self.tree.put(page_key(file, page), value)
+        return 0 if old else 1
+
+    def _punch(self, file: int, first: int, last: int) -> int:
+        removed, dropped = pagetable.punch(self.tree, file, first, last)
+        self.dropped += dropped
+        return removed

@@ -1,0 +1,128 @@
+"""The units of the on-disk format. docs/formats.md describes the whole.
+
+Every commit has a number, one above the last. Pages and tree nodes carry the number of the commit
+that made them, `born`, which tells who can still see them and what a dump must hold.
+"""
+
+import struct
+from typing import NamedTuple, TypeVar
+
+import msgspec
+from xxhash import xxh3_64_digest
+
+from txfs.errors import DamageError
+from txfs.store.runs import Run
+
+FORMAT_VERSION = 1
+PAGE = 4096
+PAGE_FILE = "pages"
+HOST = 0
+SAFE_FILE = f"safe.{HOST}"
+ROOT_SLOTS = 2
+BLOB_COPIES = 2
+CHECKSUM_BYTES = 8
+EXTENT_PAGES = 256
+
+T = TypeVar("T")
+encode = msgspec.msgpack.Encoder().encode
+
+
+def decode(decoder: msgspec.msgpack.Decoder[T], data: bytes | memoryview, what: str) -> T:
+    try:
+        return decoder.decode(data)
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError) as error:
+        raise DamageError(f"{what} cannot be decoded: {error}") from None
+
+
+def pages_for(length: int) -> int:
+    return -(-length // PAGE)
+
+
+def page_checksums(data: bytes | memoryview) -> bytes:
+    view = memoryview(data)
+    return b"".join([xxh3_64_digest(view[at : at + PAGE]) for at in range(0, len(view), PAGE)])
+
+
+class Pointer(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """Where a blob lives: a tree node, or any other structure that is read whole.
+
+    The runs hold `BLOB_COPIES` copies, each padded to whole pages, because the loss of one blob
+    would take many files with it. Any free pages will do, so reserving space is only counting.
+    """
+
+    runs: tuple[Run, ...]
+    length: int
+    checksum: int
+    born: int
+
+
+def blob_pages(length: int) -> int:
+    return BLOB_COPIES * pages_for(length)
+
+
+# The first byte of a page table value says how it holds its pages.
+INLINE, EXTENT, LOST = 0, 1, 2
+_EXTENT_HEAD = struct.Struct("<BQQ")
+
+
+class Extent(NamedTuple):
+    """Consecutive pages of a file in consecutive physical pages, with a checksum for each."""
+
+    start: int
+    born: int
+    checksums: bytes
+
+    @property
+    def pages(self) -> int:
+        return len(self.checksums) // CHECKSUM_BYTES
+
+    def part(self, first: int, last: int) -> "Extent":
+        checksums = self.checksums[first * CHECKSUM_BYTES : last * CHECKSUM_BYTES]
+        return Extent(self.start + first, self.born, checksums)
+
+    def pack(self) -> bytes:
+        return _EXTENT_HEAD.pack(EXTENT, self.start, self.born) + self.checksums
+
+    @classmethod
+    def unpack(cls, value: bytes) -> "Extent":
+        _, start, born = _EXTENT_HEAD.unpack_from(value)
+        return cls(start, born, value[_EXTENT_HEAD.size :])
+
+
+def value_pages(value: bytes) -> int:
+    """How many pages of a file this page table value covers."""
+    return (len(value) - _EXTENT_HEAD.size) // CHECKSUM_BYTES if value[0] == EXTENT else 1
+
+
+class Loose(bytes):
+    """An inline page too large to stay in its tree node: the next force gives it an extent."""
+
+    __slots__ = ()
+
+
+# A key is a file's number, a byte for the kind of item, and a rest. The store reads only one kind.
+FILE_BYTES = 6
+DATA = b"\xff"
+DATA_PREFIX = FILE_BYTES + 1
+MAX_PAGES = 1 << 51
+
+
+def file_key(file: int) -> bytes:
+    """The prefix of all of a file's keys."""
+    return file.to_bytes(FILE_BYTES)
+
+
+def key_file(key: bytes) -> int:
+    return int.from_bytes(key[:FILE_BYTES])
+
+
+def is_page_key(key: bytes) -> bool:
+    return key[FILE_BYTES:DATA_PREFIX] == DATA
+
+
+def page_key(file: int, page: int) -> bytes:
+    return (file << 64 | 0xFF << 56 | page).to_bytes(FILE_BYTES + 8)
+
+
+def key_page(key: bytes) -> int:
+    return int.from_bytes(key[DATA_PREFIX:])

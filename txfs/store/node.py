@@ -1,0 +1,97 @@
+"""A node of the B+-tree, in memory and on disk."""
+
+from typing import Any
+
+import msgspec
+
+from txfs.errors import DamageError
+from txfs.store.cache import Cache
+from txfs.store.layout import Loose, Pointer, blob_pages, decode, encode
+from txfs.store.pagefile import PageFile
+
+# Weights are upper bounds on encoded sizes, so that a force's need for space is known beforehand.
+NODE_OVERHEAD = 16
+ENTRY_OVERHEAD = 8
+CHILD_WEIGHT = 64
+LOOSE_WEIGHT = 25
+_MEMORY_PER_ENTRY = 120
+_MEMORY_PER_CHILD = 360
+
+
+class Node:
+    """A leaf (level 0) maps keys to bytes. A branch maps lower bounds to nodes or their pointers.
+
+    `place` is None until a force writes the node. Only the commit `born` may change its meaning.
+    """
+
+    __slots__ = ("born", "keys", "level", "loose", "place", "values", "weight")
+
+    def __init__(self, level: int, keys: list[bytes], values: list[Any], born: int) -> None:
+        self.level = level
+        self.keys = keys
+        self.values = values
+        self.born = born
+        self.place: Pointer | None = None
+        self.weight = NODE_OVERHEAD
+        self.loose = 0
+
+    def reweigh(self) -> "Node":
+        weight = NODE_OVERHEAD + ENTRY_OVERHEAD * len(self.keys) + sum(map(len, self.keys))
+        if self.level:
+            self.weight = weight + CHILD_WEIGHT * len(self.keys)
+        else:
+            loose = [value for value in self.values if type(value) is Loose]
+            self.loose = len(loose)
+            self.weight = weight + sum(map(len, self.values))
+            self.weight += LOOSE_WEIGHT * len(loose) - sum(map(len, loose))
+        return self
+
+    def debt(self) -> int:
+        """The most pages that forcing this node takes."""
+        # In a fragmented file, pointers outgrow CHILD_WEIGHT: a branch gets a page to spare.
+        return blob_pages(self.weight) + (blob_pages(1) if self.level else self.loose)
+
+    def encode(self) -> bytes:
+        return encode([int(self.level > 0), self.level, self.keys, self.values])
+
+
+class _Leaf(msgspec.Struct, array_like=True, tag=0):
+    level: int
+    keys: list[bytes]
+    values: list[bytes]
+
+
+class _Branch(msgspec.Struct, array_like=True, tag=1):
+    level: int
+    keys: list[bytes]
+    values: list[Pointer]
+
+
+_DECODER: msgspec.msgpack.Decoder[_Leaf | _Branch] = msgspec.msgpack.Decoder(_Leaf | _Branch)
+
+
+class Nodes:
+    """Loads nodes on demand, and keeps the recently used ones."""
+
+    def __init__(self, pages: PageFile, cache_size: int) -> None:
+        self.pages = pages
+        self._cache: Cache[Node] = Cache(cache_size)
+
+    def load(self, pointer: Pointer) -> Node:
+        node = self._cache.get(pointer)
+        if node is None:
+            stored = decode(_DECODER, self.pages.read_blob(pointer), "a tree node")
+            branch = isinstance(stored, _Branch)
+            if len(stored.keys) != len(stored.values) or branch != (stored.level > 0):
+                raise DamageError(f"the tree node at page {pointer.runs[0][0]} is malformed")
+            node = Node(stored.level, stored.keys, stored.values, pointer.born).reweigh()
+            self.keep(node, pointer)
+        return node
+
+    def keep(self, node: Node, place: Pointer) -> None:
+        node.place = place
+        per_entry = _MEMORY_PER_CHILD if node.level else _MEMORY_PER_ENTRY
+        self._cache.put(place, node, place.length + per_entry * (len(node.keys) + 4))
+
+    def forget(self, place: Pointer) -> None:
+        self._cache.drop(place)

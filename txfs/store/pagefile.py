@@ -1,0 +1,127 @@
+"""Checksummed reads and writes of the page file. No byte leaves here unverified."""
+
+import errno
+import threading
+from collections.abc import Iterable
+
+from xxhash import xxh3_64_intdigest
+
+from txfs.errors import DamageError, TxfsError
+from txfs.store.cache import Cache
+from txfs.store.disk import Disk
+from txfs.store.layout import (
+    BLOB_COPIES,
+    CHECKSUM_BYTES,
+    EXTENT_PAGES,
+    PAGE,
+    PAGE_FILE,
+    Extent,
+    Pointer,
+    page_checksums,
+    pages_for,
+)
+from txfs.store.runs import Run
+
+Write = tuple[int, memoryview]
+"""A first physical page, and whole pages to put there."""
+
+
+def lay_out(data: bytes | memoryview, runs: Iterable[Run]) -> list[Write]:
+    """Cuts whole pages of data to fit the runs."""
+    view, writes = memoryview(data), []
+    for start, count in runs:
+        writes.append((start, view[: count * PAGE]))
+        view = view[count * PAGE :]
+    return writes
+
+
+def lay_out_blob(data: bytes, runs: list[Run], born: int) -> tuple[Pointer, list[Write]]:
+    padded = data.ljust(pages_for(len(data)) * PAGE, b"\0")
+    pointer = Pointer(tuple(runs), len(data), xxh3_64_intdigest(data), born)
+    return pointer, lay_out(padded * BLOB_COPIES, runs)
+
+
+def extents_of(writes: list[Write], born: int) -> list[Extent]:
+    return [
+        Extent(start + at // PAGE, born, page_checksums(data[at : at + EXTENT_PAGES * PAGE]))
+        for start, data in writes
+        for at in range(0, len(data), EXTENT_PAGES * PAGE)
+    ]
+
+
+class PageFile:
+    def __init__(self, disk: Disk, cache_size: int) -> None:
+        self.disk = disk
+        self._originals: Cache[bytes] = Cache(cache_size)
+        self._unwritten: dict[int, memoryview] = {}
+        self._sync_lock = threading.Lock()
+        self._sync_error: OSError | None = None
+
+    def write(self, writes: Iterable[Write]) -> None:
+        for start, data in writes:
+            self.disk.write(PAGE_FILE, start * PAGE, data)
+
+    def sync(self) -> None:
+        # The kernel reports a lost write to one caller only. A batch and a force may both be
+        # syncing, and both must hear of it.
+        with self._sync_lock:
+            if self._sync_error:
+                raise self._sync_error
+            try:
+                self.disk.sync(PAGE_FILE)
+            except OSError as error:
+                self._sync_error = error
+                raise
+
+    def stage(self, writes: Iterable[Write]) -> None:
+        """Serves these pages from memory while a force is on its way to the disk."""
+        for start, data in writes:
+            for index in range(len(data) // PAGE):
+                self._unwritten[start + index] = data[index * PAGE : (index + 1) * PAGE]
+
+    def unstage(self) -> None:
+        self._unwritten = {}
+
+    def _read(self, start: int, count: int) -> bytes:
+        pages = range(start, start + count)
+        if self._unwritten and not self._unwritten.keys().isdisjoint(pages):
+            return b"".join(self._unwritten.get(page) or self._read(page, 1) for page in pages)
+        try:
+            return self.disk.read(PAGE_FILE, start * PAGE, count * PAGE)
+        except OSError as error:
+            raise TxfsError(errno.EIO, f"cannot read page {start}: {error.strerror}") from None
+
+    def read_extent(self, extent: Extent) -> bytes:
+        # The kernel keeps what it reads in bulk. Single pages are the originals of small updates.
+        single = len(extent.checksums) == CHECKSUM_BYTES
+        if single and (cached := self._originals.get(extent)) is not None:
+            return cached
+        data = self._read(extent.start, extent.pages)
+        if page_checksums(data) != extent.checksums:
+            last = extent.start + extent.pages - 1
+            raise DamageError(f"data in pages {extent.start} to {last} fails its checksum")
+        if single:
+            self._originals.put(extent, data, PAGE + 400)
+        return data
+
+    def read_copy(self, pointer: Pointer, copy: int) -> bytes:
+        """One copy of a blob."""
+        wanted = pages_for(pointer.length)
+        skip, parts = copy * wanted, []
+        for start, count in pointer.runs:
+            if (take := min(count - skip, wanted)) > 0:
+                parts.append(self._read(start + skip, take))
+                wanted -= take
+            skip = max(0, skip - count)
+        data = b"".join(parts)[: pointer.length]
+        if xxh3_64_intdigest(data) != pointer.checksum:
+            raise DamageError(f"the metadata at page {pointer.runs[0][0]} fails its checksum")
+        return data
+
+    def read_blob(self, pointer: Pointer) -> bytes:
+        for copy in range(BLOB_COPIES - 1):
+            try:
+                return self.read_copy(pointer, copy)
+            except TxfsError:
+                continue
+        return self.read_copy(pointer, BLOB_COPIES - 1)

@@ -1,0 +1,97 @@
+"""Maps the pages of files to inline bytes or extents, in a tree. A missing page is a hole."""
+
+from collections.abc import Iterator
+
+from txfs.errors import DamageError
+from txfs.store.btree import Tree
+from txfs.store.layout import (
+    EXTENT,
+    INLINE,
+    MAX_PAGES,
+    PAGE,
+    Extent,
+    Loose,
+    key_page,
+    page_key,
+    pages_for,
+    value_pages,
+)
+
+INLINE_BYTES = 1024
+Entry = tuple[int, bytes]
+"""A page number and the value that starts there."""
+
+
+def inline(data: bytes) -> bytes:
+    """The value that holds one page. Zeros at its end are left out."""
+    value = b"\0" + data.rstrip(b"\0")
+    return Loose(value) if len(value) > 1 + INLINE_BYTES else value
+
+
+def _overlapping(tree: Tree, file: int, first: int, last: int) -> Iterator[Entry]:
+    low = page_key(file, first)
+    before = tree.floor(low, page_key(file, 0)) if first else None
+    if before and key_page(before[0]) + value_pages(before[1]) > first:
+        low = before[0]
+    return ((key_page(key), value) for key, value in tree.scan(low, page_key(file, last)))
+
+
+def entries(tree: Tree, file: int, first: int = 0, last: int = MAX_PAGES) -> Iterator[Entry]:
+    """The values for pages `first` up to `last`, with extents cut to fit."""
+    for page, value in _overlapping(tree, file, first, last):
+        if value[0] == EXTENT and (page < first or page + value_pages(value) > last):
+            value = Extent.unpack(value).part(max(0, first - page), last - page).pack()
+            page = max(page, first)
+        yield page, value
+
+
+def entry(tree: Tree, file: int, page: int) -> bytes | None:
+    """The value for one page."""
+    found = tree.floor(page_key(file, page), page_key(file, 0))
+    if found is None:
+        return None
+    skip, value = page - key_page(found[0]), found[1]
+    if skip >= value_pages(value):
+        return None
+    return Extent.unpack(value).part(skip, skip + 1).pack() if value[0] == EXTENT else value
+
+
+def contents(tree: Tree, value: bytes) -> bytes:
+    """The bytes that a value stands for, which may lack the zeros at their end."""
+    if value[0] == INLINE:
+        return value[1:]
+    if value[0] == EXTENT:
+        return tree.nodes.pages.read_extent(Extent.unpack(value))
+    raise DamageError("a page was lost to damage before the last recovery")
+
+
+def read(tree: Tree, file: int, offset: int, length: int) -> bytes:
+    first, parts = offset // PAGE, []
+    at = first * PAGE
+    for page, value in entries(tree, file, first, pages_for(offset + length)):
+        if page * PAGE > at:
+            parts.append(bytes(page * PAGE - at))
+        parts.append(contents(tree, value))
+        at = page * PAGE + len(parts[-1])
+    skip = offset - first * PAGE
+    return b"".join(parts)[skip : skip + length].ljust(length, b"\0")
+
+
+def punch(tree: Tree, file: int, first: int, last: int) -> tuple[int, list[Extent]]:
+    """Makes a hole. Returns how many pages it removed, and the extents among them."""
+    removed, dropped = 0, []
+    for page, value in list(_overlapping(tree, file, first, last)):
+        if value[0] != EXTENT:
+            tree.delete(page_key(file, page))
+            removed += 1
+            continue
+        extent = Extent.unpack(value)
+        if page < first:
+            tree.put(page_key(file, page), extent.part(0, first - page).pack())
+        else:
+            tree.delete(page_key(file, page))
+        if page + extent.pages > last:
+            tree.put(page_key(file, last), extent.part(last - page, extent.pages).pack())
+        dropped.append(extent.part(max(0, first - page), last - page))
+        removed += dropped[-1].pages
+    return removed, dropped

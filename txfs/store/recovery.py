@@ -1,0 +1,150 @@
+"""Creates a store, or opens one: the newest whole root, then the safe from that root's tail."""
+
+import errno
+import os
+from collections.abc import Callable
+
+from txfs.errors import DamageError, TxfsError
+from txfs.store.disk import Disk
+from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
+from txfs.store.records import RECORDS, SEGMENTS, Segment
+from txfs.store.root import CATALOG, Root, not_a_store, pack_root, read_roots, write_roots
+from txfs.store.safe import Safe
+from txfs.store.store import DEFAULT_SAFE_SIZE, Store, StoreOptions
+
+_UNFINISHED = PAGE_FILE + ".new"
+FIRST_FILE = 2
+Report = Callable[[str], None]
+
+
+def open_store(
+    disk: Disk, options: StoreOptions, *, create: bool = False, salvage: Report | None = None
+) -> Store:
+    """Takes over `disk`, and closes it on failure.
+
+    With `salvage`, which needs a read-only store, damage is reported and passed over where it can
+    be. The result is then the longest prefix of the commits that can still be made.
+    """
+    try:
+        names = set(disk.names()) - {"lost+found"}
+        if PAGE_FILE not in names:
+            unfinished = _UNFINISHED in names and names <= {_UNFINISHED, SAFE_FILE}
+            if not create or (names and not unfinished):
+                raise not_a_store(disk)
+            _create(disk, options.safe_size or DEFAULT_SAFE_SIZE)
+        return _recover(disk, options, salvage)
+    except BaseException as error:
+        disk.close()
+        if isinstance(error, DamageError):
+            raise DamageError(
+                f"the store {disk.label} is damaged: {error}; "
+                "`txfs export --salvage` saves what it still holds"
+            ) from None
+        if isinstance(error, OSError) and not isinstance(error, TxfsError):
+            message = f"cannot open the store {disk.label}: {error.strerror}"
+            raise TxfsError(error.errno or errno.EIO, message) from None
+        raise
+
+
+def _create(disk: Disk, safe_size: int) -> None:
+    """The page file gets its name last. Until then its other name marks the files as ours."""
+    salt = int.from_bytes(os.urandom(8))
+    root = Root(os.urandom(16), salt, 0, 0, FIRST_FILE, safe_size, 0, None, None)
+    disk.create(_UNFINISHED)
+    disk.sync_directory()
+    disk.create(SAFE_FILE)
+    safe = Safe(disk, root.store_id, salt, safe_size, 0)
+    safe.write_identity()
+    safe.prewrite(0, safe_size)
+    disk.write(_UNFINISHED, 0, pack_root(root) * ROOT_SLOTS)
+    disk.sync(_UNFINISHED)
+    disk.sync_directory()
+    disk.rename(_UNFINISHED, PAGE_FILE)
+
+
+def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store:
+    first, second = roots = read_roots(disk)
+    root = max(filter(None, roots), key=lambda root: root.generation)
+    store = Store(disk, root, options)
+    for step in (_load_catalog, _replay):
+        try:
+            step(store)
+        except DamageError as error:
+            if not salvage:
+                raise
+            salvage(str(error))
+    if options.read_only:
+        return store
+    # What was just read may exist in the host's cache alone, after a kill or a failed sync.
+    # Write it all again before building on it, starting with the slot that is least to be trusted.
+    disk.sync_directory()
+    write_roots(
+        store.pages, pack_root(root), (1, 0) if first and second in (first, None) else (0, 1)
+    )
+    if not store.safe.identity_is_whole():
+        store.safe.write_identity()
+    if store.safe.head > store.safe.tail or not root.tree:
+        store.force()
+    if options.safe_size and options.safe_size != store.safe.size:
+        _resize_safe(store, options.safe_size)
+    return store
+
+
+def _load_catalog(store: Store) -> None:
+    if not store.root.catalog:
+        return
+    catalog = decode(CATALOG, store.pages.read_blob(store.root.catalog), "the catalog")
+    store.snapshots = catalog.snapshots
+    store.prepared = {record.name: record for record in catalog.prepared}
+    bitmap = store.space.bitmap
+    bitmap.places = catalog.bitmap
+    for chunk, place in catalog.bitmap.items():
+        bitmap.chunks[chunk] = int.from_bytes(store.pages.read_blob(place), "little")
+    for place in (store.root.catalog, *catalog.bitmap.values()):
+        store.space.claim(place.runs)
+    store.space.claim(bitmap.runs())
+    store.accounted = True
+
+
+def _replay(store: Store) -> None:
+    if SAFE_FILE not in store.disk.names():
+        raise DamageError(f"{SAFE_FILE} is missing, and with it any commits since the last force")
+    store.safe.identity_is_whole()
+    payloads, more_were_lost = store.safe.recover()
+    for payload in payloads:
+        for segment in decode(SEGMENTS, payload, "a batch of the safe"):
+            # A force holds the segments that were still queued when it began.
+            if segment.number > store.root.number:
+                _apply(store, segment)
+    if more_were_lost:
+        raise DamageError(
+            f"the safe is unreadable after commit {store.tree.number}, and later commits follow"
+        )
+
+
+def _apply(store: Store, segment: Segment) -> None:
+    if segment.number != store.tree.number + 1:
+        raise DamageError(f"the safe lacks commit {store.tree.number + 1}")
+    records = segment.records
+    if segment.spilled:
+        store.space.claim(segment.spilled.runs)
+        store.space.retire(segment.spilled.runs)
+        records = decode(RECORDS, store.pages.read_blob(segment.spilled), "a commit segment")
+    draft = store.draft()
+    for record in records:
+        draft.replay(record)
+    if store.accounted:
+        store.adopt(draft, draft.tree.added_debt(), replaying=True)
+    else:
+        store.tree = draft.tree
+    store.next_file = max(store.next_file, segment.next_file)
+    store.durable = segment.number
+
+
+def _resize_safe(store: Store, size: int) -> None:
+    """The safe is empty here, and the file is never shorter than a root says."""
+    if size > store.safe.size:
+        store.safe.prewrite(store.safe.size, size)
+    store.safe.size = size
+    store.force()
+    store.disk.resize(SAFE_FILE, PAGE + size)

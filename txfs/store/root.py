@@ -1,0 +1,100 @@
+"""The two roots at the start of the page file, and the catalog that they point to.
+
+A force writes the same root to one slot and then to the other, with a sync after each, and frees
+nothing until both are down. So a torn slot leaves the other whole, and a slot that rots later
+loses nothing. The frame (magic, version, length, checksum) is the same in every format version.
+"""
+
+import errno
+import struct
+
+import msgspec
+from xxhash import xxh3_64_intdigest
+
+from txfs.errors import DamageError, TxfsError
+from txfs.store.disk import Disk
+from txfs.store.layout import FORMAT_VERSION, PAGE, PAGE_FILE, ROOT_SLOTS, Pointer, decode, encode
+from txfs.store.pagefile import PageFile
+from txfs.store.records import Prepare
+
+MAGIC = b"txfsroot"
+_FRAME = struct.Struct("<8sII")
+_CHECKSUM = struct.Struct("<Q")
+
+
+class Snapshot(msgspec.Struct, array_like=True, frozen=True):
+    """A kept root. `identity` survives dump and load, and tells a dump's base from a namesake."""
+
+    name: bytes
+    identity: bytes
+    created_ns: int
+    number: int
+    tree: Pointer
+
+
+class Catalog(msgspec.Struct, array_like=True):
+    bitmap: dict[int, Pointer]
+    snapshots: list[Snapshot]
+    prepared: list[Prepare]
+
+
+class Root(msgspec.Struct, array_like=True, frozen=True):
+    store_id: bytes
+    salt: int
+    generation: int
+    number: int
+    next_file: int
+    safe_size: int
+    safe_tail: int
+    tree: Pointer | None
+    catalog: Pointer | None
+
+
+CATALOG = msgspec.msgpack.Decoder(Catalog)
+_ROOT = msgspec.msgpack.Decoder(Root)
+
+
+def pack_root(root: Root, version: int = FORMAT_VERSION) -> bytes:
+    payload = encode(root)
+    framed = _FRAME.pack(MAGIC, version, len(payload)) + payload
+    if len(framed) + _CHECKSUM.size > PAGE:
+        raise TxfsError(errno.ENOSPC, "the store is too fragmented to hold its catalog")
+    return (framed + _CHECKSUM.pack(xxh3_64_intdigest(framed))).ljust(PAGE, b"\0")
+
+
+def write_roots(pages: PageFile, packed: bytes, order: tuple[int, int] = (0, 1)) -> None:
+    for slot in order:
+        pages.write([(slot, memoryview(packed))])
+        pages.sync()
+
+
+def read_roots(disk: Disk) -> list[Root | None]:
+    """Each slot's root, or None where it is torn or damaged. Raises unless one is whole."""
+    slots = [disk.read(PAGE_FILE, slot * PAGE, PAGE) for slot in range(ROOT_SLOTS)]
+    if not any(slot.startswith(MAGIC) for slot in slots):
+        raise not_a_store(disk)
+    roots = [_unpack(disk, slot.ljust(PAGE, b"\0")) for slot in slots]
+    if not any(roots):
+        raise DamageError("both of its roots fail their checksums")
+    return roots
+
+
+def _unpack(disk: Disk, slot: bytes) -> Root | None:
+    magic, version, length = _FRAME.unpack_from(slot)
+    end = _FRAME.size + length
+    checksum = _CHECKSUM.pack(xxh3_64_intdigest(slot[:end]))
+    if magic != MAGIC or slot[end : end + _CHECKSUM.size] != checksum:
+        return None
+    if version > FORMAT_VERSION:
+        raise TxfsError(
+            errno.ENOTSUP,
+            f"the store {disk.label} has format version {version}, and this txfs reads up to "
+            f"{FORMAT_VERSION}; upgrade txfs",
+        )
+    return decode(_ROOT, slot[_FRAME.size : end], "a root")
+
+
+def not_a_store(disk: Disk) -> TxfsError:
+    return TxfsError(
+        errno.EINVAL, f"{disk.label} is not a txfs store; name a store, or a new path to create one"
+    )
