@@ -1,0 +1,176 @@
+"""The client's end of the control files. docs/control-files.md gives the protocol."""
+
+from __future__ import annotations
+
+import errno
+import json
+import os
+
+from txfs.errors import ConflictError, TxfsError
+from txfs.text import show
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+    from typing import Any, Self, TypeAlias
+
+    Reply: TypeAlias = dict[str, Any]
+
+MAX_WRITE = 64 << 10
+MAX_REQUEST = 16 << 20
+DAEMON_GONE = (errno.ENOTCONN, errno.ECONNABORTED)
+_READ_SIZE = 128 << 10
+
+
+class Control:
+    """An open `ctl` file. It serves one thread at a time."""
+
+    def __init__(self, root: str) -> None:
+        """Open the `ctl` of `root`, which is the root of a mount or of a view."""
+        self.descriptor = -1
+        self._root = root
+        self._unread = b""
+        try:
+            self.descriptor = os.open(root + "/.txfs/ctl", os.O_RDWR | os.O_CLOEXEC)
+        except OSError as error:
+            raise _unreachable(root, error) from error
+
+    def close(self) -> None:
+        descriptor, self.descriptor = self.descriptor, -1
+        if descriptor >= 0:
+            try:
+                os.close(descriptor)
+            except OSError:
+                return  # every request has had its answer, so a failed flush loses nothing
+
+    def __del__(self) -> None:
+        self.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def send(self, *words: str | bytes) -> None:
+        """Run a command. Its reply costs another round trip, so it is read only on failure."""
+        pieces = _pieces(b" ".join(map(quote, words)))
+        try:
+            for piece in pieces:
+                os.write(self.descriptor, piece)
+        except OSError as error:
+            raise self._explain(error) from None
+
+    def ask(self, *words: str | bytes) -> Reply:
+        """Run a command and return its reply."""
+        self.send(*words)
+        return self._read_reply()
+
+    def stream(self) -> Iterator[bytes]:
+        """What follows the last reply."""
+        unread, self._unread = self._unread, b""
+        if unread:
+            yield unread
+        while chunk := self._read():
+            yield chunk
+
+    def _read(self) -> bytes:
+        try:
+            return os.read(self.descriptor, _READ_SIZE)
+        except OSError as error:
+            raise _unreachable(self._root, error) from error
+
+    def _read_reply(self) -> Reply:
+        chunks = [self._read()]
+        while chunks[-1] and b"\n" not in chunks[-1]:
+            chunks.append(self._read())
+        line, newline, self._unread = b"".join(chunks).partition(b"\n")
+        if not newline:
+            raise TxfsError(errno.EPROTO, f"the daemon of {show(self._root)} gave no reply")
+        reply: Reply = json.loads(line)
+        return reply
+
+    def _explain(self, error: OSError) -> TxfsError:
+        """The daemon's reason for a failed write, or the kernel's if the daemon has none."""
+        try:
+            reply = self._read_reply()
+        except TxfsError:
+            return _unreachable(self._root, error)
+        return _unreachable(self._root, error) if reply.get("ok", True) else failure(reply)
+
+
+def ask(root: str, *words: str | bytes) -> Reply:
+    """Run one command on a handle of its own, and return its reply."""
+    with Control(root) as control:
+        return control.ask(*words)
+
+
+def send(root: str, *words: str | bytes) -> None:
+    """Run one command on a handle of its own."""
+    with Control(root) as control:
+        control.send(*words)
+
+
+def append(view: str, path: str, data: bytes) -> None:
+    """Send `append`, as several requests if one could not hold `data` once it is quoted."""
+    step = MAX_REQUEST // 8
+    with Control(view) as control:
+        for start in range(0, len(data) or 1, step):
+            control.send("append", "--", path, data[start : start + step])
+
+
+def options(**values: object) -> list[str]:
+    """The words for keyword arguments: True gives a flag, and None and False give nothing."""
+    words = []
+    for keyword, value in values.items():
+        if value is not None and value is not False:
+            words.append("--" + keyword.replace("_", "-"))
+            if value is not True:
+                words.append(str(value))
+    return words
+
+
+def quote(word: str | bytes) -> bytes:
+    """`word` in a form that the daemon reads back byte for byte."""
+    data = os.fsencode(word)
+    if data.replace(b"-", b"").replace(b"_", b"").isalnum() or data == b"--":
+        return data
+    return b"'" + data.replace(b"'", b"'\\''") + b"'"
+
+
+def failure(reply: Reply) -> TxfsError:
+    """The exception for a failure reply."""
+    code = getattr(errno, reply["errno"], errno.EIO)
+    if code == errno.EDEADLK:
+        return ConflictError(reply["error"], reply.get("path"), reply.get("other"))
+    return TxfsError(code, reply["error"])
+
+
+def _pieces(request: bytes) -> list[bytes]:
+    if len(request) <= MAX_WRITE:
+        return [request]
+    if len(request) >= MAX_REQUEST:
+        raise TxfsError(
+            errno.E2BIG,
+            f"a request holds at most {MAX_REQUEST >> 20} MiB; "
+            "write this much through a transaction's view",
+        )
+    # Each piece reaches the daemon whole, or the kernel would report a failure as a short write.
+    # The last one runs the command and is blank: Python repeats a write that a signal interrupts,
+    # and the user's data must not then be taken for a new command.
+    data = b"length %d\n%b" % (len(request) + 1, request)
+    return [data[start : start + MAX_WRITE] for start in range(0, len(data), MAX_WRITE)] + [b"\n"]
+
+
+def _unreachable(root: str, error: OSError) -> TxfsError:
+    code = error.errno or errno.EIO
+    place = show(root)
+    if code in DAEMON_GONE:
+        message = f"the daemon of {place} has stopped; run 'txfs mount' again to recover the store"
+    elif code in (errno.ENOENT, errno.ESTALE):
+        message = f"the transaction of {place} is not open; 'txfs status' lists those that are"
+    elif code in (errno.EACCES, errno.EPERM):
+        message = f"permission denied on {place}; run this as its owner"
+    else:
+        message = f"a request to {place} failed: {os.strerror(code)}; see the daemon's log"
+    return TxfsError(code, message)
