@@ -1,0 +1,40 @@
+"""Unmounts through fusermount3, which works for ordinary users too."""
+
+import errno
+import os
+import shutil
+import subprocess
+
+from txfs.errors import TxfsError
+from txfs.text import show
+
+
+def find() -> str:
+    program = shutil.which("fusermount3")
+    if program is None:
+        raise TxfsError(
+            errno.ENOENT, "fusermount3 is missing; install it with 'sudo apt install fuse3'"
+        )
+    return program
+
+
+def unmount(point: str, lazy: bool) -> None:
+    """Take the mount away. With `lazy`, do so even if processes are using it."""
+    result = subprocess.run(
+        [find(), "-uz" if lazy else "-u", "--", point],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        cwd="/",
+        env={**os.environ, "LC_ALL": "C"},
+        check=False,
+    )
+    if result.returncode == 0:
+        return
+    reason = os.fsdecode(result.stderr).strip()
+    if reason.endswith("busy"):
+        raise TxfsError(
+            errno.EBUSY,
+            f"{show(point)} is busy: a process has a file or its working directory there; "
+            "let it leave, or pass --force",
+        )
+    raise TxfsError(errno.EPERM, f"cannot unmount {show(point)}: {reason}")

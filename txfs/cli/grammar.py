@@ -1,0 +1,345 @@
+"""Every command, with its arguments and its help. Only the parser in use is ever built."""
+
+from __future__ import annotations
+
+import os
+from argparse import REMAINDER, Namespace
+
+from txfs import __version__
+from txfs.cli.parser import Parser, byte_range, count, integer, path, seconds
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import TypeAlias
+
+    Declare: TypeAlias = Callable[[Parser], None]
+
+
+class Command:
+    def __init__(self, name: str, handler: str, example: str, declare: Declare) -> None:
+        self.name = name
+        self.handler = handler  # module.function in this package
+        self.example = example
+        self.declare = declare
+        self.description = "\n".join(map(str.strip, (declare.__doc__ or "").strip().split("\n")))
+        self.summary = self.description.partition("\n")[0]
+
+    def parser(self) -> Parser:
+        parser = Parser(f"txfs {self.name}", self.description, f"example:\n  {self.example}")
+        self.declare(parser)
+        return parser
+
+
+COMMANDS: dict[str, Command] = {}
+
+
+def _command(name: str, handler: str, example: str) -> Callable[[Declare], None]:
+    """Registers a function that declares a command's arguments. Its docstring is the help."""
+
+    def register(declare: Declare) -> None:
+        COMMANDS[name] = Command(name, handler, example, declare)
+
+    return register
+
+
+def parse(words: list[str]) -> Namespace:
+    """The arguments, with `handler` and with `directory`, which relative paths start from."""
+    directory = ""
+    words = list(words)
+    while len(words) >= 2 and words[0] == "-C":
+        directory = os.path.join(directory, words[1])
+        del words[:2]
+    for length in 1, 2:
+        if command := COMMANDS.get(" ".join(words[:length])):
+            known = Namespace(handler=command.handler, directory=directory)
+            return command.parser().parse_args(words[length:], known)
+    group = words.pop(0) if words and subcommands(words[0]) else ""
+    return _parse_without_command(group, words, directory)
+
+
+def subcommands(group: str) -> dict[str, Command]:
+    """The commands of `group`, or all if it is empty, by the rest of their names."""
+    prefix = f"{group} ".lstrip()
+    return {name[len(prefix) :]: c for name, c in COMMANDS.items() if name.startswith(prefix)}
+
+
+def _parse_without_command(group: str, words: list[str], directory: str) -> Namespace:
+    commands = subcommands(group)
+    listing = "".join(f"  {name:18}{command.summary}\n" for name, command in commands.items())
+    example = next(iter(commands.values())).example if group else COMMANDS["run"].example
+    parser = Parser(
+        f"txfs {group}".strip(),
+        "Manage snapshots." if group else "ACID transactions over many files, for any program.",
+        f"commands:\n{listing}\nexample:\n  {example}\n\nEach command has a --help of its own.",
+    )
+    if not group:
+        parser.add_argument("-C", metavar="DIR", help="act as if started in DIR")
+        parser.add_argument("--version", action="version", version=f"txfs {__version__}")
+    parser.add_argument("name", metavar="COMMAND", help="one of the commands below")
+    name = parser.parse_args(words[:1]).name
+    if name == "help":
+        return parse(["-C", directory, *group.split(), *words[1:3], "--help"])
+
+    from difflib import get_close_matches
+
+    guesses = get_close_matches(name, {other.split()[0] for other in commands}, 1)
+    parser.error(f"{name!r} is not a command" + "".join(f" (is it {g!r}?)" for g in guesses))
+
+
+def _transaction(parser: Parser) -> None:
+    parser.add_argument(
+        "transaction",
+        metavar="TX",
+        nargs="?",
+        help="its name or its view (default: the one that holds the working directory)",
+    )
+
+
+def _transaction_options(parser: Parser) -> None:
+    parser.flag("--read-only", help="see one instant; never lock, wait or conflict")
+    parser.add_argument(
+        "--granularity", choices=["page", "byte"], help="how much a read locks (default: page)"
+    )
+    parser.add_argument(
+        "--durability",
+        choices=["full", "relaxed"],
+        help="relaxed answers a commit before it is synced (default: full)",
+    )
+    parser.add_argument(
+        "--timeout", metavar="SECONDS", type=seconds, help="give the transaction up after this long"
+    )
+
+
+def _json(parser: Parser) -> None:
+    parser.flag("--json", help="print JSON")
+
+
+def _diff_options(parser: Parser) -> None:
+    parser.flag("--patch", help="show the changed lines too")
+    _json(parser)
+
+
+def _store(parser: Parser, help: str) -> None:
+    parser.add_argument("store", metavar="STORE", type=path, help=help)
+
+
+@_command("mount", "mount.mount", "txfs mount ~/site.txfs ~/site -o cache_size=1G")
+def _mount(parser: Parser) -> None:
+    """Mount a store, recovering it first if it was not closed.
+
+    Mount options: concurrency=versions|locking, safe_records=diffs|pages,
+    cache_size=SIZE, safe_size=SIZE, lock_wait=SECONDS, read_wait=SECONDS,
+    plain_wait=SECONDS, ro, allow_other.
+    """
+    _store(parser, "the directory that holds the data; made if missing")
+    parser.add_argument("point", metavar="DIR", type=path, help="empty, or made if missing")
+    parser.flag("-f", "--foreground", help="stay in the foreground and log to stderr")
+    parser.add_argument(
+        "-o", dest="options", metavar="OPT,...", action="append", default=[], help="mount options"
+    )
+    parser.add_argument(
+        "--log",
+        metavar="FILE",
+        type=path,
+        help="default: $TXFS_LOG, or /var/log/txfs.log for root, or ~/.local/state/txfs/txfs.log",
+    )
+
+
+@_command("umount", "umount.umount", "txfs umount ~/site")
+def _umount(parser: Parser) -> None:
+    """Unmount, and return once the store is closed.
+
+    Prepared transactions stay in the store.
+    """
+    parser.add_argument("point", metavar="DIR", type=path, help="the mount point")
+    parser.flag("--force", help="abort open transactions, and unmount even if files are in use")
+
+
+@_command("run", "run.run", "txfs run --retry 3 -- sh -c 'git pull && make html'")
+def _run(parser: Parser) -> None:
+    """Run a command as one transaction.
+
+    It commits if CMD exits with 0, and aborts otherwise. Inside another run, a
+    failure undoes only this part. The exit status is CMD's, or 75 after a conflict.
+    """
+    _transaction_options(parser)
+    parser.add_argument(
+        "--retry", metavar="N", type=count, default=0, help="rerun up to N times after a conflict"
+    )
+    parser.flag("--dry-run", help="show the changes, then abort")
+    parser.flag("--ask", help="show the changes, then ask whether to commit")
+    _diff_options(parser)
+    parser.add_argument(
+        "--in", dest="join", metavar="TX", help="join an open transaction and leave it open"
+    )
+    parser.flag(
+        "--no-namespace",
+        help="only change directory into the view; absolute paths stay outside the transaction",
+    )
+    parser.add_argument("command", metavar="CMD", nargs=REMAINDER, help="with its arguments")
+    parser.usage = "%(prog)s [options] -- CMD [ARG ...]"
+
+
+@_command("begin", "transactions.begin", 'cd "$(txfs begin edit)"')
+def _begin(parser: Parser) -> None:
+    """Open a transaction and print the path of its view."""
+    parser.add_argument("name", metavar="NAME", nargs="?", help="made up if missing")
+    _transaction_options(parser)
+    _json(parser)
+
+
+@_command("commit", "transactions.commit", "txfs commit edit")
+def _commit(parser: Parser) -> None:
+    """Make all of a transaction's changes visible and durable."""
+    _transaction(parser)
+
+
+@_command("abort", "transactions.abort", "txfs abort edit")
+def _abort(parser: Parser) -> None:
+    """Drop all of a transaction's changes."""
+    _transaction(parser)
+
+
+@_command("diff", "transactions.diff", "txfs diff edit --patch")
+def _diff(parser: Parser) -> None:
+    """Show what a transaction would commit.
+
+    A path is added (A), modified (M), deleted (D) or renamed (R old -> new).
+    """
+    _transaction(parser)
+    _diff_options(parser)
+
+
+@_command("status", "status.status", "txfs status --watch")
+def _status(parser: Parser) -> None:
+    """Show transactions, who waits for whom, counters and space."""
+    parser.flag("--watch", help="keep showing it until Ctrl-C")
+    _json(parser)
+
+
+@_command("lock", "transactions.lock", "txfs run -- sh -c 'txfs lock db.json && ./update db.json'")
+def _lock(parser: Parser) -> None:
+    """Take the update lock now, to queue instead of conflicting."""
+    parser.add_argument("path", metavar="PATH", type=path, help="a file, directory or missing name")
+    parser.add_argument("--range", metavar="START:LENGTH", type=byte_range, help="only these bytes")
+
+
+@_command("add", "transactions.add", "txfs run -- txfs add stock/apples -3")
+def _add(parser: Parser) -> None:
+    """Add to the integer in a file at commit. Adds never conflict."""
+    parser.add_argument("path", metavar="PATH", type=path, help="counts as 0 if missing or empty")
+    parser.add_argument("amount", metavar="N", type=integer, help="may be negative")
+
+
+@_command("append", "transactions.append", "date | txfs run -- txfs append deploys.log")
+def _append(parser: Parser) -> None:
+    """Append stdin to a file at commit. Appends never conflict."""
+    parser.add_argument("path", metavar="PATH", type=path, help="made if missing")
+
+
+@_command("savepoint", "transactions.savepoint", "txfs savepoint before-upgrade")
+def _savepoint(parser: Parser) -> None:
+    """Mark the present state of this transaction."""
+    parser.add_argument("name", metavar="NAME", help="for rollback")
+
+
+@_command("rollback", "transactions.rollback", "./upgrade || txfs rollback before-upgrade")
+def _rollback(parser: Parser) -> None:
+    """Undo what this transaction did since a savepoint."""
+    parser.add_argument("name", metavar="NAME", help="the savepoint, which stays")
+
+
+@_command("prepare", "transactions.prepare", "txfs prepare move-17")
+def _prepare(parser: Parser) -> None:
+    """Promise that a transaction can commit, even after a crash.
+
+    This is phase one of two-phase commit. The transaction keeps its changes and
+    its locks until commit or abort.
+    """
+    _transaction(parser)
+
+
+@_command("snapshot create", "snapshots.create", "txfs snapshot create monday")
+def _snapshot_create(parser: Parser) -> None:
+    """Keep what is committed now, under .txfs/snapshots/NAME."""
+    parser.add_argument("name", metavar="NAME", help="a new name")
+
+
+@_command("snapshot delete", "snapshots.delete", "txfs snapshot delete monday")
+def _snapshot_delete(parser: Parser) -> None:
+    """Delete a snapshot, and free what only it holds."""
+    parser.add_argument("name", metavar="SNAPSHOT", help="its name")
+
+
+@_command("snapshot list", "snapshots.list_all", "txfs snapshot list --json")
+def _snapshot_list(parser: Parser) -> None:
+    """List the snapshots, with the space that each holds."""
+    _json(parser)
+
+
+@_command("snapshot diff", "snapshots.diff", "txfs snapshot diff monday tuesday")
+def _snapshot_diff(parser: Parser) -> None:
+    """Show what changed between two snapshots."""
+    parser.add_argument("old", metavar="OLD", help="a snapshot")
+    parser.add_argument("new", metavar="NEW", help="another snapshot")
+    _diff_options(parser)
+
+
+@_command("snapshot restore", "snapshots.restore", "txfs snapshot restore monday etc/app.conf")
+def _snapshot_restore(parser: Parser) -> None:
+    """Bring files back from a snapshot, in one transaction."""
+    parser.add_argument("name", metavar="SNAPSHOT", help="its name")
+    parser.add_argument(
+        "path", metavar="PATH", type=path, nargs="?", help="default: the whole mount"
+    )
+
+
+@_command("dump", "snapshots.dump", "txfs dump tuesday --since monday > tuesday.dump")
+def _dump(parser: Parser) -> None:
+    """Write a backup of a snapshot to standard output."""
+    parser.add_argument("name", metavar="SNAPSHOT", help="its name")
+    parser.add_argument("--since", metavar="OLDER", help="only what changed since this snapshot")
+
+
+@_command("load", "offline.load", "txfs load backup.txfs < tuesday.dump")
+def _load(parser: Parser) -> None:
+    """Apply a dump from standard input to an unmounted store.
+
+    The store gains the dump's snapshot, whose name is printed.
+    """
+    _store(parser, "made if missing")
+
+
+@_command("import", "offline.import_", "txfs import ~/old-site ~/site.txfs")
+def _import(parser: Parser) -> None:
+    """Copy a plain tree into an unmounted store, all or nothing."""
+    parser.add_argument("tree", metavar="DIR", type=path, help="the tree to copy")
+    _store(parser, "made if missing")
+
+
+@_command("export", "offline.export", "txfs export ~/site.txfs ~/plain-site")
+def _export(parser: Parser) -> None:
+    """Copy an unmounted store out to a plain tree, all or nothing."""
+    _store(parser, "the store to copy")
+    parser.add_argument("tree", metavar="DIR", type=path, help="missing or empty")
+    parser.flag("--salvage", help="save what a damaged store still holds, and name the rest")
+
+
+@_command("check", "offline.check", "txfs check ~/site.txfs")
+def _check(parser: Parser) -> None:
+    """Verify every checksum and invariant of an unmounted store.
+
+    It names damaged files, and changes nothing.
+    """
+    _store(parser, "the store to verify")
+    _json(parser)
+
+
+@_command("completion", "completion.completion", 'eval "$(txfs completion bash)"')
+def _completion(parser: Parser) -> None:
+    """Print the script that sets up completion in a shell."""
+    parser.add_argument("shell", choices=["bash", "zsh", "fish"], help="the shell")
+    parser.add_argument(
+        "--after", nargs=REMAINDER, help="instead, list what may follow these words of a command"
+    )

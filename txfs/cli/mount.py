@@ -1,0 +1,122 @@
+"""`txfs mount`: refuses what cannot work before anything is changed, then starts the daemon."""
+
+import errno
+import os
+from argparse import Namespace
+from collections.abc import Callable
+
+from txfs import control
+from txfs.cli import fusermount, logs, service
+from txfs.cli.places import path_of
+from txfs.cli.terminal import UsageError
+from txfs.errors import TxfsError
+from txfs.mountinfo import MountTable, below
+from txfs.text import show
+
+_DEVICE = "/dev/fuse"
+
+
+def mount(arguments: Namespace) -> None:
+    from txfs.fuse.options import parse_options
+
+    try:
+        options = parse_options(",".join(arguments.options))
+    except TxfsError as error:
+        raise UsageError(f"{error}; see 'txfs mount --help'") from None
+    store = os.path.realpath(path_of(arguments, arguments.store))
+    point = os.path.realpath(path_of(arguments, arguments.point))
+    log = logs.choose(arguments.log and path_of(arguments, arguments.log), arguments.foreground)
+    _check_nesting(store, point, log)
+    _check_device()
+    fusermount.find()
+    try:
+        from txfs.fuse.daemon import serve
+    except ImportError as error:
+        raise _missing_library(error) from None
+    _clear_dead_mount(point)
+    _check_empty(point)
+
+    def daemon(ready: Callable[[], None]) -> None:
+        serve(store, point, options, ready)
+
+    log_descriptor = logs.start(log, point)
+    if arguments.foreground:
+        service.run_in_foreground(daemon, point)
+    else:
+        service.run_in_background(daemon, point, log_descriptor)
+
+
+def _check_nesting(store: str, point: str, log: logs.Choice) -> None:
+    if below(point, store) is not None:
+        problem = f"the mount on {show(point)} would hide its own store; put STORE outside DIR"
+    elif below(store, point) is not None:
+        problem = f"{show(point)} is inside the store; put DIR outside STORE"
+    elif log.path and any(below(place, log.path) is not None for place in (store, point)):
+        problem = f"the log {show(log.path)} is inside STORE or DIR; choose another with --log"
+    else:
+        return
+    raise TxfsError(errno.EINVAL, problem)
+
+
+def _check_device() -> None:
+    try:
+        os.close(os.open(_DEVICE, os.O_RDWR))
+    except PermissionError as error:
+        raise TxfsError(
+            errno.EACCES,
+            f"this user may not open {_DEVICE}; mount as root, or have root allow it with "
+            f"'chmod 666 {_DEVICE}', the usual mode",
+        ) from error
+    except OSError as error:
+        raise TxfsError(
+            errno.ENODEV,
+            f"{_DEVICE} is missing; run 'sudo modprobe fuse', or start this container with "
+            f"'--device {_DEVICE} --cap-add SYS_ADMIN'",
+        ) from error
+
+
+def _missing_library(error: ImportError) -> TxfsError:
+    if "libfuse" in str(error):
+        message = "libfuse3 is missing; install it with 'sudo apt install fuse3'"
+    elif error.name == "pyfuse3":
+        message = (
+            "pyfuse3 is missing; install it with 'sudo apt install gcc pkg-config libfuse3-dev "
+            "python3-dev && pip install pyfuse3'"
+        )
+    else:
+        message = f"{error}; install txfs again with pip"
+    return TxfsError(errno.ENOENT, message)
+
+
+def _clear_dead_mount(point: str) -> None:
+    while (holder := MountTable().holder(point)) and holder.is_txfs and holder.point == point:
+        try:
+            status = control.ask(point, "status")
+        except TxfsError as error:
+            if error.errno not in control.DAEMON_GONE:
+                raise
+            fusermount.unmount(point, lazy=True)
+        else:
+            raise TxfsError(
+                errno.EBUSY,
+                f"{show(point)} is in use: the store {show(status['store'])} is already mounted "
+                "there; 'txfs umount' it first",
+            )
+
+
+def _check_empty(point: str) -> None:
+    try:
+        with os.scandir(point) as entries:
+            occupied = next(entries, None) is not None
+    except FileNotFoundError:
+        return
+    except NotADirectoryError:
+        raise TxfsError(
+            errno.ENOTDIR, f"{show(point)} is not a directory; mount on an empty or missing one"
+        ) from None
+    if occupied:
+        raise TxfsError(
+            errno.ENOTEMPTY,
+            f"{show(point)} is not empty, and a mount would hide its files; mount elsewhere, "
+            "after 'txfs import DIR STORE' if they belong in the store",
+        )

@@ -1,0 +1,42 @@
+"""Turns the paths and transaction names on a command line into locations."""
+
+import errno
+import os
+from argparse import Namespace
+
+from txfs.errors import TxfsError
+from txfs.location import Location, join, locate
+from txfs.text import show
+
+
+def path_of(arguments: Namespace, path: str) -> str:
+    """`path`, taken from the directory of `-C`. We never enter that: it may be a doomed view."""
+    return os.path.join(arguments.directory, path)
+
+
+def here(arguments: Namespace) -> Location:
+    return locate(arguments.directory)
+
+
+def in_transaction(location: Location) -> Location:
+    if location.transaction is None:
+        raise TxfsError(
+            errno.EINVAL,
+            f"{show(join(location.root, location.path))} is not in a transaction; "
+            "use 'txfs run', or go to the view that 'txfs begin' prints",
+        )
+    return location
+
+
+def transaction(arguments: Namespace, given: str | None) -> tuple[Location, str]:
+    """The mount and the name of a transaction that is given by name, by view, or not at all."""
+    if given is not None and "/" not in given and given != ".":
+        return here(arguments), given
+    location = locate(path_of(arguments, given or ""))
+    if location.transaction is None:
+        raise TxfsError(
+            errno.EINVAL,
+            f"{show(join(location.root, location.path))} is not in a transaction; "
+            "name one of those that 'txfs status' lists",
+        )
+    return location, location.transaction

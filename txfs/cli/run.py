@@ -1,0 +1,189 @@
+"""`txfs run`: a command as one transaction."""
+
+from __future__ import annotations
+
+import errno
+import os
+import sys
+
+from txfs.cli import child, namespace, places
+from txfs.cli.changes import print_changes
+from txfs.cli.terminal import UsageError, complain, counted
+from txfs.cli.transactions import begin_options
+from txfs.control import DAEMON_GONE, Control
+from txfs.errors import ConflictError, TxfsError
+from txfs.location import join
+from txfs.scope import SAVEPOINTS_VARIABLE, Guest, begin, inherited_savepoints, nest
+from txfs.text import show
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from argparse import Namespace
+
+    from txfs.location import Location
+    from txfs.scope import Scope
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.command[:1] == ["--"]:
+        del arguments.command[0]
+    _check_usage(arguments)
+    if arguments.join is None:
+        location = places.here(arguments)
+        name = location.transaction
+    else:
+        location, name = places.transaction(arguments, arguments.join)
+    runner = _Runner(arguments, location)
+    with Control(location.mount.point) as control:
+        if name is None:
+            return runner.in_new_transaction(control)
+        scope = Guest(location, control, name)
+        if arguments.join is None or arguments.dry_run or arguments.ask:
+            return runner.attempt(nest(scope, inherited_savepoints(), arguments.read_only))
+        scope.require_alive()
+        return runner.attempt(scope)
+
+
+def _check_usage(arguments: Namespace) -> None:
+    shows_diff = arguments.dry_run or arguments.ask
+    shapes_transaction = arguments.retry or begin_options(arguments)
+    if not arguments.command or not arguments.command[0]:
+        problem = "run needs a command, as in 'txfs run -- make install'"
+    elif arguments.dry_run and arguments.ask:
+        problem = "--dry-run never commits, so it cannot be used with --ask"
+    elif (arguments.patch or arguments.json) and not shows_diff:
+        problem = "--patch and --json need --dry-run or --ask"
+    elif arguments.join is not None and shapes_transaction:
+        problem = "--in joins a transaction as it was begun, so it takes no options for a new one"
+    else:
+        return
+    raise UsageError(f"{problem}; see 'txfs run --help'")
+
+
+class _Runner:
+    def __init__(self, arguments: Namespace, location: Location) -> None:
+        self._arguments = arguments
+        self._location = location
+        self._directory = location.file_path()
+        self._interrupted = False
+
+    def in_new_transaction(self, control: Control) -> int:
+        words = begin_options(self._arguments)
+        retries = self._arguments.retry
+        input_position = _input_position() if retries else None
+        retrying: list[str] = []
+        while True:
+            try:
+                return self.attempt(begin(self._location, control, words + retrying))
+            except ConflictError:
+                if retries == 0 or self._interrupted:
+                    raise
+            retries -= 1
+            retrying = ["--retry"]
+            if input_position is not None:
+                os.lseek(0, input_position, os.SEEK_SET)
+
+    def attempt(self, scope: Scope) -> int:
+        """Run the command once and end `scope`. A doom outranks the command's own status."""
+        arguments = self._arguments
+        outcome = child.execute(
+            arguments.command, _environment(scope), lambda: self._enter(scope), arguments.timeout
+        )
+        self._interrupted = outcome.interrupted
+        status = outcome.status
+        try:
+            if arguments.dry_run:
+                print_changes(scope.diff(arguments.patch), arguments.json)
+            elif status == 0 and not outcome.timed_out:
+                if not arguments.ask or self._is_approved(scope):
+                    _commit(scope)
+                    return 0
+                complain("not committed")
+                status = 1
+        except ConflictError:
+            _end_after_conflict(scope)
+            raise
+        doom = scope.abort()
+        if outcome.timed_out and not isinstance(doom, ConflictError):
+            raise TxfsError(
+                errno.ETIMEDOUT,
+                f"the command timed out after {arguments.timeout:g} s, and its changes were "
+                "dropped; give it a longer --timeout",
+            )
+        if doom:
+            raise doom
+        return status
+
+    def _enter(self, scope: Scope) -> None:
+        """Move the child process into the transaction."""
+        root = self._location.mount.point
+        if self._arguments.no_namespace:
+            root = scope.view
+        elif not self._location.is_bound:
+            namespace.enter_view(self._location.mount, scope.view)
+        os.chdir(join(root, self._directory))
+
+    def _is_approved(self, scope: Scope) -> bool:
+        changes = scope.diff(self._arguments.patch)
+        print_changes(changes, self._arguments.json)
+        while changes:
+            answer = _prompt(f"Commit {counted(len(changes), 'change')}? [y]es, [N]o, [p]atch: ")
+            if answer not in ("p", "patch"):
+                return answer in ("y", "yes")
+            print_changes(scope.diff(patch=True), self._arguments.json)
+        return True
+
+
+def _commit(scope: Scope) -> None:
+    try:
+        scope.commit()
+    except TxfsError as error:
+        if error.errno not in DAEMON_GONE:
+            raise
+        raise TxfsError(
+            error.errno,
+            f"the daemon stopped before it confirmed transaction {show(scope.name)}; "
+            "run 'txfs mount' again to find all of its changes or none",
+        ) from None
+
+
+def _end_after_conflict(scope: Scope) -> None:
+    """A failed diff leaves the transaction open, with locks that a retry would wait for."""
+    try:
+        scope.abort()
+    except TxfsError:
+        return  # it was the commit that failed, and that ends it
+
+
+def _environment(scope: Scope) -> dict[str, str]:
+    environment = child.inherited_environment()
+    environment["TXFS_TX"] = scope.name
+    if scope.savepoint is not None:
+        environment[SAVEPOINTS_VARIABLE] = " ".join([*inherited_savepoints(), scope.savepoint])
+    return environment
+
+
+def _input_position() -> int | None:
+    """Where standard input stands, if it is a file that a retry can read again."""
+    try:
+        return os.lseek(0, 0, os.SEEK_CUR)
+    except OSError:
+        return None
+
+
+def _prompt(question: str) -> str:
+    print(question, end="", file=sys.stderr, flush=True)
+    line = sys.stdin.buffer.readline(256)
+    if not sys.stdin.isatty():
+        # The command may have used up a pipe, as in `cat script | txfs run --ask sh`.
+        line = line or _read_terminal()
+        print(file=sys.stderr)
+    return os.fsdecode(line).strip().lower()
+
+
+def _read_terminal() -> bytes:
+    try:
+        with open("/dev/tty", "rb") as terminal:
+            return terminal.readline(256)
+    except OSError:
+        return b""

@@ -1,0 +1,128 @@
+"""`txfs status`."""
+
+from __future__ import annotations
+
+import contextlib
+import pwd
+import sys
+import time
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+from txfs import client
+from txfs.cli import places
+from txfs.cli.terminal import counted, harmless, print_json, size
+from txfs.text import show
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from txfs.control import Reply
+
+_WATCH_SECONDS = 0.5
+_STATE_STYLES = {"active": "green", "waiting": "yellow", "doomed": "red", "prepared": "cyan"}
+
+
+def status(arguments: Namespace) -> None:
+    point = places.here(arguments).mount.point
+    if not arguments.watch:
+        _print(point, arguments.json)
+        return
+    with contextlib.suppress(KeyboardInterrupt):
+        if sys.stdout.isatty() and not arguments.json:
+            _watch_on_screen(point)
+        while True:
+            _print(point, arguments.json)
+            time.sleep(_WATCH_SECONDS)
+
+
+def _print(point: str, as_json: bool) -> None:
+    report = client.status(point)
+    if as_json:
+        print_json(report)
+        return
+
+    from txfs.cli.screen import console
+
+    console(sys.stdout).print(_render(point, report))
+
+
+def _watch_on_screen(point: str) -> None:
+    from rich.live import Live
+
+    from txfs.cli.screen import console
+
+    with Live(console=console(sys.stdout), screen=True, auto_refresh=False) as live:
+        while True:
+            live.update(_render(point, client.status(point)), refresh=True)
+            time.sleep(_WATCH_SECONDS)
+
+
+def _render(point: str, report: Reply) -> RenderableType:
+    from rich.console import Group
+    from rich.text import Text
+
+    from txfs.cli.screen import table
+
+    parts: list[RenderableType] = [*_summary(point, report), ""]
+    if report["failure"]:
+        parts += [Text(f"The store takes no writes: {harmless(report['failure'])}", "red"), ""]
+    transactions = report["transactions"]
+    if not transactions:
+        return Group(*parts, "No open transactions.")
+    rows = (
+        (
+            show(entry["name"]),
+            Text(entry["state"], _STATE_STYLES[entry["state"]]),
+            _user(entry["uid"]),
+            str(entry["pid"] or "-"),
+            _duration(entry["age"]),
+            "read-only" if entry["read_only"] else str(entry["changed_files"]),
+            ", ".join(map(show, entry["holds"])),
+        )
+        for entry in transactions
+    )
+    parts.append(table(("NAME", "STATE", "OWNER", "PID", "AGE", "CHANGED", "HOLDS"), rows))
+    remarks = [remark for entry in transactions for remark in _remarks(entry)]
+    return Group(*parts, *([""] if remarks else []), *remarks)
+
+
+def _summary(point: str, report: Reply) -> list[str]:
+    counters, space = report["counters"], report["space"]
+    mode = f"concurrency={report['concurrency']}" + (", read-only" if report["read_only"] else "")
+    events = ", ".join(
+        counted(counters[noun.replace(" ", "_") + "s"], noun)
+        for noun in ("commit", "plain commit", "abort", "conflict", "sync", "force", "waiter")
+    )
+    return [
+        f"{show(report['store'])} on {show(point)} (pid {report['pid']}, {mode})",
+        f"{size(space['used_bytes'])} used, {size(space['free_bytes'])} free, "
+        f"{size(space['store_bytes'])} on disk, {size(counters['logged_bytes'])} logged",
+        events,
+    ]
+
+
+def _remarks(entry: Reply) -> list[str]:
+    name = show(entry["name"])
+    remarks = [
+        f"{name} waits for {show(wait['transaction'] or 'a plain operation')}"
+        + (f" on {show(wait['path'])}" if wait["path"] else "")
+        for wait in entry["waiting_for"]
+    ]
+    if entry["doomed"]:
+        remarks.append(f"{name} is doomed: {harmless(entry['doomed']['error'])}")
+    return remarks
+
+
+def _user(uid: int) -> str:
+    try:
+        return show(pwd.getpwuid(uid).pw_name)
+    except KeyError:
+        return str(uid)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.1f}s"
+    minutes, seconds = divmod(int(seconds), 60)
+    return f"{minutes}m{seconds:02}s" if minutes < 60 else f"{minutes // 60}h{minutes % 60:02}m"

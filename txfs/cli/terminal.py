@@ -1,0 +1,64 @@
+"""What reaches the user's terminal: messages, colour and sizes."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import sys
+
+from txfs.errors import TxfsError
+from txfs.text import encode, show
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import TextIO
+
+# Controls other than tab, line separators, overrides of direction, and bytes that are not UTF-8.
+_UNSAFE = "[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\udc80-\udcff]"
+_COLOURS = {"red": 31, "green": 32, "yellow": 33, "cyan": 36}
+
+
+class UsageError(Exception):
+    """The command line makes no sense."""
+
+
+def complain(message: str) -> None:
+    print(paint("txfs:", "red", sys.stderr), harmless(message), file=sys.stderr)
+
+
+def describe(error: OSError) -> str:
+    if isinstance(error, TxfsError) or error.strerror is None:
+        return str(error)
+    if isinstance(error.filename, str | bytes):
+        return f"{show(error.filename)}: {error.strerror}"
+    return error.strerror
+
+
+def harmless(line: str) -> str:
+    """`line` with everything escaped that could end it or drive a terminal."""
+    return re.sub(_UNSAFE, lambda match: "".join(f"\\x{b:02x}" for b in encode(match[0])), line)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value), flush=True)
+
+
+def wants_colour(stream: TextIO) -> bool:
+    return stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+
+
+def paint(text: str, colour: str | None, stream: TextIO) -> str:
+    return f"\x1b[{_COLOURS[colour]}m{text}\x1b[0m" if colour and wants_colour(stream) else text
+
+
+def size(count: float) -> str:
+    for unit in "B", "KiB", "MiB", "GiB":
+        if count < 1024:
+            return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
+        count /= 1024
+    return f"{count:.1f} TiB"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,121 @@
+"""`txfs umount`."""
+
+import contextlib
+import errno
+import os
+import select
+import signal
+from argparse import Namespace
+from collections.abc import Iterator
+
+from txfs import control
+from txfs.cli import fusermount
+from txfs.cli.places import path_of
+from txfs.errors import TxfsError
+from txfs.location import locate
+from txfs.text import show
+
+_CLOSE_SECONDS = 600
+_MAX_NAMES = 10
+
+
+def umount(arguments: Namespace) -> None:
+    point = _mount_point(path_of(arguments, arguments.point))
+    os.chdir("/")  # or we might be what keeps it busy
+    try:
+        status = control.ask(point, "status")
+    except TxfsError as error:
+        if error.errno not in control.DAEMON_GONE:
+            raise
+        fusermount.unmount(point, lazy=True)
+        return
+    names = [entry["name"] for entry in status["transactions"] if entry["state"] != "prepared"]
+    if names and not arguments.force:
+        raise _still_open(point, names)
+    with _daemon_process(status["pid"]) as daemon:
+        _abort(point, names)
+        unsynced = _sync(point)
+        fusermount.unmount(point, lazy=arguments.force)
+        if daemon is not None:
+            _stop(daemon, status["pid"])
+    if unsynced is not None:
+        raise TxfsError(
+            unsynced.errno,
+            f"{show(point)} is unmounted, but its last changes may be lost: {unsynced}",
+        )
+
+
+def _mount_point(path: str) -> str:
+    location = locate(path)
+    point = location.mount.point
+    if location.is_bound:
+        problem = f"{show(point)} cannot be unmounted from inside 'txfs run'; do this outside it"
+    elif location.path or location.transaction is not None:
+        problem = f"{show(path)} is not a mount point; the mount that holds it is {show(point)}"
+    else:
+        return point
+    raise TxfsError(errno.EINVAL, problem)
+
+
+def _still_open(point: str, names: list[str]) -> TxfsError:
+    listing = ", ".join(map(show, names[:_MAX_NAMES]))
+    if len(names) > _MAX_NAMES:
+        listing += f" and {len(names) - _MAX_NAMES} more"
+    return TxfsError(
+        errno.EBUSY,
+        f"{show(point)} has open transactions: {listing}; end them, or pass --force to abort them",
+    )
+
+
+def _abort(point: str, names: list[str]) -> None:
+    for name in names:
+        # It may have ended by itself, and closing the store drops whatever is left.
+        with contextlib.suppress(TxfsError):
+            control.send(point, "abort", "--", name)
+
+
+def _sync(point: str) -> TxfsError | None:
+    """Once unmounted, the daemon has no way to tell us that its last sync failed."""
+    try:
+        control.send(point, "sync")
+    except TxfsError as error:
+        return error
+    return None
+
+
+@contextlib.contextmanager
+def _daemon_process(pid: int) -> Iterator[int | None]:
+    """A descriptor for the daemon, which unlike its pid cannot come to mean another process."""
+    try:
+        descriptor = os.pidfd_open(pid)
+    except ProcessLookupError:
+        yield None
+        return
+    try:
+        # In another pid namespace than the daemon's, the number means something else already.
+        yield descriptor if _serves_fuse(pid) else None
+    finally:
+        os.close(descriptor)
+
+
+def _serves_fuse(pid: int) -> bool:
+    with contextlib.suppress(OSError):
+        for name in os.listdir(f"/proc/{pid}/fd"):
+            with contextlib.suppress(FileNotFoundError):
+                if os.readlink(f"/proc/{pid}/fd/{name}") == "/dev/fuse":
+                    return True
+    return False
+
+
+def _stop(daemon: int, pid: int) -> None:
+    # Other mount namespaces may still hold the mount, and then the kernel tells the daemon nothing.
+    with contextlib.suppress(ProcessLookupError):
+        signal.pidfd_send_signal(daemon, signal.SIGTERM)
+    poller = select.poll()
+    poller.register(daemon, select.POLLIN)
+    if not poller.poll(_CLOSE_SECONDS * 1000):
+        raise TxfsError(
+            errno.ETIMEDOUT,
+            f"the daemon (pid {pid}) has not closed the store after {_CLOSE_SECONDS} s; "
+            "see its log",
+        )
