@@ -12,6 +12,7 @@ from txfs.store.layout import Loose, Pointer
 from txfs.store.node import CHILD_WEIGHT, ENTRY_OVERHEAD, LOOSE_WEIGHT, Node, Nodes
 
 MAX_WEIGHT = 8192
+ALL_KEYS = b"", b"\xff" * 8
 Item = tuple[bytes, bytes]
 Path = list[tuple[Node, int]]
 

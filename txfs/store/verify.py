@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from txfs.errors import TxfsError
+from txfs.store.btree import ALL_KEYS
 from txfs.store.layout import (
     BLOB_COPIES,
     EXTENT,
@@ -18,8 +19,6 @@ from txfs.store.node import Node
 from txfs.store.root import read_roots
 from txfs.store.runs import Run, RunSet
 from txfs.store.store import Store
-
-_NO_KEY_IS_HIGHER = b"\xff" * 8
 
 
 @dataclass
@@ -53,9 +52,9 @@ class _Verifier:
         store = self._store
         self._check_fixed_parts()
         for snapshot in store.snapshots:
-            self._findings.damaged[snapshot.name] = self._walk(snapshot.tree, b"")
+            self._findings.damaged[snapshot.name] = self._walk(snapshot.tree, *ALL_KEYS)
             self._older = snapshot.number
-        self._findings.damaged[None] = self._walk(store.tree.root, b"")
+        self._findings.damaged[None] = self._walk(store.tree.root, *ALL_KEYS)
         for record in store.prepared.values():
             self._check_blob(record.state, "a prepared transaction")
             self._reach([*record.runs, *record.state.runs])
@@ -96,9 +95,7 @@ class _Verifier:
                 self._problem(f"page {start} has two owners")
             self._reached.add(start, count)
 
-    def _walk(
-        self, subtree: Node | Pointer, low: bytes, high: bytes = _NO_KEY_IS_HIGHER
-    ) -> set[int]:
+    def _walk(self, subtree: Node | Pointer, low: bytes, high: bytes) -> set[int]:
         """Returns the files with damaged data in this subtree."""
         place = subtree.place if isinstance(subtree, Node) else subtree
         if place and place.born <= self._older:

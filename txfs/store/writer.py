@@ -80,14 +80,17 @@ class Writer:
         if self.store.wants_force:
             self._filled.notify()
 
+    def urge(self, number: int) -> None:
+        """Starts making commit `number` durable."""
+        self._wanted = max(self._wanted, number)
+        self._urged.notify()
+
     async def sync(self, number: int) -> None:
         """Returns once commit `number` and all before it are durable."""
         store = self.store
         while store.durable < number:
             store.check_writable()
-            self._wanted = max(self._wanted, number)
-            self._queued.notify()
-            self._urged.notify()
+            self.urge(number)
             await self._progress.wait()
 
     async def force(self, snapshot: NewSnapshot | None = None) -> None:

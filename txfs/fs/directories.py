@@ -1,0 +1,56 @@
+"""Reading directories. A name that is looked up is locked whether it exists or not."""
+
+import errno
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from txfs.errors import TxfsError
+from txfs.fs import keys
+from txfs.txn.atoms import LINKS_ATOM, NAMES, READ
+from txfs.txn.versions import Reader
+
+
+class Entry(NamedTuple):
+    name: bytes
+    file: int
+    type: int
+    position: int
+
+
+def lookup(reader: Reader, directory: int, name: bytes, mode: int = READ) -> Entry | None:
+    if len(name) > keys.MAX_NAME:
+        raise TxfsError(errno.ENAMETOOLONG)
+    hashed = keys.name_hash(name)
+    span = keys.entry_span(hashed)
+    reader.lock(directory, span, mode, name)
+    value = reader.get(directory, keys.entry_key(directory, hashed, name), span[0])
+    return Entry(name, *keys.entry_target(value), hashed) if value else None
+
+
+def entries(reader: Reader, directory: int, position: int = 0) -> Iterator[Entry]:
+    """The entries from a position on. This locks all names, which rules out phantoms."""
+    reader.lock(directory, NAMES, READ)
+    low, high = keys.entry_key(directory, position, b""), keys.kind_range(directory, keys.ENTRY)[1]
+    return (
+        Entry(keys.entry_name(key), *keys.entry_target(value), keys.entry_hash(key))
+        for key, value in reader.scan(directory, low, high, keys.entry_atom)
+    )
+
+
+def names_of(reader: Reader, file: int) -> Iterator[tuple[int, bytes]]:
+    """Each directory that names the file, with the name. Takes no lock."""
+    items = reader.scan(file, *keys.kind_range(file, keys.BACKLINK), lambda _: LINKS_ATOM)
+    return (keys.backlink(key) for key, _ in items)
+
+
+def parent_of(reader: Reader, directory: int) -> int:
+    """The root and a removed directory are their own parents."""
+    return next(names_of(reader, directory), (directory, b""))[0]
+
+
+def link_target(reader: Reader, file: int) -> bytes:
+    """A symbolic link never changes, so this needs no lock."""
+    target = reader.get(file, keys.key(file, keys.TARGET), LINKS_ATOM)
+    if not target:
+        raise TxfsError(errno.EINVAL)
+    return target

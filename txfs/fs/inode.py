@@ -1,0 +1,161 @@
+"""Inodes, and a transaction's changes to them.
+
+A transaction keeps a `Delta` for each inode, never the whole inode. What it has locked, it sets.
+Timestamps and a directory's counts it does not lock: they merge with whatever was committed
+meanwhile, so they never cause a conflict.
+"""
+
+import errno
+import stat
+import time
+
+import msgspec
+
+from txfs.errors import TxfsError
+from txfs.fs import keys
+from txfs.store.btree import Tree
+from txfs.store.layout import decode, encode, pages_for
+from txfs.txn.atoms import ACCESS_ATOM, LENGTH_ATOM, LINKS_ATOM
+from txfs.txn.transaction import Transaction
+from txfs.txn.versions import Reader
+
+MAX_SIZE = 1 << 62
+MAX_LINKS = 65000
+
+
+class Inode(msgspec.Struct, array_like=True, gc=False):
+    mode: int = 0
+    uid: int = 0
+    gid: int = 0
+    links: int = 0
+    """Its names. A directory has one."""
+    size: int = 0
+    """For a directory: its entries."""
+    pages: int = 0
+    atime: int = 0
+    mtime: int = 0
+    ctime: int = 0
+    rdev: int = 0
+    subdirectories: int = 0
+
+    @property
+    def is_directory(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+    @property
+    def nlink(self) -> int:
+        return 2 + self.subdirectories if self.links and stat.S_ISDIR(self.mode) else self.links
+
+
+class Delta(msgspec.Struct, array_like=True, gc=False):
+    new: bool = False
+    ctime: int = 0
+    access: tuple[int, int, int] | None = None
+    """The mode, the user and the group."""
+    links: int | None = None
+    size: int | None = None
+    atime: int | None = None
+    mtime: int | None = None
+    mtime_was_set: bool = False
+    rdev: int = 0
+    entries: int = 0
+    subdirectories: int = 0
+    pages: int = 0
+    """At most this many were added. The install finds the true number."""
+    added: int | None = None
+    """To add to the number in the file at commit."""
+    appended: int = 0
+    """How many bytes wait to be appended at commit."""
+
+    @property
+    def pending(self) -> bool:
+        return self.added is not None or self.appended > 0
+
+    def modified(self) -> "Delta":
+        self.mtime, self.mtime_was_set = self.ctime, False
+        return self
+
+    def apply_to(self, inode: Inode) -> Inode:
+        if self.access:
+            inode.mode, inode.uid, inode.gid = self.access
+        if self.links is not None:
+            inode.links = self.links
+        if self.size is not None:
+            inode.size = self.size
+        if self.atime is not None:
+            inode.atime = self.atime
+        if self.mtime is not None:
+            overtaken = not self.mtime_was_set and inode.ctime >= inode.mtime > self.mtime
+            inode.mtime = inode.mtime if overtaken else self.mtime
+        inode.ctime = max(inode.ctime, self.ctime)
+        inode.rdev |= self.rdev
+        inode.size += self.entries
+        inode.subdirectories += self.subdirectories
+        return inode
+
+
+_INODE = msgspec.msgpack.Decoder(Inode)
+_DELTA = msgspec.msgpack.Decoder(Delta)
+
+
+def unpack(value: bytes) -> Inode:
+    return decode(_INODE, value, "an inode")
+
+
+def unpack_delta(value: bytes) -> Delta:
+    return _DELTA.decode(value)
+
+
+def stored(tree: Tree, file: int) -> Inode | None:
+    value = tree.get(keys.key(file, keys.INODE))
+    return unpack(value) if value else None
+
+
+def delta_of(reader: Reader, file: int) -> Delta | None:
+    value = reader.own(keys.key(file, keys.INODE))
+    return _DELTA.decode(value) if value else None
+
+
+def find(reader: Reader, file: int) -> Inode | None:
+    """The inode as the reader sees it. Takes no lock."""
+    delta = delta_of(reader, file)
+    inode = Inode() if delta and delta.new else _committed(reader, file)
+    if inode and delta:
+        delta.apply_to(inode)
+        inode.pages = min(inode.pages + delta.pages, pages_for(inode.size))
+    return inode
+
+
+def peek(reader: Reader, file: int) -> Inode:
+    inode = find(reader, file)
+    if inode is None:
+        raise TxfsError(errno.ESTALE)
+    return inode
+
+
+def _committed(reader: Reader, file: int) -> Inode | None:
+    oldest = reader.oldest_source(file)
+    inode = stored(oldest or reader.tree(), file)
+    if oldest and inode:
+        # Each atom may have been changed by a different successor, or by none.
+        access, links, length = (
+            stored(reader.source(file, atom), file) or inode
+            for atom in (ACCESS_ATOM, LINKS_ATOM, LENGTH_ATOM)
+        )
+        inode.mode, inode.uid, inode.gid = access.mode, access.uid, access.gid
+        inode.links = links.links
+        if not inode.is_directory:
+            inode.size, inode.pages = length.size, max(inode.pages, length.pages)
+    return inode
+
+
+def edit(tx: Transaction, file: int) -> Delta:
+    """The file's delta, with a new ctime. `save` makes changes to it count."""
+    delta = delta_of(tx, file) or Delta()
+    delta.ctime = time.time_ns()
+    return delta
+
+
+def save(tx: Transaction, file: int, delta: Delta) -> None:
+    tx.touched.add(file)
+    tx.workspace.put(keys.key(file, keys.INODE), encode(delta))

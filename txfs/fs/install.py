@@ -1,0 +1,67 @@
+"""Installs a transaction's changes in a draft of the store."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+from txfs.fs import commuting, keys
+from txfs.fs import inode as inodes
+from txfs.fs.inode import Delta, Inode
+from txfs.store import pagetable
+from txfs.store.btree import ALL_KEYS, Item
+from txfs.store.draft import Draft
+from txfs.store.layout import DATA, encode, key_file
+from txfs.txn.transaction import Transaction
+
+
+def install(tx: Transaction, draft: Draft, orphaned: Callable[[int], None]) -> Iterator[None]:
+    """Yields after each small step. A file that loses its last name stays, as an orphan."""
+    items = tx.changes().tree.scan(*ALL_KEYS)
+    for file, group in itertools.groupby(items, lambda item: key_file(item[0])):
+        yield from _install_file(tx, draft, file, group, orphaned)
+
+
+def _install_file(
+    tx: Transaction, draft: Draft, file: int, items: Iterator[Item], orphaned: Callable[[int], None]
+) -> Iterator[None]:
+    inode_key, value = next(items)
+    delta = inodes.unpack_delta(value)
+    dying = delta.links == 0
+    inode = Inode() if delta.new else inodes.stored(draft.tree, file)
+    # Only times are set without a lock, so only they can be left for a file that is gone.
+    if inode is None or (delta.new and dying):
+        return
+    size_before = inode.size
+    delta.apply_to(inode)
+    has_pages = file in tx.changes().cuts and not delta.new
+    for key, value in items:
+        kind = keys.kind_of(key)
+        if kind == DATA[0]:
+            has_pages = True
+            break
+        if value and kind != keys.APPENDED:
+            draft.put(key, value)
+        elif not value and draft.tree.get(key):
+            draft.delete(key)
+        yield None
+    if dying:
+        # Whoever still has it open keeps the contents that they could see.
+        inode.size = 0 if inode.is_directory else size_before
+        draft.put(keys.orphan_key(file), keys.PRESENT)
+        orphaned(file)
+    else:
+        for gained in tx.workspace.install_pages(draft, file, delta.new) if has_pages else ():
+            inode.pages += gained
+            yield None
+        if delta.pending:
+            _apply_operations(tx, draft, file, inode, delta)
+    draft.put(inode_key, encode(inode))
+    yield None
+
+
+def _apply_operations(tx: Transaction, draft: Draft, file: int, inode: Inode, delta: Delta) -> None:
+    def read(offset: int, length: int) -> bytes:
+        return pagetable.read(draft.tree, file, offset, length)
+
+    offset, data = commuting.outcome(tx, file, delta, read, inode.size)
+    inode.pages += draft.write(file, offset, data.ljust(inode.size - offset, b"\0"))
+    inode.size = offset + len(data)

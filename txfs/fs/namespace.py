@@ -1,0 +1,195 @@
+"""Making, linking, removing and moving names."""
+
+import errno
+import stat
+import time
+
+from txfs.errors import TxfsError
+from txfs.fs import attributes, directories, keys
+from txfs.fs import inode as inodes
+from txfs.fs.access import MAY_SEARCH, MAY_WRITE, Caller
+from txfs.fs.directories import Entry
+from txfs.fs.inode import Delta, Inode
+from txfs.txn.atoms import EVERYTHING, LINKS, READ, WRITE
+from txfs.txn.transaction import Transaction
+
+NOREPLACE = 1
+EXCHANGE = 2
+
+
+def _open_slot(tx: Transaction, directory: int, name: bytes) -> tuple[Inode, Entry | None]:
+    """Locks a name for writing. Returns its directory and what it names."""
+    if directory == keys.ROOT and name == keys.RESERVED_NAME:
+        raise TxfsError(errno.EPERM, "the name .txfs is reserved at the root")
+    entry = directories.lookup(tx, directory, name, WRITE)
+    if not keys.is_file_name(name):
+        raise TxfsError(errno.EINVAL, "that is not a file name")
+    parent = attributes.get(tx, directory)
+    if not parent.is_directory:
+        raise TxfsError(errno.ENOTDIR)
+    if not parent.links:
+        raise TxfsError(errno.ENOENT)
+    return parent, entry
+
+
+def _open_free_slot(tx: Transaction, caller: Caller, directory: int, name: bytes) -> Inode:
+    parent, entry = _open_slot(tx, directory, name)
+    if entry:
+        raise TxfsError(errno.EEXIST)
+    caller.require(parent, MAY_WRITE | MAY_SEARCH)
+    return parent
+
+
+def _bind(tx: Transaction, directory: int, name: bytes, file: int, mode: int, bound: bool) -> None:
+    """Makes or removes one name."""
+    for owner, key, value in (
+        (
+            directory,
+            keys.entry_key(directory, keys.name_hash(name), name),
+            keys.entry_value(file, mode),
+        ),
+        (file, keys.backlink_key(file, directory, name), keys.PRESENT),
+    ):
+        if not bound and owner in tx.created:
+            tx.workspace.forget(key)
+        else:
+            tx.workspace.put(key, value if bound else b"")
+    delta, step = inodes.edit(tx, directory).modified(), 1 if bound else -1
+    delta.entries += step
+    delta.subdirectories += step if stat.S_ISDIR(mode) else 0
+    inodes.save(tx, directory, delta)
+
+
+def _set_links(tx: Transaction, file: int, links: int) -> None:
+    delta = inodes.edit(tx, file)
+    delta.links = links
+    inodes.save(tx, file, delta)
+
+
+def create(
+    tx: Transaction,
+    caller: Caller,
+    directory: int,
+    name: bytes,
+    mode: int,
+    rdev: int = 0,
+    target: bytes = b"",
+) -> tuple[int, Inode]:
+    """Makes a file of any type. A symbolic link has a `target`."""
+    parent = _open_free_slot(tx, caller, directory, name)
+    gid = caller.gid
+    if parent.mode & stat.S_ISGID:
+        gid = parent.gid
+        mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
+    file, now = tx.new_file(), time.time_ns()
+    delta = Delta(True, now, (mode, caller.uid, gid), 1, len(target), now, now, rdev=rdev)
+    inodes.save(tx, file, delta)
+    if target:
+        tx.workspace.put(keys.key(file, keys.TARGET), target)
+    _bind(tx, directory, name, file, mode, True)
+    return file, delta.apply_to(Inode())
+
+
+def link(tx: Transaction, caller: Caller, file: int, directory: int, name: bytes) -> Inode:
+    _open_free_slot(tx, caller, directory, name)
+    tx.lock(file, LINKS, WRITE)
+    inode = attributes.get(tx, file)
+    if inode.is_directory:
+        raise TxfsError(errno.EPERM)
+    if not 0 < inode.links < inodes.MAX_LINKS:
+        raise TxfsError(errno.EMLINK if inode.links else errno.ENOENT)
+    tx.grows = True
+    _bind(tx, directory, name, file, inode.mode, True)
+    _set_links(tx, file, inode.links + 1)
+    return inodes.peek(tx, file)
+
+
+def _lock_victim(
+    tx: Transaction, caller: Caller, parent: Inode, file: int, directory: bool
+) -> Inode:
+    """Gets ready to take one name from a file, which must be a directory or must not be."""
+    victim = attributes.get(tx, file, LINKS)
+    caller.require_removal(parent, victim)
+    if victim.is_directory != directory:
+        raise TxfsError(errno.ENOTDIR if directory else errno.EISDIR)
+    if directory and next(directories.entries(tx, file), None):
+        raise TxfsError(errno.ENOTEMPTY)
+    # Whoever still reads a deleted file finds it through this lock, in the version before.
+    tx.lock(file, EVERYTHING if victim.links == 1 else LINKS, WRITE)
+    return victim
+
+
+def remove(
+    tx: Transaction, caller: Caller, directory: int, name: bytes, is_directory: bool
+) -> None:
+    parent, entry = _open_slot(tx, directory, name)
+    if not entry:
+        raise TxfsError(errno.ENOENT)
+    victim = _lock_victim(tx, caller, parent, entry.file, is_directory)
+    _bind(tx, directory, name, entry.file, victim.mode, False)
+    _set_links(tx, entry.file, victim.links - 1)
+
+
+def rename(
+    tx: Transaction, caller: Caller, old: tuple[int, bytes], new: tuple[int, bytes], flags: int = 0
+) -> None:
+    if flags not in (0, NOREPLACE, EXCHANGE):
+        raise TxfsError(errno.EINVAL)
+    old_parent, source = _open_slot(tx, *old)
+    new_parent, target = _open_slot(tx, *new)
+    if not source or (flags == EXCHANGE and not target):
+        raise TxfsError(errno.ENOENT)
+    if target and flags == NOREPLACE:
+        raise TxfsError(errno.EEXIST)
+    if target and target.file == source.file:
+        return
+    caller.require(new_parent, MAY_WRITE | MAY_SEARCH)
+    moved = _lock_mover(tx, caller, old_parent, source.file, old[0], new[0])
+    other = None
+    if target and flags == EXCHANGE:
+        other = _lock_mover(tx, caller, new_parent, target.file, new[0], old[0])
+    elif target:
+        other = _lock_victim(tx, caller, new_parent, target.file, moved.is_directory)
+
+    _bind(tx, *old, source.file, moved.mode, False)
+    if target and other:
+        _bind(tx, *new, target.file, other.mode, False)
+        if flags == EXCHANGE:
+            _bind(tx, *old, target.file, other.mode, True)
+        _set_links(tx, target.file, other.links - (flags != EXCHANGE))
+    _bind(tx, *new, source.file, moved.mode, True)
+    _set_links(tx, source.file, moved.links)
+
+
+def _lock_mover(
+    tx: Transaction, caller: Caller, parent: Inode, file: int, origin: int, destination: int
+) -> Inode:
+    tx.lock(file, LINKS, WRITE)
+    inode = inodes.peek(tx, file)
+    caller.require_removal(parent, inode)
+    if inode.is_directory and origin != destination:
+        caller.require(inode, MAY_WRITE)
+        # Reading the new ancestors keeps two moves from forming a loop.
+        ancestor = destination
+        while ancestor != keys.ROOT:
+            if ancestor == file:
+                raise TxfsError(errno.EINVAL, "a directory cannot move into itself")
+            tx.lock(ancestor, LINKS, READ)
+            ancestor, below = directories.parent_of(tx, ancestor), ancestor
+            if ancestor == below:
+                raise TxfsError(errno.ENOENT)
+    return inode
+
+
+def drop_copies(tx: Transaction, file: int) -> None:
+    """Frees what a transaction holds of a file that it has deleted and that nobody has open."""
+    delta = inodes.delta_of(tx, file)
+    if delta and delta.links == 0:
+        tx.workspace.cut(file, 0)
+        if delta.new:
+            for key, _ in list(tx.changes().tree.scan(*keys.file_range(file))):
+                tx.workspace.forget(key)
+            del tx.changes().cuts[file]
+            if not tx.savepoints:
+                tx.touched.discard(file)
+                tx.created.discard(file)

@@ -1,0 +1,101 @@
+"""Opens an unmounted store for `check`, `import`, `export` and `load`."""
+
+import errno
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from txfs.errors import TxfsError
+from txfs.store.disk import HostDisk
+from txfs.store.recovery import Report, open_store
+from txfs.store.store import Store, StoreOptions
+from txfs.text import show
+
+Progress = Callable[[int], None]
+
+
+def no_progress(_: int) -> None:
+    pass
+
+
+@contextmanager
+def host_errors() -> Iterator[None]:
+    """Turns an error from the host's filesystem into a sentence."""
+    try:
+        yield
+    except TxfsError:
+        raise
+    except OSError as error:
+        where = f"{show(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
+        raise TxfsError(error.errno or errno.EIO, f"{where}{error.strerror}") from None
+
+
+@contextmanager
+def reading(path: str, salvage: Report | None = None) -> Iterator[Store]:
+    """Recovers in memory alone, and writes nothing."""
+    store = open_store(
+        HostDisk(path, read_only=True), StoreOptions(read_only=True), salvage=salvage
+    )
+    try:
+        yield store
+    finally:
+        store.close()
+
+
+@contextmanager
+def writing(path: str) -> Iterator[Store]:
+    """A store that does not exist yet appears only if all goes well."""
+    if not os.path.lexists(path):
+        with host_errors(), appearing(path) as staging, writing(staging) as store:
+            yield store
+        return
+    store = open_store(HostDisk(path), StoreOptions(), create=True)
+    try:
+        yield store
+    finally:
+        store.close()
+
+
+@contextmanager
+def appearing(path: str) -> Iterator[str]:
+    """A new directory beside `path`, which takes its place at the end if that is free or empty."""
+    path = os.path.realpath(path)
+    parent = os.path.dirname(path)
+    os.makedirs(parent, exist_ok=True)
+    staging = tempfile.mkdtemp(prefix=".txfs-unfinished-", dir=parent)
+    try:
+        yield staging
+        os.rename(staging, path)
+    except BaseException:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise
+    descriptor = os.open(parent, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class HostTree:
+    """Gives usable paths into a directory of the host, even beyond the kernel's limit on length."""
+
+    _LONGEST = 2048
+
+    def __init__(self, root: str) -> None:
+        self._root = os.fsencode(root)
+        self._shortcuts: dict[bytes, int] = {}
+
+    def path(self, relative: bytes) -> bytes:
+        if len(relative) < self._LONGEST:
+            return os.path.join(self._root, relative)
+        cut = relative.rindex(b"/", 0, len(relative) // self._LONGEST * self._LONGEST - 1)
+        above = relative[:cut]
+        if above not in self._shortcuts:
+            self._shortcuts[above] = os.open(self.path(above), os.O_PATH | os.O_DIRECTORY)
+        return b"/proc/self/fd/%d%s" % (self._shortcuts[above], relative[cut:])
+
+    def close(self) -> None:
+        while self._shortcuts:
+            os.close(self._shortcuts.popitem()[1])

@@ -1,0 +1,1 @@
+"""Transactions over the store's files: locks, versions, private copies and the lifecycle."""

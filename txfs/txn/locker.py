@@ -1,0 +1,83 @@
+"""The lock manager's terms: who asks, what for, and the two ways of being refused."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from txfs.store.btree import Tree
+from txfs.txn.graph import Vertex
+from txfs.txn.locktable import Holding
+
+Claim = tuple[int, int, int, int]
+"""A file, a range and a mode."""
+
+
+class Locker(Vertex):
+    """A transaction as the lock manager sees it. It stays after a commit that has predecessors."""
+
+    __slots__ = (
+        "age",
+        "before",
+        "began",
+        "claims",
+        "committed",
+        "cost",
+        "holdings",
+        "name",
+        "seasoned",
+        "settled",
+        "uid",
+        "waited_for",
+    )
+
+    def __init__(self, name: bytes | None, uid: int = 0) -> None:
+        super().__init__()
+        self.name = name
+        self.uid = uid
+        self.age = 0
+        """Lower is older. A retry has the age of its first attempt."""
+        self.seasoned = False
+        """A retry wins a cycle against a younger transaction."""
+        self.began = 0
+        self.settled = 0
+        self.committed = False
+        self.holdings: dict[int, Holding] = {}
+        self.claims: list[Claim] | None = None if name else []
+        """A plain operation runs without a break, so its locks are checked but only noted here."""
+        self.waited_for: set[int] = set()
+        """When the writers began for which `read_wait` has been spent."""
+        self.before: Tree | None = None
+        """The store just before this commit, which holds the old versions of what it wrote."""
+        self.cost = 0
+
+
+@dataclass(eq=False)
+class Request:
+    locker: Locker
+    file: int
+    low: int
+    high: int
+    mode: int
+    entry: bytes | None = None
+    """The name in the directory `file` that the range stands for, for messages."""
+    blockers: list[Locker] = field(default_factory=list)
+    optional: bool = False
+    """A read that may take the older version instead of waiting on."""
+    wake: Callable[[], None] = lambda: None
+
+    def overlaps(self, other: "Request") -> bool:
+        return self.file == other.file and self.low < other.high and other.low < self.high
+
+
+class Blocked(Exception):
+    """The request must wait for its blockers. Nothing was granted."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+
+class Cycle(Exception):
+    """Neither granting the request nor waiting leaves a serial order with `other` in it."""
+
+    def __init__(self, request: Request, other: Locker) -> None:
+        self.request = request
+        self.other = other

@@ -1,0 +1,154 @@
+"""Who holds what in one file. It records locks and decides nothing.
+
+Whole pages are locked through lock words and each holder's access and update vectors
+(Stonebraker). All other ranges, and very long ones, go in the binary lock tree.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Generic, TypeVar
+
+from txfs.store.layout import PAGE, pages_for
+from txfs.txn.atoms import ANY, DATA, EVERYTHING, IMPLIED_BY, READ, WRITE, Span
+from txfs.txn.locktree import LockTree
+
+H = TypeVar("H")
+Lock = tuple[int, int, int]
+"""A range and its modes."""
+
+# A lock word counts readers in its low bits and writers above them. It is a count and not
+# Stonebraker's one bit, since committed writers keep their locks while their versions are kept.
+_READER = 1
+_WRITER = 1 << 32
+_MOST_WORDS = 64
+
+
+class Holding:
+    """One transaction's locks on one file. The vectors are sets: a file can be mostly holes."""
+
+    __slots__ = ("access", "count", "modes", "overtaken", "tree", "update")
+
+    def __init__(self) -> None:
+        self.access: set[int] | frozenset[int] = frozenset()
+        self.update: set[int] | frozenset[int] = frozenset()
+        self.tree: LockTree[None] = LockTree()
+        self.modes = 0
+        self.count = 0
+        self.overtaken = False
+        """A commuting change landed after this one without being ordered after it."""
+
+    def covers(self, low: int, high: int, mode: int) -> bool:
+        if self.tree.covers(None, low, high, IMPLIED_BY[mode]):
+            return True
+        if high > DATA[1] or high - low > _MOST_WORDS * PAGE or not mode & (READ | WRITE):
+            return False
+        pages = range(low // PAGE, pages_for(high))
+        return self.update.issuperset(pages) or (mode == READ and self.access.issuperset(pages))
+
+    def locks(self, low: int, high: int, modes: int) -> Iterator[Lock]:
+        """The locks in these modes that overlap the range."""
+        for start, end, _, held in self.tree.overlapping(low, high, modes):
+            yield start, end, held
+        for mode, vector in ((READ, self.access), (WRITE, self.update)):
+            if modes & mode:
+                for page in _within(vector, low, high):
+                    yield page * PAGE, (page + 1) * PAGE, mode
+
+
+class FileLocks(Generic[H]):
+    __slots__ = ("holdings", "tree", "versions", "words")
+
+    def __init__(self) -> None:
+        self.holdings: dict[H, Holding] = {}
+        self.words: dict[int, int] = {}
+        self.tree: LockTree[H] = LockTree()
+        self.versions: list[H] = []
+        """The committed holders that changed the file, in the order of their commits."""
+
+    def holders(self, low: int, high: int, modes: int) -> dict[H, int]:
+        """Everyone with a lock in these modes that overlaps the range."""
+        found: dict[H, int] = {}
+        for _, _, holder, held in self.tree.overlapping(low, high, modes):
+            found[holder] = found.get(holder, 0) | held
+        pages = _within(self.words, low, high)
+        if not modes & READ:
+            pages = [page for page in pages if self.words[page] >= _WRITER]
+        if pages:
+            for holder, holding in self.holdings.items():
+                held = 0 if holding.access.isdisjoint(pages) else READ
+                held |= 0 if holding.update.isdisjoint(pages) else WRITE
+                if held & modes:
+                    found[holder] = found.get(holder, 0) | held & modes
+        return found
+
+    def grant(self, holder: H, low: int, high: int, mode: int) -> Holding:
+        holding = self.holdings.get(holder)
+        if holding is None:
+            holding = self.holdings[holder] = Holding()
+        holding.modes |= mode
+        first, last = pages_for(low), high // PAGE
+        spans = [(low, high)]
+        if high <= DATA[1] and 0 < last - first <= _MOST_WORDS and mode in (READ, WRITE):
+            self._grant_pages(holding, range(first, last), mode)
+            spans = [(low, first * PAGE), (last * PAGE, high)]
+        for start, end in spans:
+            if start < end:
+                self.tree.lock(holder, start, end, mode)
+                holding.tree.lock(None, start, end, mode)
+                holding.count += 1
+        return holding
+
+    def _grant_pages(self, holding: Holding, pages: range, mode: int) -> None:
+        vector = holding.access if mode == READ else holding.update
+        new = [page for page in pages if page not in vector]
+        if mode == READ:
+            holding.access = _with(vector, new)
+        else:
+            holding.update = _with(vector, new)
+        for page in new:
+            self.words[page] = self.words.get(page, 0) + (_READER if mode == READ else _WRITER)
+        holding.count += len(new)
+
+    def release(self, holder: H) -> None:
+        holding = self.holdings.pop(holder)
+        if holder in self.versions:
+            self.versions.remove(holder)
+        if not self.holdings:
+            self.words, self.tree = {}, LockTree()
+            return
+        for low, high, _, _ in holding.tree.overlapping(*EVERYTHING, ANY):
+            self.tree.unlock(holder, low, high)
+        for unit, vector in ((_READER, holding.access), (_WRITER, holding.update)):
+            for page in vector:
+                self.words[page] -= unit
+                if not self.words[page]:
+                    del self.words[page]
+
+    def escalate(self, holder: H, region: Span, mode: int) -> Holding:
+        """Trades the holder's locks within a region for one lock on all of it."""
+        implied = READ if mode == READ else READ | WRITE
+        others = [
+            (low, high, held & ~implied if region[0] <= low and high <= region[1] else held)
+            for low, high, held in self.holdings[holder].locks(*EVERYTHING, ANY)
+        ]
+        self.release(holder)
+        for low, high, held in others:
+            if held:
+                self.grant(holder, low, high, held)
+        holding = self.grant(holder, *region, mode)
+        holding.count = 0
+        return holding
+
+
+def _with(vector: set[int] | frozenset[int], pages: Iterable[int]) -> set[int]:
+    grown = vector if isinstance(vector, set) else set()
+    grown.update(pages)
+    return grown
+
+
+def _within(pages: set[int] | frozenset[int] | dict[int, int], low: int, high: int) -> list[int]:
+    if not pages or low >= DATA[1]:
+        return []
+    wanted = range(low // PAGE, pages_for(high))
+    if len(wanted) <= len(pages):
+        return [page for page in wanted if page in pages]
+    return [page for page in pages if page in wanted]

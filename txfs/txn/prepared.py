@@ -1,0 +1,67 @@
+"""Stores a prepared transaction, so that it outlives the daemon, and brings it back."""
+
+import msgspec
+
+from txfs.store import pagetable
+from txfs.store.btree import ALL_KEYS, Tree
+from txfs.store.draft import Draft
+from txfs.store.layout import INLINE, blob_pages, decode, encode, is_page_key, key_file
+from txfs.store.records import Prepare
+from txfs.store.store import Store
+from txfs.txn.atoms import CHANGING
+from txfs.txn.locker import Claim, Locker
+from txfs.txn.locks import LockManager
+from txfs.txn.transaction import Options, State, Transaction
+from txfs.txn.workspace import Changes, Workspace
+
+_SPARE_PAGES = 64
+
+
+class _Stored(msgspec.Struct, array_like=True):
+    """Read locks are left out: after a restart it has no predecessors, and so needs none."""
+
+    uid: int
+    items: list[tuple[bytes, bytes]]
+    cuts: dict[int, int]
+    locks: list[Claim]
+
+
+_STORED = msgspec.msgpack.Decoder(_Stored)
+
+
+def save(tx: Transaction, trial: Draft) -> int:
+    """Commits the record of `tx`. `trial` is its install, which shows how much room that needs."""
+    store, (tree, cuts) = tx.store, tx.changes()
+    stored = _Stored(
+        tx.locker.uid, list(tree.scan(*ALL_KEYS)), cuts, tx.locks.held(tx.locker, CHANGING)
+    )
+    state = store.write_blob(encode(stored))
+    # The tree can grow and its nodes split before the real install.
+    promised = 2 * trial.tree.own_debt() + blob_pages(len(encode(trial.records))) + _SPARE_PAGES
+    runs = tx.workspace.private_runs()
+    draft = store.draft()
+    draft.prepare(Prepare(tx.name, state, runs, promised))
+    try:
+        number = store.commit(draft)
+    except OSError:
+        store.space.give_back(state.runs)
+        raise
+    tx.workspace.hand_over(runs)
+    return number
+
+
+def restore(store: Store, locks: LockManager, record: Prepare) -> Transaction:
+    stored = decode(_STORED, store.pages.read_blob(record.state), "a prepared transaction")
+    tree = Tree(store.nodes)
+    for key, value in stored.items:
+        tree.put(
+            key, pagetable.inline(value[1:]) if is_page_key(key) and value[0] == INLINE else value
+        )
+    tx = Transaction(store, locks, locks.begin(Locker(record.name, stored.uid)), Options())
+    tx.workspace = Workspace(store, Changes(tree, stored.cuts))
+    tx.touched = {key_file(key) for key, _ in stored.items}
+    tx.state, tx.prepared = State.PREPARED, True
+    locks.prepare(tx.locker)
+    for claim in stored.locks:
+        locks.grant(tx.locker, *claim)
+    return tx

@@ -1,0 +1,175 @@
+"""One transaction: its locks, its private copies, and its savepoints.
+
+An operation takes all of its locks before it changes anything. So when a lock is not to be had,
+`Manager` can wait and run the whole operation again.
+"""
+
+import enum
+import errno
+from collections.abc import Callable
+from typing import Literal
+
+import msgspec
+
+from txfs.errors import TxfsError
+from txfs.store.btree import Tree
+from txfs.store.layout import PAGE, pages_for
+from txfs.store.store import Store
+from txfs.text import show
+from txfs.txn.atoms import READ, WRITE, Span
+from txfs.txn.locker import Claim, Locker
+from txfs.txn.locks import LockManager
+from txfs.txn.versions import Overlay
+from txfs.txn.workspace import Changes, Workspace
+
+MAX_SAVEPOINTS = 4096
+
+
+class Options(msgspec.Struct, frozen=True):
+    read_only: bool = False
+    granularity: Literal["page", "byte"] = "page"
+    durability: Literal["full", "relaxed"] = "full"
+    timeout: float | None = None
+
+
+class State(enum.Enum):
+    ACTIVE = "active"
+    ENDING = "ending"
+    """On its way to a commit or a prepare. It takes no more operations and cannot be doomed."""
+    PREPARED = "prepared"
+    DOOMED = "doomed"
+    ENDED = "ended"
+
+
+class Transaction(Overlay):
+    # Defaults that a plain operation never needs to set.
+    pid = 0
+    gid = -1
+    began_at = 0.0
+    doomed: TxfsError | None = None
+    prepared = False
+    kept: Tree | None = None
+    """The root that a read-only transaction sees."""
+    grows = False
+    """Whether it adds data or names. If not, it may commit on a full disk."""
+    commutes = False
+    """Whether it may have changes that wait to be applied at commit."""
+    wanted: frozenset[Claim] = frozenset()
+    """What it and its earlier attempts tried to write. A retry locks these first."""
+
+    def __init__(self, store: Store, locks: LockManager, locker: Locker, options: Options) -> None:
+        self.store = store
+        self.locks = locks
+        self.locker = locker
+        self.options = options
+        self.state = State.ACTIVE
+        self.workspace = Workspace(store)
+        self.created: set[int] = set()
+        self.touched: set[int] = set()
+        """At least every file that it has changed."""
+        self.savepoints: dict[bytes, Changes] = {}
+
+    @property
+    def name(self) -> bytes:
+        return self.locker.name or b""
+
+    def tree(self) -> Tree:
+        return self.kept or self.store.tree
+
+    def changes(self) -> Changes:
+        return self.workspace.changes
+
+    def unlocked(self, changes: Callable[[], Changes] | None = None) -> Overlay:
+        """Reads as this transaction does, or did at a savepoint, but without taking locks."""
+        return Unlocked(self, changes or self.changes)
+
+    def check_usable(self) -> None:
+        if self.doomed:
+            raise self.doomed.with_traceback(None)
+        if self.state not in (State.ACTIVE, State.PREPARED):
+            raise TxfsError(errno.ESTALE, f"the transaction {show(self.name)} has ended")
+
+    def check_writable(self) -> None:
+        if self.kept or self.prepared:
+            why = "read-only" if self.kept else "prepared"
+            raise TxfsError(errno.EROFS, f"the transaction {show(self.name)} is {why}")
+        self.store.check_writable()
+
+    def lock(self, file: int, span: Span, mode: int, entry: bytes | None = None) -> None:
+        if mode != READ:
+            self.check_writable()
+        if not (self.kept or self.prepared or file in self.created):
+            self.locks.acquire(self.locker, file, span[0], span[1], mode, entry)
+
+    def holds(self, file: int, span: Span, mode: int) -> bool:
+        """Whether `lock` would have nothing to do."""
+        if self.kept or file in self.created:
+            return True
+        holding = self.locker.holdings.get(file)
+        return holding is not None and holding.covers(*span, mode)
+
+    def new_file(self) -> int:
+        """A file that nobody else can reach, and that needs no locks."""
+        file = self.store.new_file()
+        self.created.add(file)
+        self.workspace.changes.cuts[file] = 0
+        self.grows = True
+        return file
+
+    def read(self, file: int, offset: int, length: int) -> bytes:
+        low, high = offset, offset + length
+        if self.options.granularity == "page":
+            low, high = low // PAGE * PAGE, pages_for(high) * PAGE
+        self.lock(file, (low, high), READ)
+        return super().read(file, offset, length)
+
+    def write(self, file: int, offset: int, data: bytes, length: int) -> None:
+        """The caller has locked the file's `length`: for writing, if this extends it."""
+        end = offset + len(data)
+        if self.workspace.patched > self.store.options.cache_size // 16 and end < length:
+            # Too many parts of pages to keep in memory: escalate to whole pages, which can spill.
+            low, high = offset // PAGE * PAGE, min(pages_for(end) * PAGE, length)
+            self.lock(file, (low, high), WRITE)
+            around = super().read(file, low, high - low)
+            offset, data = low, around[: offset - low] + data + around[end - low :]
+        elif offset < length:
+            self.lock(file, (offset, min(end, length)), WRITE)
+        self.workspace.write(file, offset, data, length)
+        self.grows = True
+
+    def savepoint(self, name: bytes) -> None:
+        """A name in use moves to the present state."""
+        self.savepoints.pop(name, None)
+        if len(self.savepoints) >= MAX_SAVEPOINTS:
+            raise TxfsError(errno.EMLINK, f"a transaction has at most {MAX_SAVEPOINTS} savepoints")
+        self.savepoints[name] = self.workspace.mark()
+
+    def saved(self, name: bytes) -> Changes:
+        if name not in self.savepoints:
+            raise TxfsError(errno.ENOENT, f"there is no savepoint {show(name)}")
+        return self.savepoints[name]
+
+    def rollback(self, name: bytes) -> None:
+        """The locks stay: what was read since the savepoint may still shape what is written."""
+        self.workspace.return_to(self.saved(name))
+        while next(reversed(self.savepoints)) != name:
+            self.savepoints.popitem()
+
+    def release(self, name: bytes) -> None:
+        self.saved(name)
+        del self.savepoints[name]
+        self.workspace.shared = bool(self.savepoints)
+
+
+class Unlocked(Overlay):
+    def __init__(self, tx: Transaction, changes: Callable[[], Changes]) -> None:
+        self.locks = tx.locks
+        self.locker = tx.locker
+        self._tx = tx
+        self._changes = changes
+
+    def tree(self) -> Tree:
+        return self._tx.tree()
+
+    def changes(self) -> Changes:
+        return self._changes()

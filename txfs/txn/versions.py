@@ -1,0 +1,154 @@
+"""Reading: the committed state, or one transaction's version of it.
+
+A transaction sees each atom as it was before the first of its successors changed it. Such a
+successor keeps the root from just before its commit, so a version costs only the nodes and pages
+that were replaced since. No other old version exists.
+"""
+
+import errno
+import heapq
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+from txfs.errors import TxfsError
+from txfs.store import pagetable
+from txfs.store.btree import Item, Tree
+from txfs.store.store import Store
+from txfs.txn.atoms import CHANGING, READ, Span
+from txfs.txn.locker import Locker
+from txfs.txn.locks import LockManager
+from txfs.txn.locktable import Holding
+from txfs.txn.workspace import Changes
+
+AtomOf = Callable[[bytes], int]
+
+
+class Reader(ABC):
+    """Reads one committed version, without locks. The filesystem reads only through this class."""
+
+    @abstractmethod
+    def tree(self) -> Tree: ...
+
+    def lock(self, file: int, span: Span, mode: int, entry: bytes | None = None) -> None:
+        if mode != READ:
+            raise TxfsError(errno.EROFS)
+
+    def source(self, file: int, atom: int) -> Tree:
+        """The committed version from which to read an atom."""
+        return self.tree()
+
+    def oldest_source(self, file: int) -> Tree | None:
+        """The oldest version in which any atom of the file is read, if that is not the present."""
+        return None
+
+    def own(self, key: bytes) -> bytes | None:
+        """An uncommitted item."""
+        return None
+
+    def get(self, file: int, key: bytes, atom: int) -> bytes | None:
+        return self.tree().get(key)
+
+    def scan(self, file: int, low: bytes, high: bytes, atom_of: AtomOf) -> Iterator[Item]:
+        return self.tree().scan(low, high)
+
+    def read(self, file: int, offset: int, length: int) -> bytes:
+        return pagetable.read(self.tree(), file, offset, length)
+
+
+class Latest(Reader):
+    """Whatever is committed at the moment of each call."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def tree(self) -> Tree:
+        return self._store.tree
+
+
+class Fixed(Reader):
+    """One version. Whoever makes it keeps its pages from being used again."""
+
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
+
+    def tree(self) -> Tree:
+        return self._tree
+
+
+class Overlay(Reader):
+    """A transaction's changes over the versions that it may read."""
+
+    locks: LockManager
+    locker: Locker
+
+    @abstractmethod
+    def changes(self) -> Changes: ...
+
+    def _successors(self, file: int) -> list[tuple[Tree, Holding]]:
+        """The commits to this file that the transaction must not see, oldest first."""
+        locks = self.locks.files.get(file)
+        if not locks or not locks.versions:
+            return []
+        return [
+            (writer.before, writer.holdings[file])
+            for writer in locks.versions
+            if writer.before and self.locker.precedes(writer)
+        ]
+
+    def source(self, file: int, atom: int) -> Tree:
+        return _first_to_change(self._successors(file), atom) or self.tree()
+
+    def oldest_source(self, file: int) -> Tree | None:
+        successors = self._successors(file)
+        return successors[0][0] if successors else None
+
+    def own(self, key: bytes) -> bytes | None:
+        return self.changes().tree.get(key)
+
+    def get(self, file: int, key: bytes, atom: int) -> bytes | None:
+        own = self.own(key)
+        return self.source(file, atom).get(key) if own is None else own or None
+
+    def scan(self, file: int, low: bytes, high: bytes, atom_of: AtomOf) -> Iterator[Item]:
+        present, successors = self.tree(), self._successors(file)
+        trees = [self.changes().tree, present, *(tree for tree, _ in successors)]
+        merged = heapq.merge(
+            *(zip(tree.scan(low, high), itertools.repeat(tree)) for tree in trees), key=_key
+        )
+        for key, group in itertools.groupby(merged, _key):
+            values = {tree: value for (_, value), tree in group}
+            value = values.get(trees[0])
+            if value is None:
+                older = _first_to_change(successors, atom_of(key)) if successors else None
+                value = values.get(older or present)
+            if value:
+                yield key, value
+
+    def read(self, file: int, offset: int, length: int) -> bytes:
+        return self.changes().read(
+            file, offset, length, lambda at, size: self._read_committed(file, at, size)
+        )
+
+    def _read_committed(self, file: int, offset: int, length: int) -> bytes:
+        data, end = pagetable.read(self.tree(), file, offset, length), offset + length
+        successors = self._successors(file)
+        if not successors:
+            return data
+        older = bytearray(data)
+        for tree, holding in reversed(successors):
+            for low, high, _ in holding.locks(offset, end, CHANGING):
+                low, high = max(low, offset), min(high, end)
+                older[low - offset : high - offset] = pagetable.read(tree, file, low, high - low)
+        return bytes(older)
+
+
+def _key(found: tuple[Item, Tree]) -> bytes:
+    return found[0][0]
+
+
+def _first_to_change(successors: list[tuple[Tree, Holding]], atom: int) -> Tree | None:
+    for tree, holding in successors:
+        if holding.tree.covers(None, atom, atom + 1, CHANGING):
+            return tree
+    return None

@@ -1,0 +1,67 @@
+"""Bounded waits for locks."""
+
+import math
+from dataclasses import dataclass
+
+import trio
+
+from txfs.txn.locker import Request
+from txfs.txn.locks import LockManager
+
+MAX_WAITERS = 1024
+POLL_INTERVAL = 0.2
+
+
+@dataclass(frozen=True)
+class WaitLimits:
+    lock_wait: float = 60.0
+    read_wait: float = 1.0
+    plain_wait: float = 5.0
+
+
+class Watch:
+    """What the origin of an operation has to say about its waits. This one says nothing."""
+
+    def check(self, request: Request, waited: float) -> float:
+        """Called before a wait and often during it. Returns a limit in seconds, or raises."""
+        return math.inf
+
+
+class Wait:
+    """The waits of one operation. It keeps its turn in the queue while it runs again."""
+
+    def __init__(self, locks: LockManager, limits: WaitLimits, watch: Watch | None) -> None:
+        self._locks = locks
+        self._limits = limits
+        self._watch = watch or Watch()
+        self._started = trio.current_time()
+        self._request: Request | None = None
+
+    async def sleep(self, request: Request) -> bool:
+        """Returns True when it is worth asking again, and False when time is up."""
+        limit = self._limits.lock_wait if request.locker.name else self._limits.plain_wait
+        if request.optional:
+            limit = min(limit, self._limits.read_wait)
+        if not self._request and len(self._locks.queue) >= MAX_WAITERS:
+            return self._give_up(request)
+        woken = trio.Event()
+        request.wake = woken.set
+        self._locks.enqueue(request, self._request)
+        self._request = request
+        while not woken.is_set():
+            waited = trio.current_time() - self._started
+            left = min(limit, self._watch.check(request, waited)) - waited
+            if left <= 0:
+                return self._give_up(request)
+            with trio.move_on_after(min(left, POLL_INTERVAL)):
+                await woken.wait()
+        return True
+
+    def _give_up(self, request: Request) -> bool:
+        if request.optional:
+            request.locker.waited_for.update(writer.began for writer in request.blockers)
+        return request.optional
+
+    def end(self) -> None:
+        if self._request:
+            self._locks.dequeue(self._request)

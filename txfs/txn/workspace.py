@@ -1,0 +1,260 @@
+"""A transaction's private copies.
+
+They are kept in a B+-tree with the store's own keys, so a savepoint is a fork and a listing is a
+merge. An item with an empty value is deleted. A page is held in one of three ways:
+
+- inline, if the transaction has locked all of it that exists;
+- as an extent of private pages, once it is large or the copies outgrow their budget;
+- as a patch of the atoms that it wrote, when others may write the rest of the page.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import msgspec
+
+from txfs.store import pagetable
+from txfs.store.btree import Tree
+from txfs.store.difference import Range, patch
+from txfs.store.draft import Draft
+from txfs.store.layout import (
+    EXTENT,
+    EXTENT_PAGES,
+    MAX_PAGES,
+    PAGE,
+    Extent,
+    Loose,
+    encode,
+    key_file,
+    key_page,
+    page_key,
+    pages_for,
+    value_pages,
+)
+from txfs.store.runs import Run, RunSet
+from txfs.store.store import Store
+
+PATCH = 3
+DELETED = b""
+BULK_PAGES = 16
+_RANGES = msgspec.msgpack.Decoder(list[Range])
+_PATCH_OVERHEAD = 200
+
+
+class Changes(NamedTuple):
+    """The state of a workspace at one moment."""
+
+    tree: Tree
+    cuts: dict[int, int]
+    """For a file that was shortened or is new: the offset from which committed bytes are gone."""
+
+    def read(self, file: int, offset: int, length: int, base: Callable[[int, int], bytes]) -> bytes:
+        """Lays the copies over `base`, which is asked only for bytes that show through."""
+        end, cut = offset + length, self.cuts.get(file, MAX_PAGES * PAGE)
+
+        def committed(low: int, high: int) -> bytes:
+            visible = min(high, cut) - low
+            return (base(low, visible) if visible > 0 else b"").ljust(high - low, b"\0")
+
+        at = offset
+        parts: list[bytes] = []
+        for page, value in pagetable.entries(self.tree, file, offset // PAGE, pages_for(end)):
+            start = page * PAGE
+            low, high = max(start, offset), min(start + value_pages(value) * PAGE, end)
+            if value[0] == PATCH:
+                data = patch(bytes(low - start) + committed(low, high), _ranges(value))
+            else:
+                data = pagetable.contents(self.tree, value)
+            parts += committed(at, low), data[low - start : high - start].ljust(high - low, b"\0")
+            at = high
+        return b"".join([*parts, committed(at, end)]) if parts else committed(at, end)
+
+
+class Workspace:
+    __slots__ = ("_loose", "_runs", "_store", "changes", "patched", "shared", "steps")
+
+    def __init__(self, store: Store, changes: Changes | None = None) -> None:
+        self._store = store
+        self.changes = changes or Changes(Tree(store.nodes), {})
+        self._runs: RunSet | None = None
+        self._loose: set[bytes] = set()
+        self.patched = 0
+        """Roughly the memory that patches take. They cannot be spilled."""
+        self.shared = False
+        """A savepoint may need the private pages that are replaced from now on."""
+        self.steps = 0
+
+    @property
+    def loose_bytes(self) -> int:
+        return len(self._loose) * PAGE
+
+    def put(self, key: bytes, value: bytes) -> None:
+        self.steps += 1
+        self.changes.tree.put(key, value)
+
+    def forget(self, key: bytes) -> None:
+        self.steps += 1
+        self.changes.tree.delete(key)
+
+    def write(self, file: int, offset: int, data: bytes, length: int) -> None:
+        """`length` is the file's length before the write, as this transaction sees it."""
+        end = offset + len(data)
+        first, last = pages_for(offset), end // PAGE
+        if last - first >= BULK_PAGES:
+            view = memoryview(data)[first * PAGE - offset : last * PAGE - offset]
+            self._map(file, first, self._store.write_bulk(view))
+            pages = [*range(offset // PAGE, first), *range(last, pages_for(end))]
+        else:
+            pages = [*range(offset // PAGE, pages_for(end))]
+        self.steps += 1
+        for page in pages:
+            start = page * PAGE
+            skip, part = (
+                max(0, offset - start),
+                data[max(0, start - offset) : start + PAGE - offset],
+            )
+            # A write that extends the file holds its length, and with it all beyond the old end.
+            alone = end > length and (start >= length or (not skip and start + len(part) >= length))
+            self._write_page(file, page, (skip, part), alone or self.changes.cuts.get(file) == 0)
+
+    def _write_page(self, file: int, page: int, change: Range, alone: bool) -> None:
+        old = pagetable.entry(self.changes.tree, file, page)
+        if len(change[1]) == PAGE:
+            value = pagetable.inline(change[1])
+        elif old and old[0] != PATCH:
+            value = pagetable.inline(patch(pagetable.contents(self.changes.tree, old), [change]))
+        else:
+            ranges = _merged(_ranges(old), change) if old else [change]
+            whole = alone or len(ranges[0][1]) == PAGE
+            value = pagetable.inline(patch(b"", ranges)) if whole else _patch_value(ranges)
+        self._set_page(file, page, old, value)
+
+    def _set_page(self, file: int, page: int, old: bytes | None, value: bytes) -> None:
+        key = page_key(file, page)
+        if old and old[0] == EXTENT:
+            self._punch(file, page, page + 1)
+        for sign, held in ((-1, old), (1, value)):
+            if held and held[0] == PATCH:
+                self.patched += sign * (len(held) + _PATCH_OVERHEAD)
+        if type(value) is Loose:
+            self._loose.add(key)
+        self.changes.tree.put(key, value)
+
+    def cut(self, file: int, length: int) -> None:
+        """Drops all bytes from `length` on, committed or not."""
+        self.steps += 1
+        tree, cuts = self.changes
+        cuts[file] = min(cuts.get(file, length), length)
+        self._punch(file, pages_for(length), MAX_PAGES)
+        page, keep = divmod(length, PAGE)
+        if keep and (old := pagetable.entry(tree, file, page)):
+            if old[0] == PATCH:
+                value = _patch_value([(at, d[: keep - at]) for at, d in _ranges(old) if at < keep])
+            else:
+                value = pagetable.inline(pagetable.contents(tree, old)[:keep])
+            self._set_page(file, page, old, value)
+
+    def _punch(self, file: int, first: int, last: int) -> None:
+        _, dropped = pagetable.punch(self.changes.tree, file, first, last)
+        if self._runs and not self.shared:
+            for extent in dropped:
+                self._runs.discard(extent.start, extent.pages)
+                self._store.space.give_back([(extent.start, extent.pages)])
+
+    def _map(self, file: int, page: int, extents: list[Extent]) -> None:
+        self._runs = self._runs or RunSet()
+        for extent in extents:
+            self._runs.add(extent.start, extent.pages)
+        for extent in extents:
+            self._punch(file, page, page + extent.pages)
+            self.changes.tree.put(page_key(file, page), extent.pack())
+            page += extent.pages
+
+    def spill(self) -> None:
+        """Moves the whole-page copies to fresh pages, which a commit only has to name."""
+        run: list[bytes] = []
+        file = first = 0
+        for key in sorted(self._loose):
+            value = self.changes.tree.get(key)
+            if type(value) is not Loose:
+                continue
+            if key != page_key(file, first + len(run)) or len(run) == EXTENT_PAGES:
+                self._spill_run(file, first, run)
+                file, first, run = key_file(key), key_page(key), []
+            run.append(value[1:].ljust(PAGE, b"\0"))
+        self._spill_run(file, first, run)
+        self._loose.clear()
+
+    def _spill_run(self, file: int, first: int, pages: list[bytes]) -> None:
+        if pages:
+            self._map(file, first, self._store.write_bulk(b"".join(pages)))
+
+    def mark(self) -> Changes:
+        """The present state, to return to."""
+        self.shared = True
+        marked = self.changes
+        self.return_to(marked)
+        return marked
+
+    def return_to(self, marked: Changes) -> None:
+        self.changes = Changes(marked.tree.fork(), marked.cuts.copy())
+
+    def install_pages(self, draft: Draft, file: int, new: bool) -> Iterator[int]:
+        """Installs one file's copies. Yields the pages that each step adds to the file."""
+        tree, cuts = self.changes
+        hole, (edge, keep) = MAX_PAGES, (-1, 0)
+        if file in cuts and not new:
+            hole, (edge, keep) = pages_for(cuts[file]), divmod(cuts[file], PAGE)
+            if keep and not pagetable.entry(tree, file, edge) and (rest := draft.page(file, edge)):
+                yield draft.write_page(file, edge, rest[:keep])
+        for page, value in pagetable.entries(tree, file):
+            yield draft.punch(file, hole, page)
+            if value[0] == EXTENT:
+                extent = Extent.unpack(value)
+                yield draft.map(file, page, extent.start, extent.checksums)
+            elif value[0] == PATCH:
+                original = b"" if page >= hole else draft.page(file, page)
+                original = original[:keep] if page == edge else original
+                yield draft.write_page(file, page, patch(original, _ranges(value)))
+            else:
+                yield draft.write_page(file, page, value[1:])
+            hole = max(hole, page + value_pages(value))
+        yield draft.punch(file, hole)
+
+    def private_runs(self) -> list[Run]:
+        return list(self._runs or ())
+
+    def hand_over(self, runs: list[Run]) -> None:
+        """These private pages now belong to the store."""
+        if self._runs:
+            for run in runs:
+                self._runs.discard(*run)
+
+    def discard(self) -> None:
+        self._store.space.give_back(self.private_runs())
+        self._runs = None
+        self._loose.clear()
+        self.changes = Changes(Tree(self._store.nodes), {})
+
+
+def _ranges(value: bytes) -> list[Range]:
+    return _RANGES.decode(value[1:])
+
+
+def _patch_value(ranges: list[Range]) -> bytes:
+    return bytes([PATCH]) + encode(ranges)
+
+
+def _merged(ranges: list[Range], change: Range) -> list[Range]:
+    """Lays a change over sorted, separate ranges."""
+    low, data = change
+    before, after = [], []
+    for at, old in ranges:
+        if at + len(old) < low:
+            before.append((at, old))
+        elif at > low + len(data):
+            after.append((at, old))
+        else:
+            data = old[: max(0, low - at)] + data + old[low + len(data) - at :]
+            low = min(low, at)
+    return [*before, (low, data), *after]
