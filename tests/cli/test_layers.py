@@ -12,7 +12,6 @@ CLIENT = {
     "client",
     "control",
     "location",
-    "mountinfo",
     "scope",
     "snapshots",
 }

@@ -7,6 +7,8 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import Protocol, TypeVar
 
+import trio
+
 from txfs.errors import ConflictError, TxfsError
 from txfs.fs import attributes, commuting, contents, namespace, paths
 from txfs.fs.access import MAY_WRITE, Caller
@@ -70,6 +72,13 @@ class Editor:
         with _naming(path):
             file, _ = await self._regular_file(path, parents=False)
             await self._perform(lambda tx: commuting.append(tx, file, data))
+
+    async def apply(self, files: list[tuple[bytes, bytes | None]]) -> None:
+        """Puts each file, or deletes it if it comes with None."""
+        for count, (path, data) in enumerate(files, 1):
+            await (self.delete(path) if data is None else self.put(path, data))
+            if count % 64 == 0:
+                await trio.lowlevel.checkpoint()
 
     async def put(self, path: bytes, data: bytes) -> None:
         """An existing file keeps its mode, owners and other names."""

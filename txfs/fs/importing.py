@@ -17,6 +17,7 @@ from txfs.fs.attributes import Attributes
 from txfs.fs.bypath import Perform
 from txfs.fs.offline import HostTree, Progress, host_errors, no_progress, writing
 from txfs.fs.volume import Volume
+from txfs.store.store import Store
 from txfs.text import show
 from txfs.txn.waiting import WaitLimits
 
@@ -33,16 +34,16 @@ def import_tree(source: str, store: str, progress: Progress = no_progress) -> No
             errno.EINVAL, "the store lies inside the directory to import; put it elsewhere"
         )
 
-    async def run(volume: Volume, tree: HostTree) -> None:
-        async with volume.running():
+    async def run(opened: Store, tree: HostTree) -> None:
+        # Only a prepared transaction can hold a lock here, and it will not end meanwhile.
+        async with Volume(opened, WaitLimits(0, 0, 0)).running() as volume:
             tx = volume.manager.begin()
             empty = not inodes.peek(tx, keys.ROOT).size
             await _Importer(partial(volume.manager.perform, tx), tree, progress).run(empty)
             await volume.manager.commit(tx)
 
     with writing(store) as opened, closing(HostTree(source)) as tree, host_errors():
-        # Only a prepared transaction can hold a lock here, and it will not end meanwhile.
-        trio.run(run, Volume(opened, WaitLimits(0, 0, 0)), tree)
+        trio.run(run, opened, tree)
 
 
 class _Importer:

@@ -132,7 +132,8 @@ def remove(
 
 def rename(
     tx: Transaction, caller: Caller, old: tuple[int, bytes], new: tuple[int, bytes], flags: int = 0
-) -> None:
+) -> int:
+    """Returns the file that has the new name."""
     if flags not in (0, NOREPLACE, EXCHANGE):
         raise TxfsError(errno.EINVAL)
     old_parent, source = _open_slot(tx, *old)
@@ -142,7 +143,7 @@ def rename(
     if target and flags == NOREPLACE:
         raise TxfsError(errno.EEXIST)
     if target and target.file == source.file:
-        return
+        return source.file
     caller.require(new_parent, MAY_WRITE | MAY_SEARCH)
     moved = _lock_mover(tx, caller, old_parent, source.file, old[0], new[0])
     other = None
@@ -159,6 +160,7 @@ def rename(
         _set_links(tx, target.file, other.links - (flags != EXCHANGE))
     _bind(tx, *new, source.file, moved.mode, True)
     _set_links(tx, source.file, moved.links)
+    return source.file
 
 
 def _lock_mover(

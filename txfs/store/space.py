@@ -14,6 +14,7 @@ import errno
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from txfs.errors import DamageError, TxfsError
@@ -129,6 +130,14 @@ class Space:
     def keep(self, number: int) -> None:
         """Keeps the pages of a version readable until `let_go`."""
         self._kept[number] += 1
+
+    @contextmanager
+    def keeping(self, number: int) -> Iterator[None]:
+        self.keep(number)
+        try:
+            yield
+        finally:
+            self.let_go(number)
 
     def let_go(self, number: int) -> None:
         self._kept[number] -= 1

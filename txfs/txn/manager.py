@@ -68,6 +68,8 @@ class Manager:
             name: prepared.restore(store, self.locks, record)
             for name, record in store.prepared.items()
         }
+        for tx in self.transactions.values():
+            tx.began_at = trio.current_time()
         self.counters: Counter[str] = Counter()
         self.kept: dict[Locker, None] = {}
         """The committed transactions that still have predecessors, oldest first."""

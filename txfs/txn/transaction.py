@@ -139,7 +139,8 @@ class Transaction(Overlay):
 
     def savepoint(self, name: bytes) -> None:
         """A name in use moves to the present state."""
-        self.savepoints.pop(name, None)
+        if name in self.savepoints:
+            self.release(name)
         if len(self.savepoints) >= MAX_SAVEPOINTS:
             raise TxfsError(errno.EMLINK, f"a transaction has at most {MAX_SAVEPOINTS} savepoints")
         self.savepoints[name] = self.workspace.mark()
@@ -153,12 +154,12 @@ class Transaction(Overlay):
         """The locks stay: what was read since the savepoint may still shape what is written."""
         self.workspace.return_to(self.saved(name))
         while next(reversed(self.savepoints)) != name:
-            self.savepoints.popitem()
+            self.release(next(reversed(self.savepoints)))
 
     def release(self, name: bytes) -> None:
         self.saved(name)
         del self.savepoints[name]
-        self.workspace.shared = bool(self.savepoints)
+        self.workspace.marks -= 1
 
 
 class Unlocked(Overlay):

@@ -9,6 +9,7 @@ merge. An item with an empty value is deleted. A page is held in one of three wa
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import msgspec
@@ -71,7 +72,7 @@ class Changes(NamedTuple):
 
 
 class Workspace:
-    __slots__ = ("_loose", "_runs", "_store", "changes", "patched", "shared", "steps")
+    __slots__ = ("_loose", "_runs", "_store", "changes", "marks", "patched", "steps")
 
     def __init__(self, store: Store, changes: Changes | None = None) -> None:
         self._store = store
@@ -80,8 +81,8 @@ class Workspace:
         self._loose: set[bytes] = set()
         self.patched = 0
         """Roughly the memory that patches take. They cannot be spilled."""
-        self.shared = False
-        """A savepoint may need the private pages that are replaced from now on."""
+        self.marks = 0
+        """How many earlier states are in use. They may need the private pages that are replaced."""
         self.steps = 0
 
     @property
@@ -156,7 +157,7 @@ class Workspace:
 
     def _punch(self, file: int, first: int, last: int) -> None:
         _, dropped = pagetable.punch(self.changes.tree, file, first, last)
-        if self._runs and not self.shared:
+        if self._runs and not self.marks:
             for extent in dropped:
                 self._runs.discard(extent.start, extent.pages)
                 self._store.space.give_back([(extent.start, extent.pages)])
@@ -190,11 +191,18 @@ class Workspace:
             self._map(file, first, self._store.write_bulk(b"".join(pages)))
 
     def mark(self) -> Changes:
-        """The present state, to return to."""
-        self.shared = True
+        """The present state, which stays as it is. Count down `marks` when done with it."""
+        self.marks += 1
         marked = self.changes
         self.return_to(marked)
         return marked
+
+    @contextmanager
+    def frozen(self) -> Iterator[Changes]:
+        try:
+            yield self.mark()
+        finally:
+            self.marks -= 1
 
     def return_to(self, marked: Changes) -> None:
         self.changes = Changes(marked.tree.fork(), marked.cuts.copy())

@@ -1,0 +1,76 @@
+"""The kernel's controls for one FUSE connection, from the fusectl filesystem."""
+
+import contextlib
+import ctypes
+import logging
+import os
+import signal
+import subprocess
+from collections.abc import Iterator
+
+log = logging.getLogger(__name__)
+
+_FSOPEN, _FSCONFIG, _FSMOUNT = 430, 431, 432  # the same on every architecture in use
+_FSCONFIG_CMD_CREATE = 6
+_CLOEXEC = 1
+_PR_SET_PDEATHSIG = 1
+_LIBC = ctypes.CDLL(None, use_errno=True)
+
+
+@contextlib.contextmanager
+def controlled(device: bytes, background_requests: int) -> Iterator[None]:
+    """Tunes and guards the connection. Call it before any thread is started.
+
+    The kernel sends 12 background requests at a time by default, readahead among them. Twelve reads
+    that wait for locks would stop everyone else's.
+    """
+    number = device.partition(b":")[2].decode()
+    try:
+        abort = _open_control(f"{number}/abort")
+    except OSError as error:
+        log.info("running without the controls in /sys/fs/fuse/connections: %s", error.strerror)
+        yield
+        return
+    with open(abort, "wb") as switch, _guard(switch.fileno()):
+        for name in ("max_background", "congestion_threshold"):
+            with open(_open_control(f"{number}/{name}"), "w") as setting:
+                setting.write(str(background_requests))
+        yield
+
+
+def _guard(abort: int) -> "subprocess.Popen[bytes]":
+    """Starts a process that aborts the connection when the daemon dies or closes its input.
+
+    A thread that invalidates an entry can wait, unkillably, for a lock whose holder waits for this
+    daemon. After a SIGKILL that thread would keep /dev/fuse open, and both would hang for ever.
+    """
+    return subprocess.Popen(
+        ["sh", "-c", "trap 'echo 1; exit' USR1; read -r line; echo 1", "txfs-guard"],
+        stdin=subprocess.PIPE,
+        stdout=abort,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+        preexec_fn=lambda: _LIBC.prctl(_PR_SET_PDEATHSIG, int(signal.SIGUSR1)),
+    )
+
+
+def _open_control(name: str) -> int:
+    try:
+        return os.open(f"/sys/fs/fuse/connections/{name}", os.O_WRONLY)
+    except FileNotFoundError:
+        pass
+    # Containers often lack that mount. Root can have one that is attached nowhere.
+    with contextlib.ExitStack() as stack:
+        context = _system_call(_FSOPEN, b"fusectl", _CLOEXEC)
+        stack.callback(os.close, context)
+        _system_call(_FSCONFIG, context, _FSCONFIG_CMD_CREATE, None, None, 0)
+        root = _system_call(_FSMOUNT, context, _CLOEXEC, 0)
+        stack.callback(os.close, root)
+        return os.open(name, os.O_WRONLY, dir_fd=root)
+
+
+def _system_call(*arguments: int | bytes | None) -> int:
+    result: int = _LIBC.syscall(*arguments)
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result

@@ -1,0 +1,38 @@
+"""Turns inodes into the kernel's attribute records."""
+
+from pyfuse3 import EntryAttributes
+
+from txfs.fs.inode import Inode
+from txfs.store.layout import PAGE
+
+FOREVER = 365 * 24 * 3600.0
+# Programs size their buffers by this, and every request costs a round trip.
+_PREFERRED_IO = 128 << 10
+
+
+def entry(
+    node: int, inode: Inode, keep_attributes: bool, keep_name: bool = False
+) -> EntryAttributes:
+    record = EntryAttributes()
+    record.st_ino = node
+    record.attr_timeout = FOREVER if keep_attributes else 0
+    record.entry_timeout = FOREVER if keep_name else 0
+    record.st_mode = inode.mode
+    record.st_nlink = inode.nlink
+    record.st_uid = inode.uid
+    record.st_gid = inode.gid
+    record.st_rdev = inode.rdev
+    record.st_size = inode.size
+    record.st_blksize = _PREFERRED_IO
+    record.st_blocks = inode.pages * (PAGE // 512)
+    record.st_atime_ns = inode.atime
+    record.st_mtime_ns = inode.mtime
+    record.st_ctime_ns = inode.ctime
+    return record
+
+
+def missing() -> EntryAttributes:
+    """Lets the kernel remember that a name does not exist."""
+    record = EntryAttributes()
+    record.entry_timeout = FOREVER
+    return record

@@ -1,0 +1,192 @@
+"""A view: the whole filesystem under node ids of its own, and so with kernel caches of its own.
+
+A node id is the view's number above the file's. Git compares only the low 32 bits of an inode
+number, so its index stays valid from one view to the next.
+"""
+
+import errno
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import trio
+
+from txfs.errors import TxfsError
+from txfs.fs import keys, namespace
+from txfs.fs.volume import Volume
+from txfs.txn.atoms import INODE, READ
+from txfs.txn.transaction import State, Transaction
+from txfs.txn.versions import Reader
+from txfs.txn.waiting import Watch
+
+T = TypeVar("T")
+
+FILE_BITS = 40
+FILE_MASK = (1 << FILE_BITS) - 1
+VIEW_NUMBERS = 1 << 23
+CONTROL = 1 << FILE_BITS - 1
+"""Numbers from here up are control files. This one is the directory `.txfs`."""
+_GATE_PATIENCE = 5.0
+
+
+class View(ABC):
+    tx: Transaction | None = None
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.base = number << FILE_BITS
+        self.ended = False
+        self.held: dict[int, int] = {}
+        """The kernel's lookup count for each file."""
+        self.paged: set[int] = set()
+        """Files of which the kernel may have pages."""
+        self.mappable: Counter[int] = Counter()
+        """Open handles through which pages can be dirtied."""
+        self.resized: set[int] = set()
+        """Files that changed behind the kernel's back. It may be wrong about where they end."""
+        self.announced: dict[int, int] = {}
+        """Files to which a process is about to `write`, with its pid."""
+        self.gates: dict[int, trio.Event] = {}
+        """Files with caches that are being dropped. The kernel asks for attributes before it uses
+        them, and gets no answer until then."""
+
+    @abstractmethod
+    def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]: ...
+
+    @abstractmethod
+    def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]: ...
+
+    def check_open(self, writing: bool) -> None:
+        if writing:
+            raise TxfsError(errno.EROFS)
+
+    def may_cache(self, file: int) -> bool:
+        """Whether the kernel may keep this file's attributes, or this directory's entries."""
+        return True
+
+    def may_cache_listed(self, file: int) -> bool:
+        """The same for the attributes that come with a listing."""
+        return self.may_cache(file)
+
+    def hold(self, file: int, directory: int, name: bytes) -> None:
+        """The kernel has been given an entry."""
+        self.held[file] = self.held.get(file, 0) + 1
+
+    def forget(self, file: int, count: int) -> None:
+        left = self.held.get(file, 0) - count
+        if left > 0:
+            self.held[file] = left
+        elif self.held.pop(file, None):
+            self.paged.discard(file)
+            self.resized.discard(file)
+            self.announced.pop(file, None)
+            self._forgotten(file)
+
+    @abstractmethod
+    def _forgotten(self, file: int) -> None: ...
+
+    async def pass_gate(self, file: int) -> None:
+        # Bounded, since the asker may hold the very lock that the invalidation needs.
+        with trio.move_on_after(_GATE_PATIENCE):
+            while gate := self.gates.get(file):
+                await gate.wait()
+
+    def open_gates(self, files: list[int], gate: trio.Event) -> None:
+        for file in files:
+            if self.gates.get(file) is gate:
+                del self.gates[file]
+        gate.set()
+
+
+class PlainView(View):
+    """The mount's own root. Each operation is a transaction, and reads take no locks."""
+
+    def __init__(self, volume: Volume) -> None:
+        super().__init__(0)
+        self._volume = volume
+        self.held[keys.ROOT] = 1
+        self.recalled: Counter[int] = Counter()
+        """Files that a commit is changing. Nothing about them may be cached meanwhile."""
+        self.unsynced: dict[int, int] = {}
+        """Those of them whose commit is installed, with its number."""
+        volume.in_use = self.held.__contains__
+
+    async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
+        return operation(self._volume.latest)
+
+    def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
+        return self._volume.manager.perform_plain(operation, watch)
+
+    def check_open(self, writing: bool) -> None:
+        if writing:
+            self._volume.store.check_writable()
+
+    def may_cache(self, file: int) -> bool:
+        return file not in self.recalled
+
+    def _forgotten(self, file: int) -> None:
+        self._volume.released(file)
+
+
+class PassingView(View):
+    """A view that ends. It remembers its names, so that the kernel can be made to drop them all."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.names: dict[int, tuple[int, bytes]] = {}
+
+    def hold(self, file: int, directory: int, name: bytes) -> None:
+        self.held[file] = self.held.get(file, 0) + 1
+        self.names[file] = directory, name
+
+    def _forgotten(self, file: int) -> None:
+        self.names.pop(file, None)
+
+
+class TransactionView(PassingView):
+    """Whatever the kernel may cache here has been read under a lock."""
+
+    tx: Transaction
+
+    def __init__(self, number: int, volume: Volume, tx: Transaction) -> None:
+        super().__init__(number)
+        self.tx = tx
+        self._manager = volume.manager
+
+    def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]:
+        return self._manager.perform(self.tx, operation, watch)
+
+    def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
+        return self._manager.perform(self.tx, operation, watch)
+
+    def check_open(self, writing: bool) -> None:
+        self.tx.check_usable()
+        if writing:
+            self.tx.check_writable()
+
+    def may_cache(self, file: int) -> bool:
+        return self.tx.state is State.ACTIVE
+
+    def may_cache_listed(self, file: int) -> bool:
+        # Otherwise listing a directory would conflict with everyone who writes a file in it.
+        return self.tx.holds(file, INODE, READ)
+
+    def _forgotten(self, file: int) -> None:
+        super()._forgotten(file)
+        if self.tx.state is State.ACTIVE and file in self.tx.touched:
+            namespace.drop_copies(self.tx, file)
+
+
+class SnapshotView(PassingView):
+    def __init__(self, number: int, reader: Reader) -> None:
+        super().__init__(number)
+        self._reader = reader
+
+    async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
+        if self.ended:
+            raise TxfsError(errno.ESTALE)
+        return operation(self._reader)
+
+    async def write(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
+        raise TxfsError(errno.EROFS)
