@@ -113,7 +113,7 @@ def send(root: str, *words: str | bytes) -> None:
 
 def append(view: str, path: str, data: bytes) -> None:
     """Send `append`, as several requests if one could not hold `data` once it is quoted."""
-    step = MAX_REQUEST // 8
+    step = MAX_REQUEST // 4
     with Control(view) as control:
         for start in range(0, len(data) or 1, step):
             control.send("append", "--", path, data[start : start + step])
@@ -133,9 +133,9 @@ def options(**values: object) -> list[str]:
 def quote(word: str | bytes) -> bytes:
     """`word` in a form that the daemon reads back byte for byte."""
     data = os.fsencode(word)
-    if data.replace(b"-", b"").replace(b"_", b"").isalnum() or data == b"--":
-        return data
-    return b"'" + data.replace(b"'", b"'\\''") + b"'"
+    if b"'" not in data:
+        return b"'%b'" % data
+    return b'"%b"' % data.replace(b"\\", b"\\\\").replace(b'"', b'\\"')
 
 
 def failure(reply: Reply) -> TxfsError:

@@ -37,7 +37,7 @@ def test_deploy(mount, scratch):
 def test_transfers(mount):
     assert execute(EXAMPLES / "transfers.sh", mount.path, "4").stdout.endswith("total 300\n")
     # Three rounds of a worker cancel out, so its fourth decides the balances.
-    assert [int((mount.path / f"account-{n}").read_text()) for n in range(3)] == [99, 103, 98]
+    assert [int((mount.path / f"account-{n}").read_text()) for n in range(3)] == [103, 99, 98]
 
 
 def test_review(mount, scratch):

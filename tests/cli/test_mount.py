@@ -166,6 +166,9 @@ def test_mount_t_txfs_with_a_line_of_fstab(make_mount, scratch):
     mount.path.mkdir()
     (scratch / "sbin").mkdir()
     shutil.copy(CHECKOUT / "mount" / "mount.txfs", scratch / "sbin")
+    launcher = scratch / "sbin" / "txfs"
+    launcher.write_text(f'#!/bin/sh\nexec "{sys.executable}" "{CHECKOUT}/tests/bin/txfs" "$@"\n')
+    launcher.chmod(0o755)
     options = f"defaults,nofail,noatime,x-systemd.after=a,concurrency=locking,log={mount.log}"
     (scratch / "fstab").write_text(f"{mount.store} {mount.path} txfs {options} 0 0\n")
     script = f"""

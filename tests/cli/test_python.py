@@ -179,7 +179,12 @@ def test_a_prepared_transaction_outlives_an_exception_and_a_crash(mount):
 
 def test_commit_files(mount):
     (mount.path / "old").touch()
-    files = {"d/e/text": "é", "it's\n\udcff": bytes(range(256)), "--umask": b"--", "put": b""}
+    files = {
+        "d/e/text": "é",
+        "it's\n\udcff": bytes(range(256)) + b"\\n\\x41",
+        "--umask": b"--",
+        "put": b"",
+    }
     previous = os.umask(0o027)
     try:
         txfs.commit_files(mount.path, {**files, "old": None})

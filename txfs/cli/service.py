@@ -48,7 +48,8 @@ def run_in_background(daemon: Daemon, point: str, log_descriptor: int) -> None:
     with open(reader, "rb") as pipe:
         said = pipe.read()
     if _READY not in said:
-        reason = "; ".join(filter(None, os.fsdecode(said).split("\n")))
+        # The daemon's own message comes last, after the details that libfuse gave.
+        reason = "; ".join(filter(None, reversed(os.fsdecode(said).split("\n"))))
         raise TxfsError(errno.EIO, reason or "the daemon ended before it mounted; see its log")
     # The first lookup of `.txfs` needs the root directory's lock, which a waiting create holds.
     # From now on the kernel has the entry, so that commit and abort never queue behind one.
