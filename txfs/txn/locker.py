@@ -20,7 +20,6 @@ class Locker(Vertex):
         "began",
         "claims",
         "committed",
-        "cost",
         "holdings",
         "name",
         "seasoned",
@@ -47,7 +46,6 @@ class Locker(Vertex):
         """When the writers began for which `read_wait` has been spent."""
         self.before: Tree | None = None
         """The store just before this commit, which holds the old versions of what it wrote."""
-        self.cost = 0
 
 
 @dataclass(eq=False)

@@ -28,6 +28,7 @@ from txfs.txn.atoms import (
     NAMES,
     READ,
     WRITE,
+    Span,
 )
 from txfs.txn.graph import Graph, Vertex
 from txfs.txn.locker import Blocked, Claim, Cycle, Locker, Request
@@ -50,6 +51,8 @@ class LockManager:
         self._graph = Graph()
         self._clock = itertools.count(1)
         self._last_plain: Locker | None = None
+        self.escalate_after = ESCALATE_AFTER
+        self.escalations = 0
         self.files: dict[int, FileLocks[Locker]] = {}
         self.queue: list[Request] = []
         """The waiting requests, oldest first."""
@@ -80,9 +83,19 @@ class LockManager:
         if locks is None:
             locks = self.files[file] = FileLocks()
         holding = locker.holdings[file] = locks.grant(locker, low, high, mode)
-        alone = len(locks.holdings) == 1 and locker.active
-        if holding.count > ESCALATE_AFTER and alone and mode in (READ, WRITE) and high <= NAMES[1]:
-            locker.holdings[file] = locks.escalate(locker, DATA if high <= DATA[1] else NAMES, mode)
+        if holding.count > self.escalate_after and mode in (READ, WRITE) and high <= NAMES[1]:
+            self._escalate(locker, file, DATA if high <= DATA[1] else NAMES, mode)
+
+    def _escalate(self, locker: Locker, file: int, region: Span, mode: int) -> None:
+        """Never at the price of a conflict: with a rival in the region, it is tried again later."""
+        locks = self.files[file]
+        locker.holdings[file].count = 0
+        if locker.active and not any(
+            holder is not locker and any(holding.locks(*region, CONFLICTS_WITH[mode]))
+            for holder, holding in locks.holdings.items()
+        ):
+            locker.holdings[file] = locks.escalate(locker, region, mode)
+            self.escalations += 1
 
     def _admit(self, request: Request) -> None:
         """Orders the requester against everyone it conflicts with, or raises."""
@@ -137,8 +150,9 @@ class LockManager:
             if locker.precedes(holder):
                 if locker.claims is None:
                     raise Cycle(request, holder)
-                # A plain operation read before this writer. It can start again after it.
-                request.blockers = [holder]
+                # A plain operation has read before some writers. It can start again after them.
+                request.blockers = [one for one in locker.successors if isinstance(one, Locker)]
+                request.blockers.sort(key=lambda one: one.began)
                 raise Blocked(request)
         for holder, held in holders.items():
             if not holder.committed and (held & EXCLUDING or not self.versions):

@@ -15,13 +15,14 @@ from typing import Protocol, TypeVar
 import trio
 
 from txfs.errors import ConflictError, TxfsError
-from txfs.store.btree import Tree
 from txfs.store.draft import Draft
 from txfs.store.writer import Writer
-from txfs.text import decode, show
+from txfs.text import show
 from txfs.txn import prepared
-from txfs.txn.atoms import DATA, EXCLUDING, LENGTH, READ, UPDATE, WRITE
-from txfs.txn.locker import Blocked, Claim, Cycle, Locker, Request
+from txfs.txn.atoms import EXCLUDING, READ, UPDATE
+from txfs.txn.conflicts import as_wanted, conflict, in_locking_order
+from txfs.txn.kept import KeptVersions
+from txfs.txn.locker import Blocked, Cycle, Locker, Request
 from txfs.txn.locks import LockManager
 from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.waiting import MAX_WAITERS, Wait, WaitLimits, Watch
@@ -34,8 +35,6 @@ _SLICE_STEPS = 512
 _SPILL_BYTES = 4 << 20
 _SPILL_AT_COMMIT = 256 << 10
 _MOST_WANTED = 4096
-_VERSION_COST = 8192
-_LOCK_COST = 600
 _DOOMING = (errno.ENOSPC, errno.EIO)
 _PLAIN = Options()
 
@@ -61,8 +60,9 @@ class Manager:
         self.store = store = writer.store
         self.limits = limits
         self._meaning = meaning
+        self.kept = KeptVersions(store)
         self.locks = LockManager(
-            versions=versions, patient_reads=limits.read_wait > 0, dropped=self._drop_version
+            versions=versions, patient_reads=limits.read_wait > 0, dropped=self.kept.drop
         )
         self.transactions = {
             name: prepared.restore(store, self.locks, record)
@@ -71,12 +71,9 @@ class Manager:
         for tx in self.transactions.values():
             tx.began_at = trio.current_time()
         self.counters: Counter[str] = Counter()
-        self.kept: dict[Locker, None] = {}
-        """The committed transactions that still have predecessors, oldest first."""
         self.awaited = 0
         """The last commit whose committer is waiting for its sync."""
         self.on_doom: Callable[[Transaction], None] = lambda _: None
-        self._kept_cost = 0
         self._next_timeout = trio.CancelScope()
 
     async def run(self) -> None:
@@ -129,7 +126,7 @@ class Manager:
         """Starts a retry. Retries lock in one order, so they queue and never meet in a cycle."""
 
         def lock_all(tx: Transaction) -> None:
-            for file, low, high, mode in sorted(tx.wanted):
+            for file, low, high, mode in in_locking_order(tx.wanted):
                 tx.lock(file, (low, high), mode)
 
         await self.perform(tx, lock_all, watch)
@@ -162,7 +159,7 @@ class Manager:
         finally:
             if wait:
                 wait.end()
-        if tx.workspace.loose_bytes > self._spill_limit():
+        if tx.workspace.loose_bytes > self._spill_limit() and not tx.prepared:
             await self.perform(tx, lambda tx: tx.workspace.spill())
         return result
 
@@ -244,21 +241,9 @@ class Manager:
     def _lose(self, tx: Transaction, request: Request, winner: Locker, why: str) -> None:
         if tx.state is not State.ACTIVE:
             return
-        path = self._meaning.describe(tx, request)
-        name = winner.name if tx.locker.uid in (0, winner.uid) else None
-        rival = "another user's transaction" if winner.name else "a write outside any transaction"
-        rival = f"transaction {show(name)}" if name else rival
-        where = f" on {show(path)}" if path else ""
         mode = UPDATE if request.mode == READ else request.mode
-        tx.wanted |= _as_wanted([(request.file, request.low, request.high, mode)])
-        self.doom(
-            tx,
-            ConflictError(
-                f"conflict{where} with {rival}: {why}",
-                decode(path) if path else None,
-                decode(name) if name else None,
-            ),
-        )
+        tx.wanted |= as_wanted([(request.file, request.low, request.high, mode)])
+        self.doom(tx, conflict(tx.locker, winner, self._meaning.describe(tx, request), why))
 
     def doom(self, tx: Transaction, reason: TxfsError) -> None:
         """The transaction can no longer commit. Its locks and copies go at once."""
@@ -266,7 +251,7 @@ class Manager:
             return
         if isinstance(reason, ConflictError):
             self.counters["conflicts"] += 1
-            tx.wanted |= _as_wanted(self.locks.held(tx.locker, EXCLUDING)[:_MOST_WANTED])
+            tx.wanted |= as_wanted(self.locks.held(tx.locker, EXCLUDING)[:_MOST_WANTED])
         self._let_go(tx)
         tx.state, tx.doomed = State.DOOMED, reason
         self.on_doom(tx)
@@ -389,22 +374,12 @@ class Manager:
             self.writer.committed()
         if keeper := self.locks.commit(tx.locker):
             locked = len(tx.locker.claims or tx.locker.holdings)
-            self._keep_version(
-                keeper, before, _LOCK_COST * locked + self.store.logged_bytes - logged
-            )
+            self.kept.keep(keeper, before, locked, self.store.logged_bytes - logged)
+            self._bound_versions()
 
-    # Kept versions
-
-    def _keep_version(self, keeper: Locker, before: Tree, cost: int) -> None:
-        if not keeper.before:
-            keeper.before = before
-            self.store.space.keep(before.number)
-            self.kept[keeper] = None
-            cost += _VERSION_COST
-        keeper.cost += cost
-        self._kept_cost += cost
-        while self._kept_cost > self.store.options.cache_size // 4:
-            oldest = next(iter(self.kept))
+    def _bound_versions(self) -> None:
+        """Past the limit, the oldest transaction that pins old versions has to go."""
+        while oldest := self.kept.excess():
             pinning = [
                 tx
                 for tx in self.transactions.values()
@@ -419,24 +394,6 @@ class Manager:
                     "use --read-only or a larger cache_size"
                 ),
             )
-
-    def _drop_version(self, keeper: Locker) -> None:
-        if keeper.before:
-            self.store.space.let_go(keeper.before.number)
-            keeper.before = None
-            self._kept_cost -= keeper.cost
-            del self.kept[keeper]
-
-
-def _as_wanted(claims: list[Claim]) -> set[Claim]:
-    """A rerun may write other bytes of the same file, so it asks for all of them."""
-    wanted: set[Claim] = set()
-    for file, low, high, mode in claims:
-        if mode & (UPDATE | WRITE):
-            contents = low < DATA[1] or low <= LENGTH[0] < high
-            spans = (DATA, LENGTH) if contents else [(low, high)]
-            wanted.update((file, *span, UPDATE) for span in spans)
-    return wanted
 
 
 def internal_error(error: Exception) -> TxfsError:

@@ -24,6 +24,7 @@ class _Stored(msgspec.Struct, array_like=True):
     items: list[tuple[bytes, bytes]]
     cuts: dict[int, int]
     locks: list[Claim]
+    """Each range ends with its last atom here, since 2**64 does not fit in a record."""
 
 
 _STORED = msgspec.msgpack.Decoder(_Stored)
@@ -32,9 +33,9 @@ _STORED = msgspec.msgpack.Decoder(_Stored)
 def save(tx: Transaction, trial: Draft) -> int:
     """Commits the record of `tx`. `trial` is its install, which shows how much room that needs."""
     store, (tree, cuts) = tx.store, tx.changes()
-    stored = _Stored(
-        tx.locker.uid, list(tree.scan(*ALL_KEYS)), cuts, tx.locks.held(tx.locker, CHANGING)
-    )
+    held = tx.locks.held(tx.locker, CHANGING)
+    locks = [(file, low, high - 1, mode) for file, low, high, mode in held]
+    stored = _Stored(tx.locker.uid, list(tree.scan(*ALL_KEYS)), cuts, locks)
     state = store.write_blob(encode(stored))
     # The tree can grow and its nodes split before the real install.
     promised = 2 * trial.tree.own_debt() + blob_pages(len(encode(trial.records))) + _SPARE_PAGES
@@ -62,6 +63,6 @@ def restore(store: Store, locks: LockManager, record: Prepare) -> Transaction:
     tx.touched = {key_file(key) for key, _ in stored.items}
     tx.state, tx.prepared = State.PREPARED, True
     locks.prepare(tx.locker)
-    for claim in stored.locks:
-        locks.grant(tx.locker, *claim)
+    for file, low, last, mode in stored.locks:
+        locks.grant(tx.locker, file, low, last + 1, mode)
     return tx

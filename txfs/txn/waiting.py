@@ -49,11 +49,11 @@ class Wait:
         self._locks.enqueue(request, self._request)
         self._request = request
         while not woken.is_set():
-            waited = trio.current_time() - self._started
-            left = min(limit, self._watch.check(request, waited)) - waited
-            if left <= 0:
+            now = trio.current_time()
+            deadline = self._started + min(limit, self._watch.check(request, now - self._started))
+            if deadline <= now:
                 return self._give_up(request)
-            with trio.move_on_after(min(left, POLL_INTERVAL)):
+            with trio.move_on_at(min(deadline, now + POLL_INTERVAL)):
                 await woken.wait()
         return True
 
