@@ -35,7 +35,8 @@ def save(tx: Transaction, trial: Draft) -> int:
     store, (tree, cuts) = tx.store, tx.changes()
     held = tx.locks.held(tx.locker, CHANGING)
     locks = [(file, low, high - 1, mode) for file, low, high, mode in held]
-    stored = _Stored(tx.locker.uid, list(tree.scan(*ALL_KEYS)), cuts, locks)
+    items = [(key, bytes(value)) for key, value in tree.scan(*ALL_KEYS)]
+    stored = _Stored(tx.locker.uid, items, cuts, locks)
     state = store.write_blob(encode(stored))
     # The tree can grow and its nodes split before the real install.
     promised = 2 * trial.tree.own_debt() + blob_pages(len(encode(trial.records))) + _SPARE_PAGES
