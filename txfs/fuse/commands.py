@@ -19,7 +19,6 @@ from txfs.fuse.lifecycle import Lifecycle
 from txfs.fuse.session import Session
 from txfs.fuse.status import Reply, Status, failure, render
 from txfs.fuse.syntax import Arguments, usage
-from txfs.fuse.views import Views
 from txfs.store.btree import Tree
 from txfs.store.compare import differences
 from txfs.text import decode
@@ -34,10 +33,9 @@ _OK = render({"ok": True})
 
 
 class Commands:
-    def __init__(self, volume: Volume, views: Views, lifecycle: Lifecycle, status: Status) -> None:
+    def __init__(self, volume: Volume, lifecycle: Lifecycle, status: Status) -> None:
         self._volume = volume
         self._store = volume.store
-        self._views = views
         self._lifecycle = lifecycle
         self._status = status
         self._commands: dict[bytes, Command] = {
@@ -121,9 +119,7 @@ class Commands:
         return {"name": decode(tx.name)}
 
     async def _commit(self, session: Session, words: Words) -> None:
-        await self._lifecycle.commit(
-            self._named(session, Arguments("commit", words)), session.locked
-        )
+        await self._lifecycle.commit(session, self._named(session, Arguments("commit", words)))
 
     async def _abort(self, session: Session, words: Words) -> Reply:
         tx = self._named(session, Arguments("abort", words))
@@ -131,13 +127,13 @@ class Commands:
         return {"doomed": failure(tx.doomed) if tx.doomed else None}
 
     async def _prepare(self, session: Session, words: Words) -> None:
-        await self._lifecycle.prepare(self._named(session, Arguments("prepare", words)))
+        await self._lifecycle.prepare(session, self._named(session, Arguments("prepare", words)))
 
     async def _savepoint(self, session: Session, words: Words) -> None:
         arguments = Arguments("savepoint", words, ["attached"], ["inside"])
         name, tx = syntax.name(arguments.expect("NAME")[0]), self._own(session)
         await self._lifecycle.savepoint(
-            tx, name, arguments.flag("attached"), arguments.value("inside")
+            session, tx, name, arguments.flag("attached"), arguments.value("inside")
         )
         if arguments.flag("attached"):
             session.savepoints.append((tx, name))
@@ -207,7 +203,7 @@ class Commands:
     async def _diff(self, session: Session, words: Words) -> Reply:
         arguments = Arguments("diff", words, ["patch"], ["since"])
         tx, since = self._named(session, arguments), arguments.value("since")
-        await self._views.flush(tx)
+        await self._lifecycle.flush(session, tx)
         tx.check_usable()
         old = Changes(Tree(self._store.nodes), {}) if since is None else tx.saved(since)
         with tx.workspace.frozen() as new:

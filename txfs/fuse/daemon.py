@@ -94,6 +94,7 @@ async def _answer(
         with (
             trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals,
             connection.controlled(device, MAX_WAITERS + 64),
+            connection.never_stuck_reading(),
         ):
             async with trio.open_nursery() as nursery:
 
@@ -107,12 +108,13 @@ async def _answer(
                 await pyfuse3.main(max_tasks=_MAX_TASKS)
                 nursery.cancel_scope.cancel()
     finally:
-        # The mount may live on in another namespace, with something else mounted in its place here.
-        ours = _device_at(mountpoint) == device
         with trio.move_on_after(_STOP_PATIENCE) as waiting:
             waiting.shield = True
             await operations.views.notifier.stop()
-        pyfuse3.close(unmount=ours)
+        pyfuse3.close(unmount=False)
+        # The mount may live on in another namespace, with something else mounted in its place here.
+        if _device_at(mountpoint) == device:
+            connection.unmount(mountpoint)
 
 
 async def _stop(operations: Operations) -> None:

@@ -12,13 +12,16 @@ from txfs.fs.access import Caller
 from txfs.fs.attributes import Attributes
 from txfs.fuse.controltree import STATUS
 from txfs.fuse.handler import Handle, Handlers, caller_of, handler
+from txfs.fuse.pagedrop import PageDrop
 from txfs.fuse.session import Session
-from txfs.fuse.view import CONTROL, View
-from txfs.fuse.watches import ChangeWatch, HandleWatch
+from txfs.fuse.view import CONTROL, View, count_down
+from txfs.fuse.watches import ChangeWatch, HandleWatch, WriteWatch
+from txfs.store.difference import Range
 from txfs.store.layout import PAGE
 from txfs.txn.transaction import Transaction
-from txfs.txn.versions import Fixed, Reader
-from txfs.txn.waiting import Watch
+from txfs.txn.versions import Reader
+
+_SPLIT_WRITE = 128 << 10
 
 
 class FileHandlers(Handlers):
@@ -36,7 +39,7 @@ class FileHandlers(Handlers):
 
     def _open_control(self, view: View, file: int, flags: int, caller: Caller) -> FileInfo:
         handle = Handle(view, file, caller)
-        handle.session = Session(caller, view.tx, HandleWatch(self.recall, caller.pid))
+        handle.session = Session(caller, view.tx, HandleWatch(self.recall, caller.pid, handle.node))
         if file == STATUS:
             if flags & os.O_ACCMODE != os.O_RDONLY:
                 raise TxfsError(errno.EACCES)
@@ -49,13 +52,17 @@ class FileHandlers(Handlers):
         # Past the page cache, a write saves a round trip and holds no page locked while it waits,
         # reads come with their exact bytes, and an append cannot be taken for a write-back.
         exact = view.tx is not None and view.tx.options.granularity == "byte"
-        direct = access == os.O_WRONLY or handle.appends or exact
-        if access != os.O_WRONLY:
+        only_writes = access == os.O_WRONLY and file not in view.mappable
+        handle.direct = only_writes or handle.appends or exact
+        if not only_writes:
             view.paged.add(file)
-        if access == os.O_RDWR and not direct:
+        if access == os.O_RDWR and not handle.direct:
             handle.mappable = True
             view.mappable[file] += 1
-        return FileInfo(self.register(handle), direct_io=direct, keep_cache=file not in view.gates)
+        return FileInfo(self.register(handle), direct_io=handle.direct, keep_cache=True)
+
+    def _drops(self, handle: Handle) -> list[PageDrop]:
+        return self.recall.dropping.get(handle.file, []) if handle.view is self.views.plain else []
 
     @handler
     async def read(self, fh: int, off: int, size: int) -> bytes:
@@ -63,9 +70,21 @@ class FileHandlers(Handlers):
         if handle.session:
             return bytes(await handle.session.read(size))
         view, file = handle.view, handle.file
-        watch = HandleWatch(self.recall, handle.caller.pid)
+        if self.recall.dropping and not handle.direct and self._drops(handle):
+            return await self._read_during_drop(handle, off, size)
+        watch = HandleWatch(self.recall, handle.caller.pid, handle.node)
         data = await view.read(lambda reader: contents.read(reader, file, off, size), watch)
         await self.synced(view, file)
+        return data
+
+    async def _read_during_drop(self, handle: Handle, offset: int, size: int) -> bytes:
+        drop, file = self._drops(handle)[-1], handle.file
+        if await drop.admit(file):
+            return contents.read(drop.before, file, offset, size)
+        data = contents.read(self.volume.latest, file, offset, size)
+        for drop in self._drops(handle):
+            drop.note(file, offset, data)
+        await self.recall.await_commit(file, dropped=False)
         return data
 
     @handler
@@ -74,48 +93,57 @@ class FileHandlers(Handlers):
         if handle.session:
             await self.commands.submit(handle.session, buf)
             return len(buf)
-        view, file = handle.view, handle.file
-        writer = view.announced.pop(file, None)
-        watch = HandleWatch(self.recall, writer or handle.caller.pid)
-
-        def write(tx: Transaction) -> None:
-            # The kernel appends where it last knew the end to be.
-            offset = None if handle.appends and file in view.resized else off
-            contents.write(tx, handle.caller, file, offset, buf)
-
+        view = handle.view
+        # pyfuse3 does not say what is a write-back. But the kernel asks for an xattr before each
+        # `write`, and before no write-back.
+        writer = view.announced_writer(handle.file, off) if handle.mappable else handle.caller.pid
         try:
-            # pyfuse3 does not say what is a write-back. But the kernel asks for an xattr before
-            # each `write`, and before no write-back.
-            unannounced = handle.mappable and writer is None and off != handle.continues_at
-            if not (unannounced and await self._write_back(view, file, off, buf, watch)):
-                await view.write(write, watch)
-                handle.continues_at = off + len(buf)
+            if writer is not None or not await self._write_back(handle, off, buf):
+                await self._write(handle, off, buf, writer or handle.caller.pid)
         except TxfsError as error:
-            if view.tx and error.errno == errno.EINTR:
-                # If that was a write-back, nobody else will ever hear that it was lost.
+            if view.tx and writer is None and error.errno == errno.EINTR:
+                # Nobody else may ever hear that a write-back was lost.
                 self.volume.manager.doom(
                     view.tx, TxfsError(errno.ECANCELED, "a write was interrupted")
                 )
             raise
+        for drop in self._drops(handle):
+            drop.move_on(handle.file)
         return len(buf)
 
-    async def _write_back(
-        self, view: View, file: int, offset: int, pages: bytes, watch: Watch
-    ) -> bool:
+    async def _write(self, handle: Handle, offset: int, data: bytes, writer: int) -> None:
+        view, file, end = handle.view, handle.file, offset + len(data)
+
+        def write(tx: Transaction) -> None:
+            # The kernel appends where it last knew the end to be.
+            at = None if handle.appends and file in view.resized else offset
+            contents.write(tx, handle.caller, file, at, data)
+
+        await view.write(write, WriteWatch(self.recall, writer, handle.node))
+        if handle.mappable and not end % PAGE and (offset % PAGE or len(data) >= _SPLIT_WRITE):
+            view.announce(file, writer, end)  # The kernel may send the rest unannounced.
+
+    async def _write_back(self, handle: Handle, offset: int, pages: bytes) -> bool:
         """Writes only what was stored, so that the rest of a page cannot undo a commit."""
+        view, file, end = handle.view, handle.file, offset + len(pages)
 
-        def find_stores(reader: Reader) -> list[tuple[int, bytes]] | None:
-            if view is self.views.plain and file in self.recall.superseded:
-                reader = Fixed(self.recall.superseded[file])
-            end, size = offset + len(pages), inodes.peek(reader, file).size
-            if offset % PAGE or end > size or (end % PAGE and end != size):
+        def find_stores(reader: Reader) -> list[Range] | None:
+            drop = next(iter(self._drops(handle)), None)
+            sizes = [inodes.peek(reader, file).size, *([drop.old_size(file)] if drop else [])]
+            if offset % PAGE or end > max(sizes) or (end % PAGE and end not in sizes):
                 return None
-            return contents.stores_in(reader, file, offset, pages)
+            if not drop:
+                return contents.stores_in(reader, file, offset, pages)
+            return drop.stores_in(file, offset, pages)
 
+        watch = HandleWatch(self.recall, handle.caller.pid, handle.node)
         stores = await view.read(find_stores, watch)
-        if stores is not None:
-            await view.write(lambda tx: contents.write_stores(tx, file, stores), watch)
-        return stores is not None
+        if stores is None:
+            return False
+        await view.write(lambda tx: contents.write_stores(tx, file, stores), watch)
+        for drop in self._drops(handle):
+            drop.note(file, offset, pages)
+        return True
 
     @handler
     async def fsync(self, fh: int, datasync: bool) -> None:
@@ -133,8 +161,6 @@ class FileHandlers(Handlers):
         if handle.session:
             await self.lifecycle.close(handle.session)
         elif handle.mappable:
-            handle.view.mappable[handle.file] -= 1
-            if not handle.view.mappable[handle.file]:
-                del handle.view.mappable[handle.file]
+            count_down(handle.view.mappable, [handle.file])
 
     releasedir = release

@@ -32,7 +32,7 @@ class Handle:
     __slots__ = (
         "appends",
         "caller",
-        "continues_at",
+        "direct",
         "file",
         "mappable",
         "names",
@@ -46,10 +46,13 @@ class Handle:
         self.caller = caller
         self.appends = False
         self.mappable = False
-        self.continues_at = -1
-        """Where the last `write` ended. The kernel may send one in several requests."""
+        self.direct = False
         self.session: Session | None = None
         self.names: list[bytes] = []
+
+    @property
+    def node(self) -> int:
+        return self.view.base | self.file
 
 
 class Handlers(pyfuse3.Operations):
@@ -61,7 +64,7 @@ class Handlers(pyfuse3.Operations):
         self.recall = Recall(volume, views)
         self.lifecycle = Lifecycle(volume, views, self.recall)
         status = Status(volume, views, store_path)
-        self.commands = Commands(volume, views, self.lifecycle, status)
+        self.commands = Commands(volume, self.lifecycle, status)
         self.control = ControlTree(volume, views, self.lifecycle, status, shared)
         self.handles: dict[int, Handle] = {}
         self._handle_numbers = itertools.count(1)
@@ -82,10 +85,10 @@ class Handlers(pyfuse3.Operations):
         return view, file
 
     async def synced(self, view: View, file: int) -> bool:
-        """Holds back an answer that shows an unsynced commit. Returns whether it may be cached."""
+        """Holds back an answer that shows a commit too early. Returns whether it may be cached."""
         cacheable = view.may_cache(file)
         if not cacheable and view is self.views.plain:
-            await self.recall.await_sync(file)
+            await self.recall.await_commit(file)
         return cacheable
 
     def blame(self, subject: object, error: Exception) -> None:

@@ -21,6 +21,7 @@ from txfs.fuse.view import CONTROL
 from txfs.fuse.views import Views
 from txfs.text import show
 from txfs.txn.transaction import Options, State, Transaction
+from txfs.txn.waiting import POLL_INTERVAL
 
 _ATTEMPTS = 10
 
@@ -62,13 +63,22 @@ class Lifecycle:
             if tx.state is State.ENDED:
                 await self._views.retire(tx, unlinked)
 
-    async def commit(self, tx: Transaction, locked: int | None = None) -> None:
-        if locked is not None and locked < CONTROL:
+    async def flush(self, session: Session, tx: Transaction) -> None:
+        """Brings in what has been stored through mappings, which can mean waiting for locks."""
+        started = trio.current_time()
+        flushing = self._views.flush(tx)
+        while flushing and not flushing.is_set():
+            session.watch.check_signals(trio.current_time() - started)
+            with trio.move_on_after(POLL_INTERVAL):
+                await flushing.wait()
+
+    async def commit(self, session: Session, tx: Transaction) -> None:
+        if session.locked is not None and session.locked < CONTROL:
             raise TxfsError(
                 errno.EINVAL, "set this xattr on .txfs or inside the transaction's view"
             )
         try:
-            await self._views.flush(tx)
+            await self.flush(session, tx)
             await self._manager.freeze(tx)
             await self._recall.commit(tx, partial(self._views.retire, tx))
         except TxfsError:
@@ -76,8 +86,8 @@ class Lifecycle:
                 await self.abort(tx)
             raise
 
-    async def prepare(self, tx: Transaction) -> None:
-        await self._views.flush(tx)
+    async def prepare(self, session: Session, tx: Transaction) -> None:
+        await self.flush(session, tx)
         await self._manager.prepare(tx)
 
     # Changes made by commands
@@ -85,7 +95,7 @@ class Lifecycle:
     @contextlib.asynccontextmanager
     async def editing(self, session: Session, tx: Transaction) -> AsyncIterator[None]:
         """Around changes that the kernel does not see go by."""
-        await self._views.flush(tx)
+        await self.flush(session, tx)
         tx.check_usable()
         tx.check_writable()
         with tx.workspace.frozen() as before:
@@ -112,7 +122,7 @@ class Lifecycle:
             try:
                 await self._manager.lock_wanted(tx, session.watch)
                 await work(self.perform(session, tx))
-                return await self.commit(tx, session.locked)
+                return await self.commit(session, tx)
             except ConflictError:
                 timed_out = trio.current_time() - started >= self._manager.limits.lock_wait
                 if timed_out or not attempts_left:
@@ -136,9 +146,9 @@ class Lifecycle:
     # Savepoints
 
     async def savepoint(
-        self, tx: Transaction, name: bytes, nested: bool, inside: bytes | None
+        self, session: Session, tx: Transaction, name: bytes, nested: bool, inside: bytes | None
     ) -> None:
-        await self._views.flush(tx)
+        await self.flush(session, tx)
         tx.check_usable()
         if tx.prepared:
             tx.check_writable()

@@ -1,12 +1,15 @@
 """Tells the kernel to drop what it has cached."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import pyfuse3
 import trio
 
-_THREADS = 64
+from txfs.txn.waiting import MAX_WAITERS
+
+# Each request that waits can block a thread, and a commit must still get one.
+_THREADS = 2 * MAX_WAITERS
 _ON_THE_LOOP = 256
 
 
@@ -17,6 +20,11 @@ def _drop_attributes(node: int) -> bool:
     except OSError:
         return False
     return True
+
+
+def _lengthen(node: int, size: int, last_byte: bytes) -> None:
+    pyfuse3.notify_store(node, size - 1, last_byte)
+    pyfuse3.invalidate_inode(node)  # The byte may be out of date by now.
 
 
 class Notifier:
@@ -32,22 +40,30 @@ class Notifier:
         while self._limiter.borrowed_tokens:
             await trio.sleep(0.01)
 
-    async def attributes(self, nodes: list[int]) -> list[int]:
+    def attributes_now(self, nodes: Iterable[int]) -> list[int]:
         """Returns the nodes that the kernel did not have."""
+        return [] if self._stopped else [node for node in nodes if not _drop_attributes(node)]
+
+    async def attributes(self, nodes: list[int]) -> list[int]:
+        """The same for any number of them."""
         missing = []
-        for count, node in enumerate(nodes, 1):
-            if not self._stopped and not _drop_attributes(node):
-                missing.append(node)
-            if count % _ON_THE_LOOP == 0:
+        for start in range(0, len(nodes), _ON_THE_LOOP):
+            if start:
                 await trio.lowlevel.checkpoint()
+            missing += self.attributes_now(nodes[start : start + _ON_THE_LOOP])
         return missing
+
+    async def lengthen(self, ends: Mapping[int, tuple[int, bytes]]) -> None:
+        """Gives nodes a greater length and its last byte, and drops their pages."""
+        if ends:
+            await self._each(_lengthen, [(node, *end) for node, end in ends.items()])
 
     async def pages(self, nodes: list[int]) -> None:
         """Dirty mapped pages are written back first."""
         if nodes:
             await self._each(pyfuse3.invalidate_inode, [(node,) for node in nodes])
 
-    async def entries(self, entries: list[tuple[int, bytes]]) -> None:
+    async def entries(self, entries: Iterable[tuple[int, bytes]]) -> None:
         """Needs the lock of each directory."""
         if entries:
             await self._each(pyfuse3.invalidate_entry, entries)

@@ -3,21 +3,26 @@
 pyfuse3 passes on no interrupts, and a process cannot die, even by SIGKILL, until it is answered.
 """
 
+import math
 import os
 import platform
 import signal
+import time
 
 # Other signals, such as a timer's, must not make a file operation fail.
 _STOPPING = sum(
     1 << number - 1
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGKILL, signal.SIGTERM)
 )
-_RENAME_CALLS = {
-    "x86_64": (b"82", b"264", b"316"),
-    "aarch64": (b"38", b"276"),
-    "riscv64": (b"276",),
-}.get(platform.machine(), ())
-_MOST_RELATIVES = 64
+_RENAME_CALLS, _BIND_CALL = {
+    "x86_64": ((b"82", b"264", b"316"), b"49"),
+    "aarch64": ((b"38", b"276"), b"200"),
+    "riscv64": ((b"276",), b"200"),
+}.get(platform.machine(), ((), None))
+_BETWEEN_LOOKS = 0.15
+_LOOK_LASTS = 0.5
+# Where a thread sleeps that only queues for a file's lock, behind another's request.
+_QUEUING = (b"rwsem", b"write_iter")
 
 
 def _read(path: str) -> bytes:
@@ -26,6 +31,13 @@ def _read(path: str) -> bytes:
             return file.read(8192)
     except OSError:
         return b""
+
+
+def _numbers(directory: str) -> list[int]:
+    try:
+        return [int(name) for name in os.listdir(directory) if name.isdigit()]
+    except OSError:
+        return []
 
 
 def is_told_to_stop(pid: int) -> bool:
@@ -41,21 +53,59 @@ def umask(pid: int) -> int:
     return int(_read(f"/proc/{pid}/status").partition(b"\nUmask:\t")[2][:4] or b"022", 8)
 
 
+def _system_call(pid: int) -> bytes:
+    return _read(f"/proc/{pid}/syscall").partition(b" ")[0]
+
+
 def is_renaming(pid: int) -> bool:
-    return _read(f"/proc/{pid}/syscall").partition(b" ")[0] in _RENAME_CALLS
+    return _system_call(pid) in _RENAME_CALLS
 
 
-def family(pid: int) -> list[int]:
-    """The threads of a process and of its descendants, any of which may use its descriptors."""
-    threads, processes = [], [pid]
-    for process in processes:
-        try:
-            tasks = os.listdir(f"/proc/{process}/task")
-        except OSError:
-            continue
-        for task in tasks[:_MOST_RELATIVES]:
-            threads.append(int(task))
-            processes += map(int, _read(f"/proc/{process}/task/{task}/children").split())
-        if len(threads) >= _MOST_RELATIVES:
-            break
-    return threads
+def restarts(pid: int) -> bool:
+    """Whether the kernel would start this thread's system call again after ESTALE."""
+    return pid != 0 and _system_call(pid) != _BIND_CALL
+
+
+def restarts_lookups(pid: int) -> bool:
+    return restarts(pid) and not is_renaming(pid)
+
+
+class _Stuck:
+    """Finds the threads that cannot act on a signal: any other has done so by the next look."""
+
+    def __init__(self) -> None:
+        self._looked_at = -math.inf
+        self._told: set[int] = set()
+        self._threads: set[int] = set()
+        self._nodes: set[int] = set()
+        """The inode numbers of the files that those threads have open."""
+
+    def is_user_stuck(self, opener: int, node: int, look: bool) -> bool:
+        """All waiters share each look, since it goes through every process."""
+        age = time.monotonic() - self._looked_at
+        if look and age >= _BETWEEN_LOOKS:
+            self._look(self._told if age < _LOOK_LASTS else set())
+        elif age >= _BETWEEN_LOOKS:
+            return False
+        return opener in self._threads or node in self._nodes
+
+    def _look(self, told_before: set[int]) -> None:
+        self._told = set(filter(is_told_to_stop, _numbers("/proc")))
+        self._threads = {
+            thread
+            for process in self._told & told_before
+            for thread in _numbers(f"/proc/{process}/task")
+            if not any(place in _read(f"/proc/{thread}/wchan") for place in _QUEUING)
+        }
+        self._nodes = {
+            int(
+                _read(f"/proc/{thread}/fdinfo/{number}").partition(b"\nino:")[2].split(b"\n")[0]
+                or -1
+            )
+            for thread in self._threads
+            for number in _numbers(f"/proc/{thread}/fdinfo")
+        }
+        self._looked_at = time.monotonic()
+
+
+is_user_stuck = _Stuck().is_user_stuck

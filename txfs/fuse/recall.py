@@ -5,34 +5,34 @@ Dropping the caches after the install would let a reader see one file new and th
 1. Everything that the commit changes is *recalled*: it is served with zero time-outs, and the
    attributes and entries that the kernel has are dropped. Each later call now reaches the daemon.
 2. The commit is installed.
-3. Cached pages have no time-out. But a `read` first asks for the attributes, and that request is
-   held at a gate until the pages are dropped.
-4. Requests about the recalled files are answered once the commit is synced. Then caching resumes.
+3. The cached pages are dropped, while the commit is being synced.
+4. Requests about the recalled files are answered once both are done. Then caching resumes.
 
-Step 1 needs the kernel's lock on each directory that loses a name. A plain operation that waits for
-a transaction may hold it, so such an operation is *bounced*: it gets ESTALE, on which the kernel
-unlocks and starts the system call again, and its first request then waits for the install.
+Step 1 needs the kernel's lock on each directory that loses a name. Whoever holds one must not be
+waiting for this transaction.
 """
 
-import errno
+import contextlib
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
-from typing import NoReturn
+from collections.abc import Awaitable, Callable, Iterator
 
 import trio
 
 from txfs.errors import TxfsError
+from txfs.fs import contents, keys
 from txfs.fs import inode as inodes
-from txfs.fs import keys
 from txfs.fs.volume import Volume
-from txfs.fuse.view import PlainView
+from txfs.fuse.bounce import Bounces
+from txfs.fuse.pagedrop import PageDrop
+from txfs.fuse.view import PlainView, count_down
 from txfs.fuse.views import Views
 from txfs.store.btree import Tree
+from txfs.txn.locker import Locker, Request
 from txfs.txn.manager import internal_error
 from txfs.txn.transaction import Transaction
 
 _INSTANTIATION_TRIES = 100
-_BOUNCE_MEMORY = 1.0
+_STALL = 0.5
 
 
 class Recall:
@@ -40,14 +40,15 @@ class Recall:
         self._volume = volume
         self._notifier = views.notifier
         self._view: PlainView = views.plain
+        self.bounced = Bounces(volume, views)
         self._wanted: Counter[int] = Counter()
         """Directories whose kernel lock a commit needs."""
-        self._progress = trio.Event()
-        self._flushes: dict[trio.CancelScope, list[int]] = {}
-        self.bounced: dict[int, tuple[tuple[int, ...], float]] = {}
-        """By pid: the directories that it held, and when."""
-        self.superseded: dict[int, Tree] = {}
-        """For files whose old pages the kernel still has: the version that those came from."""
+        self._last_progress: dict[Locker, list[float]] = {}
+        """For each commit that is dropping entries: when it last dropped one."""
+        self._hidden: dict[int, list[PageDrop]] = {}
+        """For each file: the drops of the commits that changed it."""
+        self.dropping: dict[int, list[PageDrop]] = {}
+        """The same for files whose own pages are being dropped, oldest first."""
 
     async def commit(self, tx: Transaction, installed: Callable[[], Awaitable[None]]) -> None:
         """Commits a frozen transaction. `installed` runs while the sync is under way."""
@@ -56,12 +57,13 @@ class Recall:
         view.recalled.update(files)
         try:
             rewritten = await self._withdraw(tx, files)
+            await self._volume.writer.wait_ready()
             before = store.tree
             with store.space.keeping(before.number):
                 number = await self._volume.manager.install(tx)
                 if number > store.durable:
                     view.unsynced.update(dict.fromkeys(files, number))
-                await self._drop_pages([file for file in rewritten if file in view.held], before)
+                await self._drop_pages(files, rewritten, before)
             await installed()
             await self._volume.writer.sync(number)
         except Exception as error:
@@ -69,7 +71,7 @@ class Recall:
             self._volume.manager.thaw(tx, failure)
             raise failure from None
         finally:
-            _count_down(view.recalled, files)
+            view.resume_caching(files)
             for file in files:
                 if view.unsynced.get(file) == number:
                     del view.unsynced[file]
@@ -85,19 +87,8 @@ class Recall:
             if count % 1024 == 0:
                 await trio.lowlevel.checkpoint()
         await self._drop_attributes([file for file in files if file in view.held])
-        await self._flush([file for file in rewritten if file in view.mappable])
         if entries:
-            directories = {directory for directory, _ in entries}
-            self._wanted.update(directories)
-            for request in self._volume.manager.locks.queue:
-                if not request.locker.name:
-                    request.wake()
-            try:
-                await self._notifier.entries(entries)
-            finally:
-                _count_down(self._wanted, directories)
-                self._progress.set()
-                self._progress = trio.Event()
+            await self._drop_entries(tx.locker, entries)
         return rewritten
 
     async def _cached_entries(self, tx: Transaction, directory: int) -> list[tuple[int, bytes]]:
@@ -122,75 +113,86 @@ class Recall:
             if not (files := [file for file in files if file in self._view.held]):
                 return
 
-    async def _flush(self, files: list[int]) -> None:
-        """Takes in plain stores through mappings, unless one waits for this very transaction."""
-        blocked = {one.file for one in self._volume.manager.locks.queue if not one.locker.name}
-        if files := [file for file in files if file not in blocked]:
-            with trio.CancelScope() as scope:
-                self._flushes[scope] = files
-                try:
-                    await self._notifier.pages(files)
-                finally:
-                    del self._flushes[scope]
+    async def _drop_entries(self, locker: Locker, entries: list[tuple[int, bytes]]) -> None:
+        clock = trio.lowlevel.current_clock()
+        progress = self._last_progress[locker] = [clock.current_time()]
 
-    async def _drop_pages(self, files: list[int], before: Tree) -> None:
+        def timed() -> Iterator[tuple[int, bytes]]:
+            for entry in entries:
+                progress[0] = clock.current_time()
+                yield entry
+
+        directories = {directory for directory, _ in entries}
+        self._wanted.update(directories)
+        for request in self._volume.manager.locks.queue:
+            if not request.locker.name:
+                request.wake()
+        try:
+            await self._notifier.entries(timed())
+        finally:
+            count_down(self._wanted, directories)
+            del self._last_progress[locker]
+
+    def is_in_the_way(self, request: Request, held: tuple[int, ...]) -> bool:
+        """Whether a plain operation that waits, with the kernel's locks on `held`, stops a commit.
+
+        It can also do so through a third process, such as one that has locked a directory to unlink
+        the file. Only the commit's standstill shows that.
+        """
+        stalled = trio.current_time() - _STALL
+        return any(file in self._wanted for file in held) or any(
+            self._last_progress[blocker][0] < stalled
+            for blocker in request.blockers
+            if blocker in self._last_progress
+        )
+
+    async def _drop_pages(self, files: list[int], rewritten: list[int], before: Tree) -> None:
         """Step 3."""
         view = self._view
-        view.resized.update(files)
-        if not (paged := [file for file in files if file in view.paged]):
+        view.resized.update(file for file in rewritten if file in view.held)
+        if not (paged := [file for file in rewritten if file in view.paged]):
             return
-        gate = trio.Event()
+        drop = PageDrop(self._notifier, paged, before)
         for file in paged:
-            view.gates[file] = gate
-            self.superseded.setdefault(file, before)
-        try:
-            await self._notifier.pages(paged)
-        finally:
-            view.open_gates(paged, gate)
-            for file in paged:
-                if self.superseded.get(file) is before:
-                    del self.superseded[file]
+            earlier = self.dropping.get(file, [])
+            if earlier or self._volume.store.tree.number > before.number + 1:
+                for one in (*earlier, drop):
+                    one.move_on(file)
+        with _listed(self._hidden, files, drop), _listed(self.dropping, paged, drop):
+            await drop.run(self._new_ends(drop, paged))
 
-    async def await_sync(self, file: int) -> None:
+    def _new_ends(self, drop: PageDrop, files: list[int]) -> dict[int, tuple[int, bytes]]:
+        latest, ends = self._volume.latest, {}
+        for file in files:
+            # The commit stands, even if what it left untouched is damaged.
+            with contextlib.suppress(TxfsError):
+                if (size := inodes.peek(latest, file).size) > drop.old_size(file):
+                    ends[file] = size, contents.read(latest, file, size - 1, 1)
+        return ends
+
+    async def await_commit(self, file: int, dropped: bool = True) -> None:
         """Step 4. If the sync fails, the commit's fate is unknown, and reading goes on."""
-        if number := self._view.unsynced.get(file):
-            try:
+        number = self._view.unsynced.get(file)
+        for drop in self._hidden.get(file, ()) if dropped else ():
+            await drop.wait()
+        if number:
+            with contextlib.suppress(TxfsError):
                 await self._volume.writer.sync(number)
-            except TxfsError:
-                return
-
-    # Plain operations that wait
-
-    def plain_waits(self, file: int, directories: tuple[int, ...]) -> bool:
-        """Returns whether the operation, which holds these directories, is in a commit's way."""
-        for scope, files in self._flushes.items():
-            if file in files:
-                scope.cancel()
-        return any(directory in self._wanted for directory in directories)
-
-    def bounce(self, pid: int, directories: tuple[int, ...]) -> NoReturn:
-        now = trio.current_time()
-        recent = {one: was for one, was in self.bounced.items() if now < was[1] + _BOUNCE_MEMORY}
-        self.bounced = recent | {pid: (directories, now)}
-        raise TxfsError(errno.ESTALE)
 
     async def hold_back(self, pid: int) -> None:
-        """Keeps a bounced process, which holds no lock yet, from taking its directories again."""
-        directories, _ = self.bounced[pid]
-        with trio.move_on_after(self._volume.manager.limits.plain_wait):
-            while any(directory in self._wanted for directory in directories):
-                await self._progress.wait()
-        if pid in self.bounced:
-            self.bounced[pid] = (), trio.current_time()
+        from txfs.fuse.watches import HeldBackWatch
 
-    def was_bounced(self, pid: int) -> bool:
-        """The kernel starts a system call again only once."""
-        was = self.bounced.pop(pid, None)
-        return was is not None and trio.current_time() < was[1] + _BOUNCE_MEMORY
+        await self.bounced.hold_back(pid, HeldBackWatch(self, pid))
 
 
-def _count_down(counts: Counter[int], keys: Iterable[int]) -> None:
-    for key in keys:
-        counts[key] -= 1
-        if not counts[key]:
-            del counts[key]
+@contextlib.contextmanager
+def _listed(drops: dict[int, list[PageDrop]], files: list[int], drop: PageDrop) -> Iterator[None]:
+    """The lists are replaced and never changed, so that a request can wait for each in turn."""
+    for file in files:
+        drops[file] = [*drops.get(file, ()), drop]
+    try:
+        yield
+    finally:
+        for file in files:
+            if others := [one for one in drops.pop(file) if one is not drop]:
+                drops[file] = others

@@ -6,18 +6,19 @@ import trio
 
 from txfs.fs.access import Caller
 from txfs.fuse.syntax import Assembler
+from txfs.fuse.view import FILE_BITS
+from txfs.fuse.watches import BriefWatch, CallerWatch
 from txfs.txn.transaction import Transaction
-from txfs.txn.waiting import Watch
 
 
 class Session:
     def __init__(
-        self, caller: Caller, tx: Transaction | None, watch: Watch, locked: int | None = None
+        self, caller: Caller, tx: Transaction | None, watch: CallerWatch, locked: int | None = None
     ) -> None:
         self.caller = caller
         self.tx = tx
         """The transaction that commands apply to unless they name another."""
-        self.watch = watch
+        self.watch = BriefWatch(watch) if locked and not locked >> FILE_BITS else watch
         self.locked = locked
         """A node whose lock the kernel holds until the command is answered."""
         self.requests = Assembler()

@@ -12,7 +12,8 @@ from txfs.text import show
 
 MAX_WRITE = 64 << 10
 MAX_REQUEST = 16 << 20
-MAX_WORDS = 100_000
+# Parsing holds up every other request.
+_MOST_PIECES = 400_000
 
 _PIECE = re.compile(
     rb"""(\s++)|([^\s'"\\]++)|'([^']*+)'|"((?:[^"\\]++|\\.)*+)"|\\(.)""",
@@ -68,20 +69,26 @@ def split(request: bytes) -> list[bytes]:
             raise usage("the request starts like UTF-16 but is not") from None
     request = request.removeprefix(codecs.BOM_UTF8)
     words: list[list[bytes]] = []
+    escapes = 0
     at, in_word = 0, False
-    for _ in range(4 * MAX_WORDS):
+    for _ in range(_MOST_PIECES):
         if at == len(request):
             return [b"".join(word) for word in words]
         piece = _PIECE.match(request, at)
         if not piece or not piece.lastindex:
             raise usage("the request ends inside quotes, or in a backslash")
         at, text = piece.end(), piece[piece.lastindex]
+        escapes += text.count(b"\\") if piece.lastindex == 4 else 0
+        if escapes > _MOST_PIECES:
+            break
         if piece.lastindex > 1:
             if not in_word:
                 words.append([])
             words[-1].append(_ESCAPE.sub(_unescape, text) if piece.lastindex == 4 else text)
         in_word = piece.lastindex > 1
-    raise TxfsError(errno.E2BIG, "the request has too many words")
+    raise TxfsError(
+        errno.E2BIG, f"a request holds at most {_MOST_PIECES} words, blanks and escapes"
+    )
 
 
 def _unescape(match: re.Match[bytes]) -> bytes:

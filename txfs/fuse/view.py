@@ -5,9 +5,10 @@ number, so its index stays valid from one view to the next.
 """
 
 import errno
+import time
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
 import trio
@@ -28,6 +29,14 @@ VIEW_NUMBERS = 1 << 23
 CONTROL = 1 << FILE_BITS - 1
 """Numbers from here up are control files. This one is the directory `.txfs`."""
 _GATE_PATIENCE = 5.0
+_ANNOUNCEMENT_LASTS = 0.25
+
+
+def count_down(counts: Counter[int], files: Iterable[int]) -> None:
+    for file in files:
+        counts[file] -= 1
+        if not counts[file]:
+            del counts[file]
 
 
 class View(ABC):
@@ -47,9 +56,12 @@ class View(ABC):
         """Files that changed behind the kernel's back. It may be wrong about where they end."""
         self.announced: dict[int, int] = {}
         """Files to which a process is about to `write`, with its pid."""
+        self._announced: dict[int, tuple[int, int | None, float]] = {}
+        self.recalled: Counter[int] = Counter()
+        """Files about which nothing may be cached for now."""
         self.gates: dict[int, trio.Event] = {}
-        """Files with caches that are being dropped. The kernel asks for attributes before it uses
-        them, and gets no answer until then."""
+        """Directories whose entries are being dropped. The kernel asks for attributes before it
+        uses them, and gets no answer until then."""
 
     @abstractmethod
     def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]: ...
@@ -63,7 +75,24 @@ class View(ABC):
 
     def may_cache(self, file: int) -> bool:
         """Whether the kernel may keep this file's attributes, or this directory's entries."""
-        return True
+        return file not in self.recalled
+
+    def resume_caching(self, files: Iterable[int]) -> None:
+        count_down(self.recalled, files)
+
+    def announce(self, file: int, pid: int, offset: int | None = None) -> None:
+        """A process may be about to `write` to the file, if it has not just been looking."""
+        self._announced[file] = pid, offset, time.monotonic()
+
+    def announced_writer(self, file: int, offset: int | None = None) -> int | None:
+        """Takes the announcement. Returns its pid if it fits a write at this offset."""
+        if file in self.announced:
+            return self.announced.pop(file)
+        if file not in self._announced:
+            return None
+        pid, expected, when = self._announced.pop(file)
+        fits = expected in (None, offset) and time.monotonic() < when + _ANNOUNCEMENT_LASTS
+        return pid if fits else None
 
     def may_cache_listed(self, file: int) -> bool:
         """The same for the attributes that come with a listing."""
@@ -80,7 +109,7 @@ class View(ABC):
         elif self.held.pop(file, None):
             self.paged.discard(file)
             self.resized.discard(file)
-            self.announced.pop(file, None)
+            self._announced.pop(file, None)
             self._forgotten(file)
 
     @abstractmethod
@@ -106,10 +135,8 @@ class PlainView(View):
         super().__init__(0)
         self._volume = volume
         self.held[keys.ROOT] = 1
-        self.recalled: Counter[int] = Counter()
-        """Files that a commit is changing. Nothing about them may be cached meanwhile."""
         self.unsynced: dict[int, int] = {}
-        """Those of them whose commit is installed, with its number."""
+        """Recalled files whose commit is installed, with its number."""
         volume.in_use = self.held.__contains__
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
@@ -122,9 +149,6 @@ class PlainView(View):
         if writing:
             self._volume.store.check_writable()
 
-    def may_cache(self, file: int) -> bool:
-        return file not in self.recalled
-
     def _forgotten(self, file: int) -> None:
         self._volume.released(file)
 
@@ -135,13 +159,26 @@ class PassingView(View):
     def __init__(self, number: int) -> None:
         super().__init__(number)
         self.names: dict[int, tuple[int, bytes]] = {}
+        self.other_names: dict[int, set[tuple[int, bytes]]] = {}
 
     def hold(self, file: int, directory: int, name: bytes) -> None:
         self.held[file] = self.held.get(file, 0) + 1
-        self.names[file] = directory, name
+        if self.names.setdefault(file, (directory, name)) != (directory, name):
+            self.other_names.setdefault(file, set()).add((directory, name))
+
+    def renamed(self, old: tuple[int, bytes], new: tuple[int, bytes], moved: int) -> None:
+        if moved in self.names:
+            # After an exchange the old name is in use as well.
+            self.other_names.setdefault(moved, set()).update((old, new))
+
+    def places(self) -> list[tuple[int, bytes]]:
+        """At least every entry below the root that the kernel has."""
+        first = (place for file, place in self.names.items() if file != keys.ROOT)
+        return [*first, *(place for places in self.other_names.values() for place in places)]
 
     def _forgotten(self, file: int) -> None:
         self.names.pop(file, None)
+        self.other_names.pop(file, None)
 
 
 class TransactionView(PassingView):
@@ -166,7 +203,7 @@ class TransactionView(PassingView):
             self.tx.check_writable()
 
     def may_cache(self, file: int) -> bool:
-        return self.tx.state is State.ACTIVE
+        return self.tx.state is State.ACTIVE and file not in self.recalled
 
     def may_cache_listed(self, file: int) -> bool:
         # Otherwise listing a directory would conflict with everyone who writes a file in it.

@@ -2,11 +2,12 @@
 
 import errno
 import itertools
-from collections.abc import Hashable
+from collections.abc import Awaitable, Callable, Hashable
 
 import trio
 
 from txfs.errors import TxfsError
+from txfs.fs import inode as inodes
 from txfs.fs import keys
 from txfs.fs.volume import Volume
 from txfs.fuse.notify import Notifier
@@ -45,6 +46,9 @@ class Views:
         self._numbers = itertools.count(1)
         volume.manager.on_doom = self._doomed
 
+    def start_soon(self, task: Callable[..., Awaitable[object]], *arguments: object) -> None:
+        self._nursery.start_soon(task, *arguments)
+
     def locate(self, node: int) -> tuple[View, int]:
         view = self._by_number.get(node >> FILE_BITS)
         if view is None or view.ended:
@@ -80,10 +84,19 @@ class Views:
             self._by_number[number] = self._by_subject[subject] = view
         return self._by_subject[subject]
 
-    async def flush(self, tx: Transaction) -> None:
-        """Brings in what has been stored through mappings."""
-        if view := self._by_subject.get(tx):
-            await self.notifier.pages([view.base | file for file in view.mappable])
+    def flush(self, tx: Transaction) -> trio.Event | None:
+        """Starts to write back the view's mapped pages, if it can have any."""
+        view = self._by_subject.get(tx)
+        if not view or not view.mappable:
+            return None
+        nodes, done = [view.base | file for file in view.mappable], trio.Event()
+
+        async def write_back() -> None:
+            await self.notifier.pages(nodes)
+            done.set()
+
+        self._nursery.start_soon(write_back)
+        return done
 
     def _doomed(self, tx: Transaction) -> None:
         """Calls must fail from now on, even those that the kernel could answer itself."""
@@ -107,15 +120,16 @@ class Views:
         view.resized |= files
         await self.notifier.attributes([view.base | file for file in files])
         await self.notifier.pages([view.base | file for file in files & view.paged])
+        await self.notifier.lengthen(_new_ends(view, tx, before, files & view.paged))
         await self.notifier.entries([entry for entry in entries if entry[0] != locked])
         if locked and (later := [entry for entry in entries if entry[0] == locked]):
             gate = view.gates[locked & FILE_MASK] = trio.Event()
+            self.notifier.attributes_now([locked])
             self._nursery.start_soon(self._drop_entries_behind_gate, view, later, gate)
 
     async def _drop_entries_behind_gate(
         self, view: View, entries: list[tuple[int, bytes]], gate: trio.Event
     ) -> None:
-        await self.notifier.attributes([entries[0][0]])
         await self.notifier.entries(entries)
         view.open_gates([entries[0][0] & FILE_MASK], gate)
 
@@ -147,10 +161,21 @@ class Views:
         gone.set()
         # That spared whatever was in use, and the kernel would keep it until memory runs short.
         await trio.sleep(_FORGET_DELAY)
-        spared = (place for file, place in view.names.items() if file != keys.ROOT)
-        await self.notifier.entries([(view.base | parent, name) for parent, name in spared])
+        await self.notifier.entries([(view.base | parent, name) for parent, name in view.places()])
         self._drop_if_done(view)
 
 
 def _nodes(view: View) -> list[int]:
     return [view.base | file for file in view.held]
+
+
+def _new_ends(
+    view: View, tx: Transaction, before: Changes, files: set[int]
+) -> dict[int, tuple[int, bytes]]:
+    """A mapping asks for no attributes. It would get SIGBUS beyond the length that it knew."""
+    old, new, ends = tx.unlocked(lambda: before), tx.unlocked(), {}
+    for file in files:
+        was, now = inodes.find(old, file), inodes.find(new, file)
+        if was and now and now.size > was.size:
+            ends[view.base | file] = now.size, new.read(file, now.size - 1, 1)
+    return ends
