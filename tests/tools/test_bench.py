@@ -1,0 +1,155 @@
+"""The benchmark command at tiny sizes. These tests check what it reports, never how fast."""
+
+import contextlib
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+from tests.mounts import CHECKOUT, PATIENCE, environment, mount_points, wait_until
+from tools.bench import chart, report
+from tools.bench.catalog import BENCHMARKS
+from tools.bench.results import Goal, Result, Row
+
+SVG = "{http://www.w3.org/2000/svg}"
+LONG = 400
+
+
+@pytest.fixture
+def place(scratch):
+    (scratch / "a place").mkdir()
+    return scratch / "a place"
+
+
+@contextlib.contextmanager
+def started(place, *arguments, **variables):
+    command = [sys.executable, "-m", "tools.bench", "--tiny", "--scratch", place, *arguments]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=CHECKOUT, env=environment() | variables, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()  # unlike a kill, this lets it end its daemons
+
+
+def bench(place, *arguments, status=0, **variables):
+    with started(place, *arguments, **variables) as process:
+        output, errors = process.communicate(timeout=LONG)
+    assert process.returncode == status, errors
+    assert_nothing_left(place)
+    return errors if status else output
+
+
+def mounts_in(place):
+    return [point for point in mount_points() if point.is_relative_to(place)]
+
+
+def assert_nothing_left(place):
+    assert not mounts_in(place)
+    assert not list(place.iterdir())
+    for command_line in Path("/proc").glob("[0-9]*/cmdline"):
+        with contextlib.suppress(OSError):
+            assert bytes(place) not in command_line.read_bytes()
+
+
+@pytest.mark.timeout(LONG + PATIENCE)
+def test_every_benchmark_reports_its_figures(place):
+    results = json.loads(bench(place, "--json"))
+    assert [result["name"] for result in results] == list(BENCHMARKS)
+    for result in results:
+        assert result["rows"]
+        for row in result["rows"]:
+            assert row["series"]
+            assert all(len(series["samples"]) == 1 for series in row["series"].values())
+            for goal in row["goals"]:
+                unmeasured = goal["verdict"] == "not measured"
+                assert unmeasured == (goal["peer"] in result["missing"]), (row["title"], goal)
+    creates = results[list(BENCHMARKS).index("small-files")]["rows"][0]["series"]
+    assert creates["floor"]["round_trips"][0] >= 2  # a create and a write, at least
+    assert creates["txfs plain"]["round_trips"][0] >= 2
+
+
+def test_partial_runs_accumulate_in_the_page(scratch, place):
+    page = Path(shutil.copy(CHECKOUT / "docs" / "benchmarks.md", scratch))
+    method = page.read_text().partition("<!-- end results -->")[2]
+    results = "--results", scratch / "results.json"
+    bench(place, "--only", "batching", "--rounds", "2", *results)
+    bench(place, "--only", "recovery", *results, "--write-docs", scratch)
+    text = page.read_text()
+    assert "`batching`, rounds: 2" in text and "`recovery`, rounds: 1" in text
+    assert "`python -m tools.bench --tiny --rounds 2`" in text
+    assert "Not run: commit, small-files" in text
+    assert str(scratch) not in text
+    assert method and text.endswith(method)
+    labels = [label.text for label in ElementTree.parse(scratch / "benchmarks.svg").iter()]
+    assert "16 committers / 1 committer" in labels
+    bench(place, "--no-run", *results, "--write-docs", scratch)
+    assert page.read_text() == text
+
+
+def test_kept_stores_are_reused_and_never_changed(scratch, place):
+    def run():
+        bench(place, "--only", "recovery", "--keep-stores", scratch / "stores")
+        return {path: path.stat().st_mtime_ns for path in (scratch / "stores").rglob("*")}
+
+    first = run()
+    assert first and run() == first
+
+
+def test_a_missing_peer_is_named_with_its_package(scratch, place):
+    (scratch / "bin").mkdir()
+    for program in ("fusermount3", "sh", "cat"):
+        (scratch / "bin" / program).symlink_to(shutil.which(program))
+    output = bench(place, "--only", "commit", PATH=str(scratch / "bin"))
+    assert "git is missing; run `sudo apt install git`" in output
+    assert "1 not measured" in output
+
+
+def test_a_file_that_holds_no_results_is_refused_and_kept(scratch, place):
+    (scratch / "notes").write_text("mine")
+    assert "not a results file" in bench(place, "--results", scratch / "notes", status=1)
+    assert (scratch / "notes").read_text() == "mine"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_leaves_nothing(place, number):
+    with started(place, "--only", "small-files", "--rounds", "100000") as process:
+        wait_until(lambda: len(mounts_in(place)) >= 3)
+        process.send_signal(number)
+        _, errors = process.communicate(timeout=PATIENCE)
+    assert process.returncode == 130, errors
+    assert_nothing_left(place)
+
+
+@pytest.mark.parametrize(
+    ("goal", "value", "verdict"),
+    [
+        (Goal("ours", "theirs", "at least", 0.5), 0.5, "met"),
+        (Goal("ours", "theirs", "at least", 0.6), 0.5, "missed"),
+        (Goal("ours", "theirs", "at most", 0.6), 0.5, "met"),
+        (Goal("ours", None, "at most", 1), 2, "missed"),
+        (Goal("ours", "theirs"), 0.5, "reported"),
+        (Goal("ours", "absent", "at least", 1), None, "not measured"),
+    ],
+)
+def test_medians_are_judged_and_misses_are_shown(goal, value, verdict):
+    row = Row("Work & more", "ms", [goal])
+    for ours, theirs in [(1, 4), (90, 3), (2, 5)]:
+        row.add("ours", ours)
+        row.add("theirs", theirs)
+    row.judge()
+    assert (goal.value, goal.verdict) == (value, verdict)
+    results = [Result("name", "full", "command", "hardware", 3, rows=[row])]
+    table = report.markdown(results, [])
+    assert "ours: 2 ms (1 to 90)" in table
+    assert ("**missed**" in table) == (verdict == "missed")
+    drawing = ElementTree.fromstring(chart.draw(results))
+    [line, *_] = [text for text in drawing.iter(f"{SVG}text") if text.text == "target"]
+    bars = list(drawing.iter(f"{SVG}rect"))[1:]
+    left_of_target = [float(bar.get("x")) < float(line.get("x")) for bar in bars]
+    assert left_of_target == {"met": [False], "missed": [True]}.get(verdict, [])

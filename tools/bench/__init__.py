@@ -1,0 +1,1 @@
+"""Measures txfs beside its peers. docs/benchmarks.md gives the method."""

@@ -1,0 +1,34 @@
+"""Every benchmark, in the order of the report."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tools.bench import commits, files, huge, large, memory, upkeep
+from tools.bench.lab import Lab
+from tools.bench.results import Row
+
+
+class Benchmark(NamedTuple):
+    measure: Callable[[Lab], list[Row]]
+    rounds: int
+    """The default. Long benchmarks get fewer, to keep a full run short."""
+
+
+BENCHMARKS = {
+    "commit": Benchmark(commits.durable, 5),
+    "batching": Benchmark(commits.batching, 5),
+    "small-files": Benchmark(files.small_files, 5),
+    "sequential": Benchmark(files.sequential, 3),
+    "stat": Benchmark(files.warm_stat, 5),
+    "sqlite": Benchmark(commits.sqlite_inside, 3),
+    "run": Benchmark(commits.run_true, 5),
+    "logged-bytes": Benchmark(commits.logged_bytes, 3),
+    "large-store": Benchmark(large.store, 5),
+    "huge-bytes": Benchmark(huge.many_bytes, 2),
+    "huge-files": Benchmark(huge.many_files, 2),
+    "memory": Benchmark(memory.browsing, 1),
+    "recovery": Benchmark(upkeep.recovery, 3),
+    "overwriting": Benchmark(upkeep.overwriting, 1),
+    "snapshot": Benchmark(large.snapshot, 5),
+    "dump": Benchmark(large.dump, 3),
+}
