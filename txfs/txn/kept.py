@@ -37,4 +37,6 @@ class KeptVersions:
 
     def excess(self) -> Locker | None:
         """The oldest keeper, if all of them together are past their share of the cache."""
-        return next(iter(self._costs)) if self._total > self._store.options.cache_size // 4 else None
+        return (
+            next(iter(self._costs)) if self._total > self._store.options.cache_size // 4 else None
+        )

@@ -294,6 +294,7 @@ class Manager:
         draft = self.store.draft()
         draft.resolve(tx.name)
         number = self.store.commit(draft)
+        self.writer.committed()
         self._forget(tx, "aborts")
         await self.writer.sync(number)
 
@@ -338,6 +339,7 @@ class Manager:
 
     def _prepare(self, tx: Transaction, trial: Draft) -> None:
         prepared.save(tx, trial)
+        self.writer.committed()
         tx.state, tx.prepared = State.PREPARED, True
         tx.savepoints.clear()
         self.locks.prepare(tx.locker)

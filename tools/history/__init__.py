@@ -1,0 +1,1 @@
+"""The history checker: runs random concurrent work, and judges what it saw."""

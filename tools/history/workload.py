@@ -1,0 +1,255 @@
+"""The random clients. They crowd onto a few names and bytes, so that they meet all the time."""
+
+import errno
+import random
+from collections import Counter
+from typing import Any, Literal, NamedTuple, Protocol
+
+from tools.history.model import (
+    EXCHANGE,
+    NAMES,
+    NOREPLACE,
+    READS,
+    REFUSED,
+    XATTRS,
+    Op,
+    Record,
+    Scene,
+    Step,
+)
+
+PAGE = 4096
+_ORDINARY_ERRORS = {errno.ENOENT, errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENOTEMPTY}
+_ORDINARY_ERRORS |= {errno.EINVAL, errno.ENODATA}
+_KINDS = {
+    "bytes": "read read read size write write write write resize extend lock",
+    "names": "lookup lookup lookup list create mkdir link unlink rmdir rename rename links",
+    "moves": "lookup lookup lookup lookup mkdir rename rename",
+    "attributes": "mode chmod get keys set set",
+    "commuting": "add add append append tally records reset",
+}
+
+
+class Style(NamedTuple):
+    read_only: bool = False
+    granularity: Literal["page", "byte"] = "page"
+    durability: Literal["full", "relaxed"] = "full"
+    retry: bool = False
+
+
+class Session(Protocol):
+    """One client's door to the filesystem. Between `begin` and `end` it is in a transaction."""
+
+    whole_calls: bool
+    """Whether a plain call is one operation. On a mount, the kernel looks up names beforehand."""
+
+    def now(self) -> int: ...
+    async def pause(self, seconds: float) -> None: ...
+    async def begin(self, style: Style) -> None: ...
+    async def perform(self, op: Op) -> Any: ...
+    async def prepare(self) -> None: ...
+    async def commit(self) -> None: ...
+    async def end(self) -> None:
+        """Aborts what is not committed, and closes all files."""
+
+
+def _is_whole(op: Op) -> bool:
+    """Whether a mount gets this plain call as one request that also tells its result."""
+    if op.kind in ("read", "write"):
+        offset, size = op.arguments
+        return bool(offset % PAGE + (size if op.kind == "read" else len(size)) <= PAGE)
+    return op.kind != "mkdir"
+
+
+class Client:
+    def __init__(self, session: Session, scene: Scene, seed: int, number: int) -> None:
+        self._session = session
+        self._scene = scene
+        # All clients of a round share its few themes.
+        shared = random.Random(seed)
+        themes = shared.sample(list(_KINDS), shared.choice([1, 1, 2, 2, 3, len(_KINDS)]))
+        self._kinds = " ".join(_KINDS[theme] for theme in themes).split()
+        self._random = random.Random(f"{seed}/{number}")
+        self.history: list[Record] = []
+        self.counts: Counter[str] = Counter()
+        self._forget()
+
+    def _forget(self) -> None:
+        self._files, self._directories = [self._scene.data], [self._scene.top]
+
+    async def run(self, turns: int) -> None:
+        draw, lost = self._random, False
+        for _ in range(turns):
+            await self._pause()
+            if not lost and draw.random() < 0.2:
+                await self._plain()
+            else:
+                style = Style(
+                    not lost and draw.random() < 0.1,
+                    draw.choice(["page", "byte"]),
+                    draw.choice(["full", "relaxed"]),
+                    lost and draw.random() < 0.5,
+                )
+                lost = not await self._transaction(style)
+            await self._session.end()
+            self._forget()
+
+    async def _pause(self) -> None:
+        if self._random.random() < 0.5:
+            await self._session.pause(
+                self._random.choice([1, 1, 1, 5]) * self._random.random() / 500
+            )
+
+    async def _transaction(self, style: Style) -> bool:
+        """Returns False after a conflict."""
+        session, draw = self._session, self._random
+        record = Record("instant" if style.read_only else "transaction", session.now())
+        try:
+            await session.begin(style)
+            begun = session.now()
+            await self._work(record.steps, style.read_only)
+            if not style.read_only and draw.random() < 0.05:
+                self.counts["aborted"] += 1
+                return True
+            if not style.read_only and draw.random() < 0.1:
+                await session.prepare()
+                self.counts["prepared"] += 1
+                await self._pause()
+            record.committing = session.now()
+            await session.commit()
+        except OSError as error:
+            if error.errno != errno.EDEADLK or style.read_only:
+                raise
+            self.counts["conflicts"] += 1
+            return False
+        record.ended = begun if style.read_only else session.now()
+        self.history.append(record)
+        self.counts["read-only" if style.read_only else "committed"] += 1
+        return True
+
+    async def _work(self, steps: list[Step], read_only: bool) -> None:
+        draw, saved = self._random, False
+        writing = 0 if read_only else draw.choice([0.1, 0.5, 1, 1])
+        for _ in range(draw.choice([1, 2, 3, 4, 6, 10])):
+            if not read_only and draw.random() < (0.25 if saved else 0.04):
+                op, saved = Op("rollback" if saved else "savepoint", 0), True
+            else:
+                op = self._choose(draw.random() < writing)
+            steps.append(await self._step(op))
+            await self._pause()
+
+    async def _plain(self) -> None:
+        session = self._session
+        for _ in range(self._random.randint(1, 4)):
+            op = self._choose(True)
+            if op.kind in ("add", "append", "lock") or not (session.whole_calls or _is_whole(op)):
+                continue
+            began = session.now()
+            try:
+                step = await self._step(op)
+            except OSError as error:
+                # ESTALE: the file has been deleted since it was looked up.
+                if error.errno not in (errno.EBUSY, errno.ESTALE):
+                    raise
+                self.counts["plain " + errno.errorcode[error.errno]] += 1
+                continue
+            record = Record("plain", began, began, session.now(), [step])
+            if not record.changes:
+                record.kind = "instant"
+            if session.whole_calls or op.kind != "rename" or record.changes:
+                self.history.append(record)
+                self.counts["plain"] += 1
+
+    async def _step(self, op: Op) -> Step:
+        try:
+            result = await self._session.perform(op)
+        except OSError as error:
+            if error.errno not in _ORDINARY_ERRORS:
+                raise
+            return op, REFUSED
+        if op.kind == "rollback":
+            self._forget()
+        elif op.kind in ("lookup", "create", "mkdir"):
+            file, is_directory = result if op.kind == "lookup" else (result, op.kind == "mkdir")
+            (self._directories if is_directory else self._files).append(file)
+        return op, result
+
+    def _choose(self, may_write: bool) -> Op:
+        while True:
+            op = self._make(self._random.choice(self._kinds))
+            if may_write or op.kind in READS:
+                return op
+
+    def _make(self, kind: str) -> Op:
+        draw, scene = self._random, self._scene
+        file, directory = draw.choice(self._files), draw.choice(self._directories)
+        offset = draw.choice([0, 0, 0, PAGE - 8, PAGE, 2 * PAGE]) + draw.choice(
+            [0, draw.randrange(24)]
+        )
+        length = draw.choices([draw.randint(1, 8), PAGE, 17 * PAGE], [40, 4, 1])[0]
+        match kind:
+            case "read":
+                return Op(kind, file, (offset, draw.choice([length, 32])))
+            case "write":
+                return Op(kind, file, (offset, draw.randbytes(length)))
+            case "extend":
+                return Op(kind, file, (draw.randbytes(length),))
+            case "resize":
+                return Op(kind, file, (offset,))
+            case "size" | "links":
+                return Op(kind, file)
+            case "lock":
+                return Op(kind, scene.data, (draw.choice([None, (offset, length)]),))
+            case "list":
+                return Op(kind, directory)
+            case "lookup" | "create" | "mkdir" | "unlink" | "rmdir":
+                return Op(kind, directory, (draw.choice(NAMES),))
+            case "link":
+                return Op(kind, directory, (draw.choice(NAMES), file))
+            case "rename":
+                to = draw.choice(self._directories), draw.choice(NAMES)
+                flags = draw.choice([0, 0, NOREPLACE, EXCHANGE])
+                return Op(kind, directory, (draw.choice(NAMES), *to, flags))
+            case "add":
+                return Op(kind, scene.counter, (draw.randint(-500, 1000),))
+            case "append":
+                return Op(kind, scene.log, (b"%06x\n" % draw.getrandbits(24),))
+            case "tally":
+                return Op("read", scene.counter, (0, 32))
+            case "records":
+                return Op(kind, scene.log)
+            case "reset":
+                return Op("resize", draw.choice([scene.counter, scene.log]), (0,))
+        subject, name = draw.choice([file, directory]), draw.choice(XATTRS)
+        arguments: dict[str, tuple[Any, ...]] = {
+            "chmod": (0o700 | draw.getrandbits(6),),
+            "get": (name,),
+            "set": (name, draw.choice([None, draw.randbytes(3), draw.randbytes(3)])),
+        }
+        return Op(kind, subject, arguments.get(kind, ()))
+
+    async def survey(self) -> None:
+        """Reads everything at the end of a round, so that no lost change goes unseen."""
+        for read_only in (False, True):
+            session = self._session
+            record = Record("instant" if read_only else "transaction", session.now())
+            await session.begin(Style(read_only, durability="relaxed"))
+            await self._walk(record.steps, self._scene.top, True)
+            await session.commit()
+            await session.end()
+            record.ended = session.now()
+            self.history.append(record)
+
+    async def _walk(self, steps: list[Step], file: int, is_directory: bool) -> None:
+        ops = [Op("mode", file), *(Op("get", file, (name,)) for name in XATTRS)]
+        if not is_directory:
+            whole = (
+                Op("records", file) if file == self._scene.log else Op("read", file, (0, 1 << 22))
+            )
+            ops += Op("links", file), whole
+        steps += [await self._step(op) for op in ops]
+        if is_directory:
+            steps.append(listing := await self._step(Op("list", file)))
+            for name, _ in listing[1]:
+                steps.append(found := await self._step(Op("lookup", file, (name,))))
+                await self._walk(steps, *found[1])
