@@ -6,14 +6,17 @@ from dataclasses import dataclass, field
 
 from txfs.errors import TxfsError
 from txfs.fs import keys
-from txfs.fs.invariants import readable_items, violations
+from txfs.fs.invariants import Invariants, readable_items
 from txfs.fs.offline import Progress, no_progress, reading
 from txfs.store.btree import ALL_KEYS, Tree
 from txfs.store.compare import differences
-from txfs.store.layout import key_file
+from txfs.store.layout import EXTENT, Extent, is_page_key, key_file
+from txfs.store.records import Prepare
 from txfs.store.store import Store
 from txfs.store.verify import verify
 from txfs.text import decode, show
+from txfs.txn import prepared
+from txfs.txn.locks import LockManager
 
 
 @dataclass
@@ -54,7 +57,22 @@ def check(store: Store, progress: Progress = no_progress) -> Report:
             files = _files_in(tree)
         _check_files(report, tree, files, findings.damaged[snapshot.name], prefix)
         newer = tree
+    for record in store.prepared.values():
+        if not _prepared_is_whole(store, record):
+            report.problems.append(f"the prepared transaction {show(record.name)} is damaged")
     return report
+
+
+def _prepared_is_whole(store: Store, record: Prepare) -> bool:
+    """The checksums of its bulk data are among its changes, which the store cannot read."""
+    try:
+        changes = prepared.restore(store, LockManager(), record).changes().tree
+        for key, value in changes.scan(*ALL_KEYS):
+            if is_page_key(key) and value[0] == EXTENT:
+                store.pages.read_extent(Extent.unpack(value))
+    except TxfsError:
+        return False
+    return True
 
 
 def _distinct(item_keys: Iterable[bytes]) -> list[int]:
@@ -69,10 +87,10 @@ def _check_files(
     report: Report, tree: Tree, files: list[int], damaged: set[int], prefix: bytes
 ) -> None:
     broken: list[tuple[int, str]] = []
-    unreadable = False
+    unreadable, invariants = False, Invariants(tree)
     for file in files:
         try:
-            broken += [(file, violation) for violation in violations(tree, file)]
+            broken += [(file, violation) for violation in invariants.violations(file)]
         except TxfsError:
             unreadable = True
     if not (broken or damaged or unreadable or report.problems):

@@ -14,11 +14,15 @@ from xxhash import xxh3_64_intdigest
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.layout import EXTENT_PAGES, PAGE, decode, encode
-from txfs.store.records import File, Page
+from txfs.store.records import MAX_FILES, Key, Page
 
 MAGIC = b"txfsdump"
 DUMP_VERSION = 1
 MAX_FRAME = 4 << 20
+MAX_FRAME_RECORDS = 1024
+# A store that loads a dump must have numbers left for new files.
+MAX_DUMPED_FILES = MAX_FILES // 2
+File = Annotated[int, msgspec.Meta(ge=1, lt=MAX_DUMPED_FILES)]
 _START = struct.Struct("<8sI")
 _FRAME = struct.Struct("<IQ")
 _Name = Annotated[bytes, msgspec.Meta(min_length=1, max_length=255)]
@@ -40,8 +44,8 @@ class Header(_Record, tag=0):
 class Item(_Record, tag=1):
     """An empty value deletes the item."""
 
-    key: Annotated[bytes, msgspec.Meta(min_length=7, max_length=300)]
-    value: bytes
+    key: Key
+    value: Annotated[bytes, msgspec.Meta(max_length=1 << 17)]
 
 
 class Pages(_Record, tag=2):
@@ -67,7 +71,9 @@ class End(_Record, tag=5):
 
 
 Record = Header | Item | Pages | Hole | Gone | End
-_RECORDS = msgspec.msgpack.Decoder(list[Record])
+_RECORDS: msgspec.msgpack.Decoder[list[Record]] = msgspec.msgpack.Decoder(
+    Annotated[list[Record], msgspec.Meta(max_length=MAX_FRAME_RECORDS)]
+)
 
 
 def write_frames(frames: Iterable[list[Record]]) -> Iterator[bytes]:
@@ -96,7 +102,9 @@ def read_frames(stream: BinaryIO) -> Iterator[tuple[list[Record], int]]:
     records: list[Record] = []
     while records[-1:] != [End()]:
         length, expected = _FRAME.unpack(_read(stream, _FRAME.size))
-        payload = _read(stream, length) if length <= MAX_FRAME else b""
+        if length > MAX_FRAME:
+            raise DamageError("the dump is damaged: a frame is too long")
+        payload = _read(stream, length)
         checksum = xxh3_64_intdigest(payload, checksum)
         if checksum != expected:
             raise DamageError("the dump is damaged: a frame fails its checksum")
@@ -107,9 +115,9 @@ def read_frames(stream: BinaryIO) -> Iterator[tuple[list[Record], int]]:
 
 
 def _read(stream: BinaryIO, length: int, exactly: bool = True) -> bytes:
-    data = b""
+    data = bytearray()
     while len(data) < length and (more := stream.read(length - len(data))):
         data += more
     if exactly and len(data) < length:
         raise DamageError("the dump is cut short")
-    return data
+    return bytes(data)

@@ -6,7 +6,17 @@ from collections.abc import Iterable, Iterator
 
 from txfs.errors import TxfsError
 from txfs.fs import inode as inodes
-from txfs.fs.dumpformat import End, Gone, Header, Hole, Item, Pages, Record, write_frames
+from txfs.fs.dumpformat import (
+    MAX_FRAME_RECORDS,
+    End,
+    Gone,
+    Header,
+    Hole,
+    Item,
+    Pages,
+    Record,
+    write_frames,
+)
 from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.compare import Difference, differences
@@ -16,7 +26,6 @@ from txfs.store.store import Store
 from txfs.text import show
 
 _FRAME_BYTES = 256 << 10
-_FRAME_RECORDS = 1024
 
 
 def dump(store: Store, snapshot: Snapshot, base: Snapshot | None) -> Iterator[bytes]:
@@ -39,7 +48,7 @@ def _framed(records: Iterable[Record]) -> Iterator[list[Record]]:
         frame.append(record)
         size += len(record.data) if isinstance(record, Pages) else 0
         size += len(record.value) if isinstance(record, Item) else 0
-        if size >= _FRAME_BYTES or len(frame) >= _FRAME_RECORDS:
+        if size >= _FRAME_BYTES or len(frame) >= MAX_FRAME_RECORDS:
             yield frame
             frame, size = [], 0
     yield frame

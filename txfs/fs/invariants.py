@@ -15,6 +15,7 @@ from txfs.store.node import Node
 from txfs.txn.versions import Fixed
 
 _TYPES = {0o010000, 0o020000, 0o040000, 0o060000, 0o100000, 0o120000, 0o140000}
+_MAX_TARGET = 4096
 
 
 def readable_items(tree: Tree, low: bytes, high: bytes) -> Iterator[Item]:
@@ -36,14 +37,52 @@ def readable_items(tree: Tree, low: bytes, high: bytes) -> Iterator[Item]:
     return visit(tree.root)
 
 
-def violations(tree: Tree, file: int) -> Iterator[str]:
-    """Raises `TxfsError` if what it has to read is damaged."""
-    inode = inodes.stored(tree, file)
-    if inode is None:
-        if next(tree.scan(*keys.file_range(file)), None):
-            yield "has items but no inode"
-        return
-    yield from _of_inode(tree, file, inode)
+class Invariants:
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
+        self._rooted = {keys.ROOT}
+
+    def violations(self, file: int) -> Iterator[str]:
+        """Raises `TxfsError` if what it has to read is damaged."""
+        tree = self._tree
+        inode = inodes.stored(tree, file)
+        if inode is None:
+            if next(tree.scan(*keys.file_range(file)), None):
+                yield "has items but no inode"
+            return
+        if not _inode_is_sound(inode):
+            yield "has a malformed inode"
+            return
+        if bool(inode.links) == bool(tree.get(keys.orphan_key(file))):
+            yield "must be either named or an orphan"
+        if inode.is_directory and inode.links:
+            if inode.links != 1 or not self._leads_to_root(file):
+                yield "is a directory without exactly one path from the root"
+        elif file == keys.ROOT:
+            yield "is not a directory"
+        yield from _of_items(tree, file, inode)
+
+    def _leads_to_root(self, directory: int) -> bool:
+        seen, reader = set(), Fixed(self._tree)
+        while directory not in self._rooted:
+            if directory in seen:
+                return False
+            seen.add(directory)
+            directory = directories.parent_of(reader, directory)
+        self._rooted |= seen
+        return True
+
+
+def _inode_is_sound(inode: Inode) -> bool:
+    return (
+        0 <= inode.size <= inodes.MAX_SIZE
+        and all(0 <= number < 1 << 32 for number in (inode.uid, inode.gid, inode.rdev))
+        and not inode.mode >> 16
+        and stat.S_IFMT(inode.mode) in _TYPES
+    )
+
+
+def _of_items(tree: Tree, file: int, inode: Inode) -> Iterator[str]:
     counts: Counter[int] = Counter()
     subdirectories = pages = end = 0
     for key, value in tree.scan(*keys.file_range(file)):
@@ -63,8 +102,8 @@ def violations(tree: Tree, file: int) -> Iterator[str]:
             if key_page(key) < end:
                 yield "has overlapping pages"
             end, pages = key_page(key) + value_pages(value), pages + value_pages(value)
-        elif kind not in (keys.INODE, keys.TARGET, keys.XATTR):
-            yield "has an item of an unknown kind"
+        elif not _attribute_is_sound(kind, keys.rest_of(key), value):
+            yield "has an item that is malformed or of an unknown kind"
     if counts[keys.BACKLINK] + (file == keys.ROOT) != inode.links:
         yield f"counts {inode.links} names and has {counts[keys.BACKLINK]}"
     entries = inode.size if inode.is_directory else 0
@@ -80,22 +119,12 @@ def violations(tree: Tree, file: int) -> Iterator[str]:
         yield "has bytes beyond its end"
 
 
-def _of_inode(tree: Tree, file: int, inode: Inode) -> Iterator[str]:
-    numbers = inode.mode, inode.uid, inode.gid, inode.rdev
-    in_range = 0 <= inode.size <= inodes.MAX_SIZE and all(0 <= one < 1 << 32 for one in numbers)
-    if not in_range or inode.mode >> 16 or stat.S_IFMT(inode.mode) not in _TYPES:
-        yield "has a malformed inode"
-    if bool(inode.links) == bool(tree.get(keys.orphan_key(file))):
-        yield "must be either named or an orphan"
-    if inode.is_directory and inode.links:
-        seen, reader = {keys.ROOT}, Fixed(tree)
-        while file not in seen:
-            seen.add(file)
-            file = directories.parent_of(reader, file)
-        if file != keys.ROOT or inode.links != 1:
-            yield "is a directory without exactly one path from the root"
-    elif file == keys.ROOT:
-        yield "is not a directory"
+def _attribute_is_sound(kind: int, rest: bytes, value: bytes) -> bool:
+    if kind == keys.XATTR:
+        return 0 < len(rest) <= keys.MAX_NAME and b"\0" not in rest
+    if kind == keys.TARGET:
+        return not rest and len(value) < _MAX_TARGET and b"\0" not in value
+    return kind == keys.INODE and not rest
 
 
 def _entry_is_sound(tree: Tree, directory: int, key: bytes, value: bytes) -> bool:

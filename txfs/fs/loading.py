@@ -1,18 +1,29 @@
 """`txfs load`: applies a dump to an unmounted store, as one force that also takes the snapshot."""
 
+import contextlib
 import errno
-import itertools
 import os
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 from txfs.errors import DamageError, TxfsError
 from txfs.fs import keys
-from txfs.fs.dumpformat import End, Gone, Header, Hole, Item, Pages, Record, read_frames
+from txfs.fs.dumpformat import (
+    MAX_DUMPED_FILES,
+    End,
+    Gone,
+    Header,
+    Hole,
+    Item,
+    Pages,
+    Record,
+    read_frames,
+)
 from txfs.fs.inode import stored
-from txfs.fs.invariants import violations
+from txfs.fs.invariants import Invariants
 from txfs.fs.offline import Progress, no_progress, writing
 from txfs.store import pagetable
+from txfs.store.btree import Tree
 from txfs.store.compare import differences
 from txfs.store.draft import Draft
 from txfs.store.layout import PAGE, is_page_key, key_file, pages_for
@@ -48,29 +59,45 @@ def open_dump(
 def load(store: Store, header: Header, records: Iterable[Record]) -> None:
     _check_base(store, header)
     store.check_new_snapshot(header.name)
-    before, draft = store.tree, store.draft()
+    before, draft, size = store.tree, store.draft(), store.space.total
     try:
         if not header.base:
             draft.purge(keys.ROOT)
         for record in records:
             _apply(store, draft, record)
             draft.records.clear()
-        changed = {keys.ROOT}
-        for key, was, _ in differences(before, draft.tree):
-            changed.add(key_file(key))
-            if was and keys.kind_of(key) == keys.ENTRY:
-                changed.add(keys.entry_target(was)[0])
-            elif was and keys.kind_of(key) == keys.BACKLINK:
-                changed.add(keys.backlink(key)[0])
-        found = itertools.chain.from_iterable(violations(draft.tree, file) for file in changed)
-        if violation := next(found, None) if stored(draft.tree, keys.ROOT) else "is missing":
-            raise DamageError(f"the dump is damaged: a file in it {violation}")
+        changed = _changed_files(before, draft.tree)
+        _check_files(draft.tree, changed)
         store.next_file = max(store.next_file, header.next_file, max(changed) + 1)
         store.commit(draft, logged=False)
     except BaseException:
-        store.space.give_back((extent.start, extent.pages) for extent in draft.mapped)
+        if store.tree is before:
+            store.space.give_back((extent.start, extent.pages) for extent in draft.mapped)
+            with contextlib.suppress(OSError):
+                store.space.shrink(size)
         raise
     store.force(NewSnapshot(header.name, header.identity, header.created_ns))
+
+
+def _changed_files(before: Tree, after: Tree) -> set[int]:
+    """The files whose invariants a change can have broken."""
+    changed = {keys.ROOT}
+    for key, was, _ in differences(before, after):
+        changed.add(key_file(key))
+        if was and keys.kind_of(key) == keys.ENTRY:
+            changed.add(keys.entry_target(was)[0])
+        elif was and keys.kind_of(key) == keys.BACKLINK:
+            changed.add(keys.backlink(key)[0])
+    return changed
+
+
+def _check_files(tree: Tree, files: set[int]) -> None:
+    if not stored(tree, keys.ROOT):
+        raise DamageError("the dump is damaged: it lacks the root directory")
+    invariants = Invariants(tree)
+    for file in sorted(files):
+        if violation := next(invariants.violations(file), None):
+            raise DamageError(f"the dump is damaged: a file in it {violation}")
 
 
 def _missing_base(name: bytes) -> TxfsError:
@@ -102,20 +129,20 @@ def _check_base(store: Store, header: Header) -> None:
 
 def _apply(store: Store, draft: Draft, record: Record) -> None:
     match record:
-        case Item(key, value) if 0 < key_file(key) < 1 << 39 and not is_page_key(key):
+        case Item(key, value) if 0 < key_file(key) < MAX_DUMPED_FILES and not is_page_key(key):
             if value:
                 draft.put(key, value)
             else:
                 draft.delete(key)
-        case Pages(file, page, data) if file and len(data) <= pagetable.INLINE_BYTES:
+        case Pages(file, page, data) if len(data) <= pagetable.INLINE_BYTES:
             draft.write_page(file, page, data)
-        case Pages(file, page, data) if file:
+        case Pages(file, page, data):
             for extent in store.write_bulk(data.ljust(pages_for(len(data)) * PAGE, b"\0")):
                 draft.map(file, page, extent.start, extent.checksums)
                 page += extent.pages
         case Hole(file, first, last):
             draft.punch(file, first, last)
-        case Gone(file) if file:
+        case Gone(file):
             draft.purge(file)
         case End():
             pass

@@ -5,10 +5,11 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from txfs.errors import TxfsError
 from txfs.store.disk import HostDisk
+from txfs.store.layout import PAGE_FILE, SAFE_FILE
 from txfs.store.recovery import Report, open_store
 from txfs.store.store import Store, StoreOptions
 from txfs.text import show
@@ -51,11 +52,15 @@ def writing(path: str) -> Iterator[Store]:
         with host_errors(), appearing(path) as staging, writing(staging) as store:
             yield store
         return
-    store = open_store(HostDisk(path), StoreOptions(), create=True)
-    try:
-        yield store
-    finally:
-        store.close()
+    disk = HostDisk(path)
+    new = not set(disk.names()) - {"lost+found"}
+    with closing(open_store(disk, StoreOptions(), create=True)) as store:
+        try:
+            yield store
+        except BaseException:
+            for name in (PAGE_FILE, SAFE_FILE) if new else ():
+                os.unlink(os.path.join(path, name))
+            raise
 
 
 @contextmanager
@@ -82,6 +87,7 @@ class HostTree:
     """Gives usable paths into a directory of the host, even beyond the kernel's limit on length."""
 
     _LONGEST = 2048
+    _MOST_SHORTCUTS = 256
 
     def __init__(self, root: str) -> None:
         self._root = os.fsencode(root)
@@ -92,9 +98,13 @@ class HostTree:
             return os.path.join(self._root, relative)
         cut = relative.rindex(b"/", 0, len(relative) // self._LONGEST * self._LONGEST - 1)
         above = relative[:cut]
-        if above not in self._shortcuts:
-            self._shortcuts[above] = os.open(self.path(above), os.O_PATH | os.O_DIRECTORY)
-        return b"/proc/self/fd/%d%s" % (self._shortcuts[above], relative[cut:])
+        descriptor = self._shortcuts.pop(above, None)
+        if descriptor is None:
+            descriptor = os.open(self.path(above), os.O_PATH | os.O_DIRECTORY)
+        self._shortcuts[above] = descriptor
+        if len(self._shortcuts) > self._MOST_SHORTCUTS:
+            os.close(self._shortcuts.pop(next(iter(self._shortcuts))))
+        return b"/proc/self/fd/%d%s" % (descriptor, relative[cut:])
 
     def close(self) -> None:
         while self._shortcuts:

@@ -18,9 +18,11 @@ from txfs.store.layout import (
     Extent,
     file_key,
     is_page_key,
+    key_file,
     page_key,
 )
 from txfs.store.records import (
+    MAX_FILES,
     Delete,
     Map,
     Prepare,
@@ -116,7 +118,7 @@ class Draft:
 
     def replay(self, record: Record) -> None:
         match record:
-            case Put(key) | Delete(key) if is_page_key(key):
+            case Put(key) | Delete(key) if is_page_key(key) or key_file(key) >= MAX_FILES:
                 raise DamageError("a record of the safe has a malformed key")
             case Put(key, value):
                 self.put(key, value)

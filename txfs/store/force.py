@@ -10,11 +10,13 @@ from txfs.store.layout import PAGE, Loose, Pointer, blob_pages, encode, key_file
 from txfs.store.node import Node
 from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
 from txfs.store.records import Prepare
-from txfs.store.root import Catalog, Root, Snapshot, pack_root, write_roots
+from txfs.store.root import Catalog, Root, Snapshot, with_generation, write_root
 from txfs.store.runs import Run
 from txfs.store.space import Retired, Space
 
 _MAX_WRITE = 1 << 20
+# The catalog's pointer has to fit in a root.
+_MAX_CATALOG_RUNS = 256
 
 
 class Force:
@@ -106,7 +108,11 @@ class Force:
             if bits := bitmap.chunks[chunk]:
                 bitmap.places[chunk] = self._place_blob(bits.to_bytes(PAGE, "little"))
         bitmap.changed.clear()
-        return self._place_blob(encode(Catalog(bitmap.places, snapshots, prepared)))
+        catalog = encode(Catalog(bitmap.places, snapshots, prepared))
+        if (pages := blob_pages(len(catalog))) > _MAX_CATALOG_RUNS:
+            self._space.give_back(self._arena)
+            self._arena = self._space.take_few_runs(pages, _MAX_CATALOG_RUNS)[::-1]
+        return self._place_blob(catalog)
 
     def seal(self, root: Root) -> None:
         self.root = root
@@ -128,7 +134,8 @@ class Force:
             end = page + len(data) // PAGE
         self._pages.write([(start, memoryview(b"".join(parts)))])
         self._pages.sync()
-        write_roots(self._pages, pack_root(self.root))
+        write_root(self._pages, 0, with_generation(self.root, self.root.generation - 1))
+        write_root(self._pages, 1, self.root)
 
 
 def _joined(runs: list[Run]) -> list[Run]:

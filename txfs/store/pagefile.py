@@ -107,6 +107,8 @@ class PageFile:
     def read_copy(self, pointer: Pointer, copy: int) -> bytes:
         """One copy of a blob."""
         wanted = pages_for(pointer.length)
+        if not 0 < BLOB_COPIES * wanted == sum(count for _, count in pointer.runs):
+            raise DamageError("a pointer to metadata is malformed")
         skip, parts = copy * wanted, []
         for start, count in pointer.runs:
             if (take := min(count - skip, wanted)) > 0:

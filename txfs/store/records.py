@@ -4,10 +4,13 @@ from typing import Annotated
 
 import msgspec
 
-from txfs.store.layout import CHECKSUM_BYTES, EXTENT_PAGES, MAX_PAGES, PAGE, Pointer
+from txfs.store.layout import CHECKSUM_BYTES, DATA_PREFIX, EXTENT_PAGES, MAX_PAGES, PAGE, Pointer
 from txfs.store.runs import Run
 
-File = Annotated[int, msgspec.Meta(ge=0, lt=1 << 40)]
+MAX_FILES = 1 << 40
+File = Annotated[int, msgspec.Meta(ge=0, lt=MAX_FILES)]
+Key = Annotated[bytes, msgspec.Meta(min_length=DATA_PREFIX, max_length=300)]
+Physical = Annotated[int, msgspec.Meta(ge=0, lt=1 << 40)]
 Page = Annotated[int, msgspec.Meta(ge=0, le=MAX_PAGES)]
 InPage = Annotated[bytes, msgspec.Meta(max_length=PAGE)]
 
@@ -17,12 +20,12 @@ class _Record(msgspec.Struct, array_like=True, gc=False):
 
 
 class Put(_Record, tag=0):
-    key: bytes
-    value: bytes
+    key: Key
+    value: Annotated[bytes, msgspec.Meta(min_length=1)]
 
 
 class Delete(_Record, tag=1):
-    key: bytes
+    key: Key
 
 
 class Ranges(_Record, tag=2):
@@ -50,7 +53,7 @@ class Map(_Record, tag=5):
 
     file: File
     page: Page
-    start: Page
+    start: Physical
     checksums: Annotated[
         bytes, msgspec.Meta(min_length=CHECKSUM_BYTES, max_length=CHECKSUM_BYTES * EXTENT_PAGES)
     ]
@@ -68,7 +71,7 @@ class Prepare(_Record, tag=7):
     name: bytes
     state: Pointer
     runs: list[Run]
-    promised: int
+    promised: Physical
 
 
 class Resolve(_Record, tag=8):
@@ -84,7 +87,7 @@ class Segment(msgspec.Struct, array_like=True):
     """One commit. Records too long for the safe are in a blob, `spilled`, instead."""
 
     number: int
-    next_file: int
+    next_file: File
     records: list[Record]
     spilled: Pointer | None = None
 

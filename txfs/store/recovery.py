@@ -8,7 +8,15 @@ from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
 from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
 from txfs.store.records import RECORDS, SEGMENTS, Segment
-from txfs.store.root import CATALOG, Root, not_a_store, pack_root, read_roots, write_roots
+from txfs.store.root import (
+    CATALOG,
+    Root,
+    not_a_store,
+    pack_root,
+    read_roots,
+    with_generation,
+    write_root,
+)
 from txfs.store.safe import Safe
 from txfs.store.store import DEFAULT_SAFE_SIZE, Store, StoreOptions
 
@@ -63,7 +71,7 @@ def _create(disk: Disk, safe_size: int) -> None:
 
 
 def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store:
-    first, second = roots = read_roots(disk)
+    roots = read_roots(disk)
     root = max(filter(None, roots), key=lambda root: root.generation)
     store = Store(disk, root, options)
     for step in (_load_catalog, _replay):
@@ -76,11 +84,9 @@ def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store
     if options.read_only:
         return store
     # What was just read may exist in the host's cache alone, after a kill or a failed sync.
-    # Write it all again before building on it, starting with the slot that is least to be trusted.
+    # It is all written again before anything builds on it.
     disk.sync_directory()
-    write_roots(
-        store.pages, pack_root(root), (1, 0) if first and second in (first, None) else (0, 1)
-    )
+    _settle_roots(store, roots)
     if not store.safe.identity_is_whole():
         store.safe.write_identity()
     if store.safe.head > store.safe.tail or not root.tree:
@@ -88,6 +94,18 @@ def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store
     if options.safe_size and options.safe_size != store.safe.size:
         _resize_safe(store, options.safe_size)
     return store
+
+
+def _settle_roots(store: Store, roots: list[Root | None]) -> None:
+    """Only the slot that was written last can be in doubt. The other stays whole meanwhile."""
+    root = store.root
+    slot = roots.index(root)
+    other = roots[1 - slot]
+    if other:
+        write_root(store.pages, slot, root)
+    if not other or with_generation(other, root.generation) != root:
+        store.root = with_generation(root, root.generation + 1)
+        write_root(store.pages, 1 - slot, store.root)
 
 
 def _load_catalog(store: Store) -> None:
@@ -144,7 +162,11 @@ def _apply(store: Store, segment: Segment) -> None:
 def _resize_safe(store: Store, size: int) -> None:
     """The safe is empty here, and the file is never shorter than a root says."""
     if size > store.safe.size:
-        store.safe.prewrite(store.safe.size, size)
+        try:
+            store.safe.prewrite(store.safe.size, size)
+        except OSError:
+            store.disk.resize(SAFE_FILE, PAGE + store.safe.size)  # Do not leave the host full.
+            raise
     store.safe.size = size
     store.force()
     store.disk.resize(SAFE_FILE, PAGE + size)

@@ -2,7 +2,8 @@
 
 A force writes the same root to one slot and then to the other, with a sync after each, and frees
 nothing until both are down. So a torn slot leaves the other whole, and a slot that rots later
-loses nothing. The frame (magic, version, length, checksum) is the same in every format version.
+loses nothing. Each write has a generation of its own, which tells the slot that was written last.
+The frame (magic, version, length, checksum) is the same in every format version.
 """
 
 import errno
@@ -13,7 +14,16 @@ from xxhash import xxh3_64_intdigest
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
-from txfs.store.layout import FORMAT_VERSION, PAGE, PAGE_FILE, ROOT_SLOTS, Pointer, decode, encode
+from txfs.store.layout import (
+    FORMAT_VERSION,
+    PAGE,
+    PAGE_FILE,
+    ROOT_SLOTS,
+    SAFE_FILE,
+    Pointer,
+    decode,
+    encode,
+)
 from txfs.store.pagefile import PageFile
 from txfs.store.records import Prepare
 
@@ -62,16 +72,19 @@ def pack_root(root: Root, version: int = FORMAT_VERSION) -> bytes:
     return (framed + _CHECKSUM.pack(xxh3_64_intdigest(framed))).ljust(PAGE, b"\0")
 
 
-def write_roots(pages: PageFile, packed: bytes, order: tuple[int, int] = (0, 1)) -> None:
-    for slot in order:
-        pages.write([(slot, memoryview(packed))])
-        pages.sync()
+def write_root(pages: PageFile, slot: int, root: Root) -> None:
+    pages.write([(slot, memoryview(pack_root(root)))])
+    pages.sync()
+
+
+def with_generation(root: Root, generation: int) -> Root:
+    return msgspec.structs.replace(root, generation=generation)
 
 
 def read_roots(disk: Disk) -> list[Root | None]:
     """Each slot's root, or None where it is torn or damaged. Raises unless one is whole."""
     slots = [disk.read(PAGE_FILE, slot * PAGE, PAGE) for slot in range(ROOT_SLOTS)]
-    if not any(slot.startswith(MAGIC) for slot in slots):
+    if not any(slot.startswith(MAGIC) for slot in slots) and SAFE_FILE not in disk.names():
         raise not_a_store(disk)
     roots = [_unpack(disk, slot.ljust(PAGE, b"\0")) for slot in slots]
     if not any(roots):

@@ -9,6 +9,7 @@ whole pages. Its position counts bytes from the store's creation and never wraps
 3. A batch is written only after the one before it is synced. So a valid batch beyond an invalid
    one proves damage, while an invalid batch with nothing beyond it is a torn tail.
 4. `tail` moves only when both roots record a force that holds everything before it.
+5. The position of a torn batch is not used again, so no later write can happen to complete it.
 """
 
 import struct
@@ -101,8 +102,14 @@ class Safe:
             payloads.append(payload)
             at += pages_for(_HEADER + len(payload)) * PAGE
         self.head = self.tail + at
+        if at < self.size and self._is_torn(log, at):
+            self.head += PAGE
         beyond = range(at + PAGE, self.size, PAGE)
         return payloads, any(self._payload(log, later) is not None for later in beyond)
+
+    def _is_torn(self, log: memoryview, at: int) -> bool:
+        position, length = _BATCH.unpack_from(log, at + _CHECKSUM.size)
+        return bool(length and position == self.tail + at)
 
     def _payload(self, log: memoryview, at: int) -> memoryview | None:
         position, length = _BATCH.unpack_from(log, at + _CHECKSUM.size)

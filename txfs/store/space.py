@@ -99,6 +99,25 @@ class Space:
         self.free.add(self.total, pages)
         self.total += pages
 
+    def take_few_runs(self, pages: int, most: int) -> list[Run]:
+        """Takes pages in at most so many runs, and grows the file if it is too fragmented."""
+        self.ensure(pages)
+        runs = self.free.take(pages)
+        if len(runs) <= most:
+            return runs
+        self.give_back(runs)
+        self._grow(pages)
+        return self.free.take(pages)
+
+    def shrink(self, total: int) -> None:
+        """Gives the pages from `total` on back to the host, if all of them are free."""
+        excess = self.total - total
+        last = self.free.overlapping(self.total - 1, 1)
+        if excess > 0 and last and last[0][0] <= total:
+            self._disk.resize(PAGE_FILE, total * PAGE)
+            self.free.discard(total, excess)
+            self.total = total
+
     def give_back(self, runs: Iterable[Run]) -> None:
         """Frees private pages."""
         for start, count in runs:

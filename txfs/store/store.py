@@ -25,7 +25,7 @@ from txfs.store.btree import Tree
 from txfs.store.disk import Disk
 from txfs.store.draft import Draft
 from txfs.store.force import Force
-from txfs.store.layout import PAGE, Extent, Pointer, blob_pages, encode
+from txfs.store.layout import PAGE, ROOT_SLOTS, Extent, Pointer, blob_pages, encode
 from txfs.store.node import Nodes
 from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
 from txfs.store.records import Prepare, Segment
@@ -105,6 +105,8 @@ class Store:
         self._debt = self.tree.added_debt()
         self._queue: deque[_Queued] = deque()
         self._queued_bytes = 0
+        self._unsettled = False
+        """A force is under way, or Ctrl-C has left one or a commit half done."""
 
     # Space
 
@@ -198,6 +200,9 @@ class Store:
             self.adopt(draft, debt)
         except Exception as error:
             raise self.fail(error) from error
+        except BaseException:
+            self._unsettled = True
+            raise
         if logged:
             names_pages = bool(records or draft.mapped or draft.prepared)
             self._queue.append(_Queued(number, segment, names_pages))
@@ -217,6 +222,8 @@ class Store:
             gained = [run for run in gained if not unused.discard(*run)]
             space.disown(unused)
         for record in draft.prepared:
+            if record.name in self.prepared:
+                raise DamageError(f"the transaction {show(record.name)} is prepared twice")
             self.prepared[record.name] = record
             gained += [*record.runs, *record.state.runs]
         if replaying:
@@ -295,6 +302,9 @@ class Store:
     def start_force(self, snapshot: NewSnapshot | None = None) -> Force:
         """Freezes the present version, as a snapshot if one is given."""
         self.check_writable()
+        if self._unsettled:
+            raise TxfsError(errno.EINTR, "an earlier write was interrupted")
+        self._unsettled = True
         force = Force(self.pages, self.space, self._debt + 2 * blob_pages(PAGE))
         tree = force.place_tree(self.tree)
         self.tree = Tree(self.nodes, self.tree.root, self.tree.number)
@@ -306,7 +316,7 @@ class Store:
         force.seal(
             msgspec.structs.replace(
                 self.root,
-                generation=self.root.generation + 1,
+                generation=self.root.generation + ROOT_SLOTS,
                 number=self.tree.number,
                 next_file=self.next_file,
                 safe_size=self.safe.size,
@@ -326,6 +336,7 @@ class Store:
             self._dequeue()
         self.durable = max(self.durable, self.root.number)
         self.forces += 1
+        self._unsettled = False
 
     def force(self, snapshot: NewSnapshot | None = None) -> None:
         """A whole force, on this thread."""
@@ -340,8 +351,8 @@ class Store:
     def close(self) -> None:
         """Leaves an empty safe behind, unless the store has failed."""
         try:
-            writable = not (self.failure or self.options.read_only)
-            if writable and self.tree.number > self.root.number:
+            writable = not (self.failure or self._unsettled or self.options.read_only)
+            if writable and (self._queue or self.safe.head > self.safe.tail):
                 self.force()
         finally:
             self.disk.close()

@@ -83,6 +83,7 @@ class Writer:
     def urge(self, number: int) -> None:
         """Starts making commit `number` durable."""
         self._wanted = max(self._wanted, number)
+        self._queued.notify()
         self._urged.notify()
 
     async def sync(self, number: int) -> None:
