@@ -1,0 +1,1 @@
+"""A seeded simulator of power cuts, kills and failing disks. docs/durability.md describes it."""

@@ -1,0 +1,83 @@
+"""One life of a store, from its opening to its end, and every instant at which it could crash."""
+
+import random
+from collections import Counter
+from typing import NamedTuple
+
+from tools.crashsim.disk import SimulatedDisk
+from tools.crashsim.image import Image
+from tools.crashsim.model import Expected, Files, State
+from txfs.errors import TxfsError
+from txfs.store.recovery import open_store
+from txfs.store.safe import MIN_SAFE_SIZE
+from txfs.store.store import Store, StoreOptions
+
+
+class Moment(NamedTuple):
+    image: Image
+    expected: Expected
+
+
+class Life:
+    def __init__(self, disk: SimulatedDisk, expected: Expected, rng: random.Random) -> None:
+        self.disk = disk
+        self.rng = rng
+        self.moments: list[Moment] = []
+        self.covered: Counter[str] = Counter()
+        self.errors: list[TxfsError] = []
+        self._states = list(expected.states)
+        self._acknowledged = 0
+        self._unsettled = expected.unsettled
+        disk.on_change = self._note
+
+    @property
+    def state(self) -> State:
+        return self._states[-1]
+
+    def now(self) -> Moment:
+        states = tuple(self._states[self._acknowledged :])
+        return Moment(self.disk.image(), Expected(states, self._unsettled))
+
+    def _note(self) -> None:
+        self.moments.append(self.now())
+
+    def begin(self, state: State) -> int:
+        """From now on a crash may leave this state. Returns its place in the order of commits."""
+        self._states.append(state)
+        return len(self._states) - 1
+
+    def retract(self) -> None:
+        """The last commit was refused, so it must never appear."""
+        self._states.pop()
+
+    def acknowledge(self, place: int | None = None) -> None:
+        place = len(self._states) - 1 if place is None else place
+        self._acknowledged = max(self._acknowledged, place)
+        self._note()
+
+    def unsettle(self, name: bytes, files: Files) -> None:
+        self._unsettled = name, files
+
+    def settle(self, snapshots: dict[bytes, Files]) -> None:
+        self._states = [state._replace(snapshots=snapshots) for state in self._states]
+        self._unsettled = None
+        self._note()
+
+    def open(self) -> Store:
+        """Whatever recovery shows has to stay."""
+        options = StoreOptions(
+            self.rng.choice((1 << 20, 1 << 24)),
+            self.rng.choice((2, 2, 2, 3)) * MIN_SAFE_SIZE // 2,
+            whole_pages=self.rng.random() < 0.2,
+        )
+        store = open_store(self.disk, options, create=True)
+        # Looking at the store must not use up a call that is meant to fail.
+        shown = reopened(self.disk.image()) if self.disk.fault else store
+        self._states, self._acknowledged = [self.now().expected.match(shown)], 0
+        self._unsettled = None
+        self._note()
+        return store
+
+
+def reopened(image: Image) -> Store:
+    return open_store(SimulatedDisk(image), StoreOptions(read_only=True))

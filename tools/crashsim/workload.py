@@ -1,0 +1,262 @@
+"""Random work for a life, through the real volume, manager and writer on a simulated clock."""
+
+import contextlib
+import io
+import random
+import sys
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+from unittest import mock
+
+import trio
+import trio.testing
+
+from tools.crashsim.disk import SimulatedDisk
+from tools.crashsim.edits import NAMES, Edit, random_edits
+from tools.crashsim.life import Life
+from tools.crashsim.model import Changes, Expected, Files, State, Violation, changed
+from txfs.errors import TxfsError
+from txfs.fs import dumping, loading
+from txfs.fs.volume import Volume
+from txfs.store.store import Store
+from txfs.txn.transaction import Options, Transaction
+from txfs.txn.transaction import State as Stage
+
+_PATIENCE = 600  # simulated seconds
+
+
+class Dump(NamedTuple):
+    stream: bytes
+    name: bytes
+    files: Files
+
+
+def work(life: Life, steps: int) -> None:
+    """Opens the store, works on it and closes it, unless an error ends that early."""
+    try:
+        with contextlib.closing(life.open()) as store:
+            lap = store.safe.head // store.safe.size
+            _simulate(life, store, lambda workload: workload.run(steps))
+            life.covered["laps"] += store.safe.head // store.safe.size - lap
+            life.covered["forces"] += store.forces
+            life.covered["batches"] += store.syncs
+            life.covered["lives that end with branch nodes"] += bool(store.tree.root.level)
+        if not store.failure:
+            life.acknowledge()
+    except TxfsError as error:
+        life.errors.append(error)
+
+
+def commit_prepared(life: Life, store: Store) -> None:
+    async def script(workload: Workload) -> None:
+        for _ in life.state.prepared:
+            await workload.resolve(commit=True)
+
+    _simulate(life, store, script)
+
+
+def load(life: Life, dump: Dump) -> None:
+    try:
+        with contextlib.closing(life.open()) as store:
+            if dump.name not in life.state.snapshots:
+                life.begin(State(dump.files, {}, life.state.snapshots | {dump.name: dump.files}))
+                loading.load(store, *loading.open_dump(io.BytesIO(dump.stream)))
+                life.acknowledge()
+                life.covered["loads"] += 1
+    except TxfsError as error:
+        life.errors.append(error)
+
+
+def make_dumps(rng: random.Random) -> list[Dump]:
+    """A full dump and an incremental one, from a store of their own."""
+    life = Life(SimulatedDisk(), Expected(), rng)
+    with contextlib.closing(life.open()) as store:
+        _simulate(life, store, Workload.two_snapshots)
+        return [
+            Dump(b"".join(dumping.dump(store, one, base)), one.name, life.state.snapshots[one.name])
+            for one, base in zip(store.snapshots, [None, *store.snapshots], strict=False)
+        ]
+
+
+def _simulate(life: Life, store: Store, script: Callable[["Workload"], Awaitable[None]]) -> None:
+    async def run_blocking(blocking: Callable[[], None]) -> None:
+        """Lets commits, and the other of batch and force, come between any two calls."""
+        done, ended = 0, False
+        while not ended:
+            await trio.sleep(life.rng.choice((0, 0.001, 0.02)))
+            ended = life.disk.step(blocking, done)
+            done += 1
+        await trio.sleep(life.rng.choice((0, 0.01)))
+
+    async def main() -> None:
+        with trio.move_on_after(_PATIENCE) as patience:
+            volume = Volume(store, run_blocking=run_blocking)
+            async with volume.running(), trio.open_nursery() as nursery:
+                await script(Workload(life, volume, nursery))
+        if patience.cancelled_caught:
+            raise Violation("the store hangs")
+
+    # The switches by which trio lets a test replay its scheduling.
+    scheduler = {"_ALLOW_DETERMINISTIC_SCHEDULING": True, "_r": random.Random(life.rng.random())}
+    with mock.patch.dict(vars(sys.modules["trio._core._run"]), scheduler):
+        trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+
+
+class Workload:
+    """Installs commits one by one, so that their order is known, and seldom waits for them."""
+
+    def __init__(self, life: Life, volume: Volume, nursery: trio.Nursery) -> None:
+        self._life = life
+        self._rng = life.rng
+        self._volume = volume
+        self._manager = volume.manager
+        self._store = volume.store
+        self._nursery = nursery
+
+    async def run(self, steps: int) -> None:
+        actions = {
+            self.commit: 10,
+            self.plain: 4,
+            self.fsync: 1,
+            self.abort: 1,
+            self.prepare: 1,
+            self.resolve: 1,
+            self.snapshot: 2,
+        }
+        for action in self._rng.choices(list(actions), list(actions.values()), k=steps):
+            try:
+                await action()
+            except TxfsError as error:
+                self._life.errors.append(error)
+            await trio.sleep(self._rng.choice((0, 0, 0, 0.002, 0.03, 0.5)))
+
+    async def two_snapshots(self) -> None:
+        for name in (b"full", b"incremental"):
+            for _ in range(6):
+                await self.commit()
+            await self._take(name)
+
+    def _edits(self, count: int, most_names: int = len(NAMES)) -> list[Edit]:
+        locked = {name for changes in self._life.state.prepared.values() for name in changes}
+        names = self._rng.sample([name for name in NAMES if name not in locked], k=4)
+        return random_edits(self._rng, self._life.state.files, names[:most_names], count)
+
+    async def _begin(self, options: Options, most_names: int = 4) -> tuple[Transaction, Changes]:
+        """Like a careless script, it goes on after an error."""
+        tx = self._manager.begin(options=options)
+        changes: Changes = {}
+        for edit in self._edits(self._rng.randint(1, 8), most_names):
+            changes |= edit.changes
+            try:
+                await self._manager.perform(tx, edit.operation)
+            except TxfsError as error:
+                self._life.errors.append(error)
+        return tx, changes
+
+    async def _end(
+        self,
+        tx: Transaction,
+        ending: Callable[[Transaction], Awaitable[None]],
+        state: State,
+        durable: bool = True,
+    ) -> None:
+        """Returns once the ending has its place in the order, which is before it is answered."""
+        life, failures = self._life, []
+        place, was = life.begin(state), tx.state
+
+        async def end() -> None:
+            try:
+                await ending(tx)
+                if durable:
+                    life.acknowledge(place)
+            except TxfsError as error:
+                life.errors.append(error)
+                failures.append(error)
+
+        self._nursery.start_soon(end)
+        await trio.testing.wait_all_tasks_blocked()
+        while tx.state in (was, Stage.ENDING) and not failures:
+            await trio.sleep(0.005)
+        if tx.state in (was, Stage.DOOMED):
+            life.retract()
+            if not tx.prepared:
+                await self._manager.abort(tx)
+
+    async def commit(self) -> None:
+        durable = self._rng.random() < 0.7
+        tx, changes = await self._begin(Options(durability="full" if durable else "relaxed"))
+        state = self._life.state
+        after = state._replace(files=changed(state.files, changes))
+        await self._end(tx, self._manager.commit, after, durable)
+        self._life.covered["commits" if durable else "relaxed commits"] += 1
+
+    async def plain(self) -> None:
+        [edit], state = self._edits(1), self._life.state
+        self._life.begin(state._replace(files=changed(state.files, edit.changes)))
+        try:
+            await self._manager.perform_plain(edit.operation)
+        except TxfsError:
+            self._life.retract()
+            raise
+        self._life.covered["plain commits"] += 1
+
+    async def fsync(self) -> None:
+        if self._rng.random() < 0.5:
+            await self._volume.writer.sync(self._store.tree.number)
+        else:
+            await trio.sleep(1)  # Whatever was committed becomes durable within this time.
+        if not self._store.failure:
+            self._life.acknowledge()
+
+    async def abort(self) -> None:
+        tx, _ = await self._begin(Options())
+        await trio.sleep(0.05)
+        await self._manager.abort(tx)
+
+    async def prepare(self) -> None:
+        if len(self._life.state.prepared) < 2:
+            tx, changes = await self._begin(Options(), most_names=2)
+            state = self._life.state
+            after = state._replace(prepared=state.prepared | {tx.name: changes})
+            await self._end(tx, self._manager.prepare, after)
+            self._life.covered["prepares"] += 1
+
+    async def resolve(self, commit: bool = False) -> None:
+        state = self._life.state
+        if not state.prepared:
+            return
+        prepared = state.prepared.copy()
+        name = self._rng.choice(sorted(prepared))
+        changes, ending = prepared.pop(name), self._manager.commit
+        if not commit and self._rng.random() < 0.3:
+            changes, ending = {}, self._manager.abort
+        after = State(changed(state.files, changes), prepared, state.snapshots)
+        await self._end(self._manager.transactions[name], ending, after)
+
+    async def snapshot(self) -> None:
+        self._store.check_writable()  # After a failure, one snapshot may be unsettled for good.
+        name, snapshots = b"snapshot-%d" % self._rng.randrange(3), self._life.state.snapshots
+        if name not in snapshots:
+            await self._take(name)
+            return
+        self._life.unsettle(name, snapshots[name])
+        await self._settling(
+            self._volume.delete_snapshot(name),
+            {other: files for other, files in snapshots.items() if other != name},
+        )
+
+    async def _take(self, name: bytes) -> None:
+        files, _, snapshots = self._life.state
+        self._life.unsettle(name, files)
+        await self._settling(self._volume.create_snapshot(name), snapshots | {name: files})
+        self._life.acknowledge()
+        self._life.covered["snapshots"] += 1
+
+    async def _settling(self, change: Awaitable[None], after: dict[bytes, Files]) -> None:
+        try:
+            await change
+        except TxfsError:
+            if not self._store.failure:
+                self._life.settle(self._life.state.snapshots)
+            raise
+        self._life.settle(after)
