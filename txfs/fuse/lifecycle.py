@@ -67,7 +67,7 @@ class Lifecycle:
         """Brings in what has been stored through mappings, which can mean waiting for locks."""
         started = trio.current_time()
         flushing = self._views.flush(tx)
-        while flushing and not flushing.is_set():
+        while flushing is not None and not flushing.is_set():
             session.watch.check_signals(trio.current_time() - started)
             with trio.move_on_after(POLL_INTERVAL):
                 await flushing.wait()

@@ -118,7 +118,7 @@ class View(ABC):
     async def pass_gate(self, file: int) -> None:
         # Bounded, since the asker may hold the very lock that the invalidation needs.
         with trio.move_on_after(_GATE_PATIENCE):
-            while gate := self.gates.get(file):
+            while (gate := self.gates.get(file)) is not None:
                 await gate.wait()
 
     def open_gates(self, files: list[int], gate: trio.Event) -> None:
