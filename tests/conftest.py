@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import signal
 import tempfile
 import threading
 from pathlib import Path
@@ -11,6 +12,14 @@ import pytest
 pytest.register_assert_rewrite("tests.mounts")
 
 from tests.mounts import Mount, execute, mount_points  # noqa: E402
+
+
+@pytest.fixture(scope="session", autouse=True)
+def signals_reach_children():
+    """Under nohup or a shell's `&` these are ignored. Children inherit that, but not a handler."""
+    for number in signal.SIGHUP, signal.SIGINT, signal.SIGQUIT:
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture

@@ -48,7 +48,8 @@ class Scope:
                 return dict(entry)
         raise TxfsError(
             errno.ENOENT,
-            f"transaction {show(self.name)} is not open; 'txfs status' lists those that are",
+            f"transaction {show(self.name)} is not open, or is another user's; "
+            "'txfs status' lists yours",
         )
 
 

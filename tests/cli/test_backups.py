@@ -90,6 +90,19 @@ def test_progress_shows_on_a_terminal(scratch):
         assert b"Importing" in terminal.read_all()
 
 
+def test_ctrl_c_ends_an_import_quietly(scratch):
+    (scratch / "in").mkdir()
+    (scratch / "in" / "a").write_bytes(b"x" * 100_000)
+    code = """if True:
+        import contextlib, signal, txfs.cli.screen
+        interrupt = lambda count: signal.raise_signal(signal.SIGINT)
+        txfs.cli.screen.progress = lambda activity: contextlib.nullcontext(interrupt)
+        import txfs.__main__
+    """
+    result = execute(sys.executable, "-c", code, "import", "in", "store", cwd=scratch, check=False)
+    assert (result.returncode, result.stderr) == (130, "") and not (scratch / "store").exists()
+
+
 def test_unmounted_stores_need_no_fuse(scratch):
     (scratch / "in").mkdir()
     (scratch / "in" / "a").write_text("1")

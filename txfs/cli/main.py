@@ -1,6 +1,7 @@
 """The entry point: runs one command, and turns its failure into a line and an exit status."""
 
 import errno
+import gc
 import io
 import os
 import signal
@@ -18,23 +19,39 @@ CONFLICT = 75  # EX_TEMPFAIL
 def main() -> int:
     _prepare_streams()
     try:
-        arguments = grammar.parse(sys.argv[1:])
-        module, _, function = arguments.handler.partition(".")
-        handlers = __import__(f"txfs.cli.{module}", fromlist=[function])
-        status: int | None = getattr(handlers, function)(arguments)
+        status = _dispatch(sys.argv[1:])
         sys.stdout.flush()
     except UsageError as error:
         complain(str(error))
         return USAGE
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+    except ImportError as error:
+        complain(f"{error}; install txfs again with pip, which brings what it depends on")
+        return FAILURE
     except OSError as error:
         _drop_unwritten_output()
         if error.errno == errno.EPIPE:
             return 128 + signal.SIGPIPE
         complain(describe(error))
         return CONFLICT if isinstance(error, ConflictError) else FAILURE
+    gc.freeze()  # Python would otherwise spend a tenth of a short command collecting at its exit
     return status or 0
+
+
+def _dispatch(words: list[str]) -> int | None:
+    arguments = grammar.parse(words)
+    module, _, function = arguments.handler.partition(".")
+    handlers = __import__(f"txfs.cli.{module}", fromlist=[function])
+    try:
+        status: int | None = getattr(handlers, function)(arguments)
+    except BaseExceptionGroup as group:
+        # Commands that open a store run under trio, which wraps even Ctrl-C in groups.
+        error: BaseException = group
+        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+            error = error.exceptions[0]
+        raise error from None
+    return status
 
 
 def _prepare_streams() -> None:

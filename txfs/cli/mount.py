@@ -1,6 +1,7 @@
 """`txfs mount`: refuses what cannot work before anything is changed, then starts the daemon."""
 
 import errno
+import importlib
 import os
 from argparse import Namespace
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from txfs.mountinfo import MountTable, below
 from txfs.text import show
 
 _DEVICE = "/dev/fuse"
+_BUILD_PACKAGES = "gcc pkg-config libfuse3-dev python3-dev"
 
 
 def mount(arguments: Namespace) -> None:
@@ -29,10 +31,10 @@ def mount(arguments: Namespace) -> None:
     _check_nesting(store, point, log)
     _check_device()
     fusermount.find()
-    try:
-        from txfs.fuse.daemon import serve
-    except ImportError as error:
-        raise _missing_library(error) from None
+    _check_library()
+
+    from txfs.fuse.daemon import serve
+
     _clear_dead_mount(point)
     _check_empty(point)
 
@@ -75,17 +77,18 @@ def _check_device() -> None:
         ) from error
 
 
-def _missing_library(error: ImportError) -> TxfsError:
-    if "libfuse" in str(error):
-        message = "libfuse3 is missing; install it with 'sudo apt install fuse3'"
-    elif error.name == "pyfuse3":
-        message = (
-            "pyfuse3 is missing; install it with 'sudo apt install gcc pkg-config libfuse3-dev "
-            "python3-dev && pip install pyfuse3'"
-        )
-    else:
-        message = f"{error}; install txfs again with pip"
-    return TxfsError(errno.ENOENT, message)
+def _check_library() -> None:
+    try:
+        importlib.import_module("pyfuse3")
+    except ImportError as error:
+        if "libfuse" in str(error):
+            missing, remedy = "libfuse3", "sudo apt install fuse3"
+        elif error.name == "pyfuse3":
+            missing = "pyfuse3"
+            remedy = f"sudo apt install {_BUILD_PACKAGES} && pip install pyfuse3"
+        else:
+            raise
+        raise TxfsError(errno.ENOENT, f"{missing} is missing; install it with '{remedy}'") from None
 
 
 def _clear_dead_mount(point: str) -> None:

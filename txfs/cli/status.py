@@ -105,7 +105,7 @@ def _summary(point: str, report: Reply) -> list[str]:
 def _remarks(entry: Reply) -> list[str]:
     name = show(entry["name"])
     remarks = [
-        f"{name} waits for {show(wait['transaction'] or 'a plain operation')}"
+        f"{name} waits for {show(wait['transaction'] or 'someone else')}"
         + (f" on {show(wait['path'])}" if wait["path"] else "")
         for wait in entry["waiting_for"]
     ]
