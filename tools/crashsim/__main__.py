@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from tools.crashsim.crashes import STATES, Simulation, seed_that_misses
 from tools.crashsim.faults import FAILED, fail_every_call
+from tools.crashsim.fuzzing import INPUTS, fuzz
 
 
 def _cuts(seed: int) -> Counter[str]:
@@ -51,13 +52,14 @@ def main() -> int:
     )
     parser.add_argument(
         "mode",
-        choices=("cuts", "faults", "syncs"),
+        choices=("cuts", "faults", "syncs", "fuzz"),
         help="cut the power at every write and sync; fail every call in turn; "
-        "or remove each sync in turn, and require that the cuts show it",
+        "remove each sync in turn, and require that the cuts show it; "
+        "or fuzz the parsers of dumps and safe records",
     )
     parser.add_argument("--seed", type=int, default=0, help="the first seed (0)")
     parser.add_argument(
-        "--count", type=int, default=2000, help="at least so many crash states or failed calls"
+        "--count", type=int, default=2000, help="at least so many crash states, calls or inputs"
     )
     arguments = parser.parse_args()
     logging.getLogger("txfs.store").setLevel(logging.CRITICAL)  # It logs every fault put to it.
@@ -65,6 +67,8 @@ def main() -> int:
         return _syncs(arguments)
     if arguments.mode == "cuts":
         return _soak(_cuts, STATES, arguments)
+    if arguments.mode == "fuzz":
+        return _soak(fuzz, INPUTS, arguments)
     return _soak(fail_every_call, FAILED, arguments)
 
 

@@ -34,7 +34,7 @@ def fail_every_call(seed: int, steps: int = 16) -> Counter[str]:
             fault = Fault(call, code, evicts=rng.random() < 0.5)
             try:
                 life = _live(start, script, seed, fault)
-                _judge(judge, life.now(), rng)
+                _judge(judge, life, rng)
             except Exception as error:
                 error.add_note(f"with {fault}")
                 raise
@@ -54,9 +54,10 @@ def _live(
     return life
 
 
-def _judge(judge: Simulation, end: Moment, rng: random.Random) -> None:
-    """The power fails at once, or after more work on what the host's cache still shows."""
-    judge.cut(end)
-    later = _live(end, partial(workload.work, steps=2), rng.randrange(1 << 32))
+def _judge(judge: Simulation, life: Life, rng: random.Random) -> None:
+    """The power fails at each later success, at the end, or after more work on what is cached."""
+    for moment in (*life.successes_after_fault, life.now()):
+        judge.cut(moment)
+    later = _live(life.now(), partial(workload.work, steps=2), rng.randrange(1 << 32))
     for moment in (*rng.sample(later.moments, 2), later.now()):
         judge.cut(moment)

@@ -23,6 +23,7 @@ class Life:
         self.disk = disk
         self.rng = rng
         self.moments: list[Moment] = []
+        self.successes_after_fault: list[Moment] = []
         self.covered: Counter[str] = Counter()
         self.errors: list[TxfsError] = []
         self._states = list(expected.states)
@@ -54,6 +55,8 @@ class Life:
         place = len(self._states) - 1 if place is None else place
         self._acknowledged = max(self._acknowledged, place)
         self._note()
+        if self.disk.fault and self.disk.calls >= self.disk.fault.call:
+            self.successes_after_fault.append(self.now())
 
     def unsettle(self, name: bytes, files: Files) -> None:
         self._unsettled = name, files

@@ -114,6 +114,7 @@ def _items_are_readable(tree: Tree, file: int) -> bool:
     return True
 
 
+_ENTRY_BYTES = len(keys.entry_value(0, 0))
 Names = dict[int, set[tuple[int, bytes]]]
 
 
@@ -123,7 +124,7 @@ def surviving_names(tree: Tree) -> Names:
     for key, value in readable_items(tree, *ALL_KEYS):
         if keys.kind_of(key) == keys.BACKLINK:
             names.setdefault(key_file(key), set()).add(keys.backlink(key))
-        elif keys.kind_of(key) == keys.ENTRY:
+        elif keys.kind_of(key) == keys.ENTRY and len(value) == _ENTRY_BYTES:
             name = key_file(key), keys.entry_name(key)
             names.setdefault(keys.entry_target(value)[0], set()).add(name)
     return names

@@ -58,9 +58,9 @@ def open_dump(
 
 def load(store: Store, header: Header, records: Iterable[Record]) -> None:
     _check_base(store, header)
-    store.check_new_snapshot(header.name)
     before, draft, size = store.tree, store.draft(), store.space.total
     try:
+        store.check_new_snapshot(header.name)
         if not header.base:
             draft.purge(keys.ROOT)
         for record in records:

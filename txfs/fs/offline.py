@@ -2,10 +2,10 @@
 
 import errno
 import os
-import shutil
+import stat
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 from txfs.errors import TxfsError
 from txfs.store.disk import HostDisk
@@ -74,7 +74,8 @@ def appearing(path: str) -> Iterator[str]:
         yield staging
         os.rename(staging, path)
     except BaseException:
-        shutil.rmtree(staging, ignore_errors=True)
+        with suppress(OSError), closing(HostTree(staging)) as unfinished:
+            unfinished.remove()
         raise
     descriptor = os.open(parent, os.O_RDONLY | os.O_DIRECTORY)
     try:
@@ -105,6 +106,20 @@ class HostTree:
         if len(self._shortcuts) > self._MOST_SHORTCUTS:
             os.close(self._shortcuts.pop(next(iter(self._shortcuts))))
         return b"/proc/self/fd/%d%s" % (descriptor, relative[cut:])
+
+    def remove(self) -> None:
+        """Unlike `shutil.rmtree`, this copes with any depth and any modes."""
+        directories = [b""]
+        for directory in directories:
+            os.chmod(self.path(directory), 0o700)
+            for name in os.listdir(self.path(directory)):
+                child = os.path.join(directory, name)
+                if stat.S_ISDIR(os.lstat(self.path(child)).st_mode):
+                    directories.append(child)
+                else:
+                    os.unlink(self.path(child))
+        for directory in reversed(directories):
+            os.rmdir(self.path(directory))
 
     def close(self) -> None:
         while self._shortcuts:

@@ -77,10 +77,11 @@ def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store
     for step in (_load_catalog, _replay):
         try:
             step(store)
-        except DamageError as error:
-            if not salvage:
+        except OSError as error:
+            if not salvage or error.errno != errno.EIO:
                 raise
-            salvage(str(error))
+            own = isinstance(error, TxfsError)
+            salvage(str(error) if own else f"{SAFE_FILE} cannot be read: {error.strerror}")
     if options.read_only:
         return store
     # What was just read may exist in the host's cache alone, after a kill or a failed sync.

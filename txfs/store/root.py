@@ -83,13 +83,22 @@ def with_generation(root: Root, generation: int) -> Root:
 
 def read_roots(disk: Disk) -> list[Root | None]:
     """Each slot's root, or None where it is torn or damaged. Raises unless one is whole."""
-    slots = [disk.read(PAGE_FILE, slot * PAGE, PAGE) for slot in range(ROOT_SLOTS)]
+    slots = [_read_slot(disk, slot) for slot in range(ROOT_SLOTS)]
     if not any(slot.startswith(MAGIC) for slot in slots) and SAFE_FILE not in disk.names():
         raise not_a_store(disk)
     roots = [_unpack(disk, slot.ljust(PAGE, b"\0")) for slot in slots]
     if not any(roots):
         raise DamageError("both of its roots fail their checksums")
     return roots
+
+
+def _read_slot(disk: Disk, slot: int) -> bytes:
+    try:
+        return disk.read(PAGE_FILE, slot * PAGE, PAGE)
+    except OSError as error:
+        if error.errno not in (errno.EIO, errno.EISDIR):
+            raise
+        return b""
 
 
 def _unpack(disk: Disk, slot: bytes) -> Root | None:

@@ -1,0 +1,86 @@
+"""The B+-tree against a dictionary."""
+
+import random
+
+import pytest
+
+from tests.store.support import new_store
+from tools.crashsim.life import reopened
+from txfs.store.btree import ALL_KEYS, Tree
+from txfs.store.compare import differences
+from txfs.store.draft import Draft
+from txfs.store.verify import verify
+
+
+def random_key(rng):
+    return b"\0" * 5 + bytes([rng.randrange(2, 30), 3]) + b"k" * rng.randrange(20)
+
+
+def assert_same(tree, model, rng):
+    assert list(tree.scan(*ALL_KEYS)) == sorted(model.items())
+    for _ in range(10):
+        low, high = sorted((random_key(rng), random_key(rng)))
+        inside = [item for item in sorted(model.items()) if low <= item[0] <= high]
+        assert tree.get(low) == model.get(low)
+        assert tree.floor(high, low) == (inside[-1] if inside else None)
+        assert list(tree.scan(low, high)) == [item for item in inside if item[0] != high]
+
+
+def model_differences(old, new):
+    every = ((key, old.get(key), new.get(key)) for key in sorted(old | new))
+    return [(key, was, value) for key, was, value in every if was != value]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_forks_forces_and_reloads_agree_with_a_model(seed):
+    rng = random.Random(seed)
+    # With no cache, a forced node is read from the disk every time.
+    store = new_store(cache_size=rng.choice((0, 1 << 20)))
+    model, kept, tallest = {}, [], 0
+    for round in range(120):
+        growing = round % 60 < 35
+        draft = Draft(Tree(store.nodes, store.tree.root, store.tree.number + 1, max_weight=400))
+        changed = model.copy()
+        for _ in range(rng.randrange(1, 30)):
+            key = random_key(rng)
+            if rng.random() < (0.8 if growing else 0.02):
+                changed[key] = rng.randbytes(rng.choice((1, 20, 20, 500)))
+                draft.put(key, changed[key])
+            else:
+                key = rng.choice(sorted(changed)) if changed and not growing else key
+                changed.pop(key, None)
+                draft.delete(key)
+        assert_same(draft.tree, changed, rng)
+        if rng.random() < 0.9:  # else the fork is dropped, and must have left no trace
+            store.commit(draft)
+            model = changed
+        tallest = max(tallest, store.tree.root.level)
+        if rng.random() < 0.3:
+            store.force()
+            again = reopened(store.disk.image())
+            assert_same(again.tree, model, rng)
+            assert verify(again).problems == []
+        store.space.keep(store.tree.number)
+        kept.append((store.tree, model))
+        old, old_model = rng.choice(kept)
+        assert_same(old, old_model, rng)
+        assert list(differences(old, store.tree)) == model_differences(old_model, model)
+        assert list(differences(store.tree, old)) == model_differences(model, old_model)
+        if len(kept) > 6:
+            store.space.let_go(kept.pop(rng.randrange(6))[0].number)
+    assert tallest >= 3
+
+
+def test_a_comparison_reads_only_what_changed():
+    store = new_store(cache_size=0)
+    draft = store.draft()
+    for number in range(20000):
+        draft.put(number.to_bytes(6) + b"\3", b"value" * 10)
+    store.commit(draft)
+    store.force()
+    old, draft = store.tree, store.draft()
+    key = (12345).to_bytes(6) + b"\3"
+    draft.put(key, b"new")
+    before = store.disk.bytes_read
+    assert list(differences(old, draft.tree)) == [(key, b"value" * 10, b"new")]
+    assert store.disk.bytes_read - before < 50_000

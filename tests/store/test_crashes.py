@@ -1,0 +1,63 @@
+"""The quick part of the crash simulator. `python -m tools.crashsim` runs more of it."""
+
+import functools
+import re
+from pathlib import Path
+
+import pytest
+
+import txfs.store
+from tools.crashsim.crashes import STATES, Simulation, seed_that_misses
+from tools.crashsim.faults import FAILED, fail_every_call
+from tools.crashsim.fuzzing import fuzz
+from tools.crashsim.model import Violation
+from txfs.store.safe import Safe
+
+pytestmark = pytest.mark.timeout(600)
+
+
+@functools.cache
+def simulation():
+    finished = Simulation(seed=1)
+    finished.run()
+    return finished
+
+
+def test_every_power_cut_leaves_an_allowed_state():
+    covered = simulation().covered
+    assert covered[STATES] > 1000
+    wanted = {"laps", "loads", "prepares", "snapshots", "relaxed commits", "plain commits"}
+    assert wanted | {"cuts during recovery", "kills, then cuts"} <= covered.keys()
+
+
+def test_the_simulator_misses_each_sync_that_is_removed():
+    source = "".join(path.read_text() for path in Path(txfs.store.__file__).parent.glob("*.py"))
+    calls = re.findall(r"(?:disk|pages)\.sync\w*\(|(?<!def )write_root\(", source)
+    syncs = simulation().syncs
+    assert len(syncs) == len(calls) - 2  # `PageFile.sync` and `write_root` only pass them on.
+    assert [sync for sync in syncs if not seed_that_misses(sync, range(20))] == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_failed_call_leads_to_a_false_success(seed):
+    covered = fail_every_call(seed, steps=8)
+    assert covered[FAILED] > 50 and covered["failures reported"] > covered[FAILED] / 2
+
+
+def test_the_simulator_catches_a_store_that_retries_a_failed_sync(monkeypatch):
+    write = Safe.write
+
+    def retry(safe, batch):
+        try:
+            write(safe, batch)
+        except OSError:
+            safe._disk.sync("safe.0")
+
+    monkeypatch.setattr(Safe, "write", retry)
+    with pytest.raises(Violation):
+        fail_every_call(0)
+
+
+def test_mutated_dumps_and_safes_crash_nothing():
+    covered = fuzz(seed=0, rounds=60)
+    assert all(covered[f"{a} {b}"] for a in ("dumps", "safes") for b in ("accepted", "refused"))
