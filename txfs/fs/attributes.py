@@ -9,6 +9,7 @@ from txfs.fs import commuting, keys
 from txfs.fs import inode as inodes
 from txfs.fs.access import MAY_WRITE, Caller
 from txfs.fs.inode import Delta, Inode
+from txfs.store.layout import pages_for
 from txfs.txn.atoms import ACCESS, DATA, INODE, LENGTH, LINKS, READ, WRITE, XATTRS, Span
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
@@ -16,6 +17,8 @@ from txfs.txn.versions import Reader
 MAX_XATTR_VALUE = 65536
 MAX_XATTR_LIST = 65536
 CAPABILITY = b"security.capability"
+# An access control list, under `system.`, would be stored but not enforced.
+_NAMESPACES = (b"user.", b"trusted.", b"security.")
 _EARLIEST, _LATEST = -(1 << 63), (1 << 64) - 1
 
 
@@ -61,10 +64,14 @@ def update(tx: Transaction, caller: Caller, file: int, wanted: Attributes) -> No
     if wanted.size is not None:
         if wanted.size < inode.size:
             tx.workspace.cut(file, wanted.size)
+            delta.pages -= max(0, inode.pages - pages_for(wanted.size))
         delta.modified().size = wanted.size
         drop_capability(tx, file)
     if owners or lost or wanted.mode is not None:
-        bits = inode.mode & ~lost if wanted.mode is None else wanted.mode
+        bits = inode.mode if wanted.mode is None else wanted.mode
+        # The kernel sends a mode of its own with a size or an owner, but clears too little in it.
+        if wanted.mode is None or caller.vouched:
+            bits &= ~lost
         delta.access = (
             stat.S_IFMT(inode.mode) | stat.S_IMODE(bits),
             inode.uid if wanted.uid is None else wanted.uid,
@@ -154,6 +161,8 @@ def list_xattrs(reader: Reader, caller: Caller, file: int) -> list[bytes]:
 
 def set_xattr(tx: Transaction, caller: Caller, file: int, name: bytes, value: bytes | None) -> None:
     """None removes it."""
+    if value is not None and (name in _NAMESPACES or not name.startswith(_NAMESPACES)):
+        raise TxfsError(errno.EINVAL if name in _NAMESPACES else errno.ENOTSUP)
     key, atom = _lock_xattr(tx, file, name, WRITE)
     caller.require(get(tx, file, ACCESS), MAY_WRITE)
     exists = tx.get(file, key, atom) is not None

@@ -103,7 +103,7 @@ class Editor:
 
     async def _regular_file(self, path: bytes, parents: bool) -> tuple[int, bool]:
         """The file to write, and whether it had to be made."""
-        if path.endswith(b"/"):
+        if paths.names_a_directory(path):
             raise TxfsError(errno.EISDIR)
         while not (found := await self._perform(functools.partial(self._step, path, parents))):
             pass
@@ -126,6 +126,5 @@ class Editor:
         return None
 
     def _create(self, tx: Transaction, place: Place, mode: int) -> int:
-        return namespace.create(tx, self._caller, place.directory, place.name, mode & ~self._umask)[
-            0
-        ]
+        mode &= ~self._umask
+        return namespace.create(tx, self._caller, place.directory, place.name, mode)[0]

@@ -62,7 +62,15 @@ def resolve(
         if target.startswith(b"/"):
             raise TxfsError(errno.EXDEV, "the path passes through an absolute symbolic link")
         pending += _components(target)
-    return trail[-1]
+    place = trail[-1]
+    assert place.file is not None
+    if names_a_directory(path) and not inodes.peek(reader, place.file).is_directory:
+        raise TxfsError(errno.ENOTDIR)
+    return place
+
+
+def names_a_directory(path: bytes) -> bool:
+    return path.endswith((b"/", b"/.", b"/.."))
 
 
 def _components(path: bytes) -> list[bytes]:
@@ -72,7 +80,9 @@ def _components(path: bytes) -> list[bytes]:
 class Paths:
     """The paths in one state that a caller may know of. Takes no locks."""
 
-    def __init__(self, reader: Reader, caller: Caller = SYSTEM) -> None:
+    def __init__(self, reader: Reader, caller: Caller = SYSTEM, needs: int = MAY_SEARCH) -> None:
+        """`needs` is what the caller must be allowed in each directory on the way."""
+        self._needs = needs
         self._reader = reader
         self._caller = caller
         self._prefixes: dict[int, bytes | None] = {}
@@ -93,7 +103,7 @@ class Paths:
         while directory not in self._prefixes:
             self._prefixes[directory] = None
             inode = inodes.find(self._reader, directory)
-            if not inode or not self._caller.may(inode, MAY_SEARCH):
+            if not inode or not self._caller.may(inode, self._needs):
                 break
             if directory == keys.ROOT:
                 self._prefixes[directory] = b""

@@ -10,7 +10,7 @@ from functools import partial
 
 import trio
 
-from txfs.errors import TxfsError
+from txfs.errors import DamageError, TxfsError
 from txfs.fs import attributes, contents, directories, keys, namespace, paths
 from txfs.fs import inode as inodes
 from txfs.fs.access import SYSTEM
@@ -123,7 +123,11 @@ class Restorer:
             lambda tx: namespace.create(tx, SYSTEM, directory, name, inode.mode, inode.rdev, target)
         )
         for offset, length in contents.allocated(self._source.tree(), old, inode.size):
-            data = self._source.read(old, offset, length)
+            try:
+                data = self._source.read(old, offset, length)
+            except DamageError as error:
+                path = next(paths.Paths(self._source).of(old))
+                raise DamageError(f"{show(path)} is damaged in the snapshot: {error}") from None
             await self._perform(
                 partial(contents.write, caller=SYSTEM, file=file, offset=offset, data=data)
             )

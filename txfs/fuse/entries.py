@@ -1,5 +1,7 @@
 """Turns inodes into the kernel's attribute records."""
 
+import stat
+
 from pyfuse3 import EntryAttributes
 
 from txfs.fs.inode import Inode
@@ -15,7 +17,9 @@ def entry(
 ) -> EntryAttributes:
     record = EntryAttributes()
     record.st_ino = node
-    record.attr_timeout = FOREVER if keep_attributes else 0
+    # A write can clear these bits, and its answer has no room to tell the kernel.
+    privileged = inode.mode & (stat.S_ISUID | stat.S_ISGID) and stat.S_ISREG(inode.mode)
+    record.attr_timeout = FOREVER if keep_attributes and not privileged else 0
     record.entry_timeout = FOREVER if keep_name else 0
     record.st_mode = inode.mode
     record.st_nlink = inode.nlink

@@ -14,7 +14,7 @@ from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handlers, caller_of, handler
 from txfs.fuse.session import Session
 from txfs.fuse.view import CONTROL
-from txfs.fuse.watches import CallWatch, ChangeWatch
+from txfs.fuse.watches import CallWatch, ChangeWatch, HeldBackWatch
 from txfs.store.layout import PAGE
 from txfs.txn.transaction import State, Transaction
 
@@ -27,7 +27,7 @@ class InodeHandlers(Handlers):
     @handler
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         if self.recall.bounced and ctx.pid in self.recall.bounced:
-            await self.recall.hold_back(ctx.pid)
+            await self.recall.bounced.hold_back(ctx.pid, HeldBackWatch(self.recall, ctx.pid))
         view, file = self.views.locate(inode)
         if file >= CONTROL:
             return self.control.attributes(view, file)
@@ -53,6 +53,7 @@ class InodeHandlers(Handlers):
             if fields.update_mode or fields.update_uid or fields.update_gid:
                 raise TxfsError(errno.EPERM)
             return self.control.attributes(view, file)
+        view.announced_writer(file)  # That xattr was read for this, not for a write.
         caller = caller_of(ctx)
         wanted = Attributes(
             attr.st_mode if fields.update_mode else None,
@@ -86,14 +87,14 @@ class InodeHandlers(Handlers):
             return self.control.status(view, caller_of(ctx))
         if file >= CONTROL or name == CTL_XATTR:
             raise TxfsError(errno.ENODATA)
-        if name == attributes.CAPABILITY and file in view.mappable:
-            view.announced[file] = ctx.pid
         try:
             return await view.read(
                 lambda r: attributes.get_xattr(r, file, name), CallWatch(ctx.pid)
             )
         finally:
             await self.synced(view, file)
+            if name == attributes.CAPABILITY and file in view.mappable:
+                view.announce(file, ctx.pid)
 
     @handler
     async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
@@ -114,9 +115,6 @@ class InodeHandlers(Handlers):
                 await self.commands.submit(session, value)
             finally:
                 await self.lifecycle.close(session)
-        elif name.startswith(b"system."):
-            # An access control list that is stored but not enforced would mislead.
-            raise TxfsError(errno.ENOTSUP)
         else:
             await self._set_xattr(inode, name, value, ctx)
 

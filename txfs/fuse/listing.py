@@ -35,7 +35,7 @@ class ListingHandlers(Handlers):
         if directory >= CONTROL:
             self._list_control(handle, start_id, token)
             return
-        watch = HandleWatch(self.recall, handle.caller.pid)
+        watch = HandleWatch(self.recall, handle.caller.pid, handle.node)
         await view.read(lambda reader: _list(view, reader, directory, start_id, token), watch)
         await self.synced(view, directory)
 
@@ -72,6 +72,9 @@ def _list(view: View, reader: Reader, directory: int, start: int, token: Readdir
             assert one is not None
             inode = _readable(reader, one.file)
             keep = keep_names and inode is not None and view.may_cache_listed(one.file)
+            if keep and view.tx and view.tx.commutes:
+                # A rollback can bring back an `add` or `append`, which this size leaves out.
+                keep = not ((delta := inodes.delta_of(reader, one.file)) and delta.pending)
             record = entry(
                 view.base | one.file, inode or Inode(one.type, links=1), keep, keep_names
             )

@@ -20,7 +20,7 @@ from txfs.fuse.handler import caller_of, handler
 from txfs.fuse.inodes import InodeHandlers
 from txfs.fuse.listing import ListingHandlers
 from txfs.fuse.view import CONTROL, PassingView, View
-from txfs.fuse.watches import CallWatch, ChangeWatch
+from txfs.fuse.watches import ChangeWatch, LookupWatch
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 
@@ -46,7 +46,7 @@ class Operations(FileHandlers, InodeHandlers, ListingHandlers):
             named = directories.lookup(reader, directory, name)
             return (named.file, attributes.get(reader, named.file)) if named else None
 
-        found = await view.read(look, CallWatch(ctx.pid))
+        found = await view.read(look, LookupWatch(self.recall, ctx.pid, directory))
         record = self._entry(view, directory, name, found) if found else None
         if view is self.views.plain:
             if self.views.plain.unsynced:
@@ -183,5 +183,5 @@ class Operations(FileHandlers, InodeHandlers, ListingHandlers):
         caller, old, new = caller_of(ctx), (origin, name_old), (destination, name_new)
         watch = ChangeWatch(self.recall, caller, (origin, destination), True, origin != destination)
         moved = await view.write(lambda tx: namespace.rename(tx, caller, old, new, flags), watch)
-        if isinstance(view, PassingView) and moved in view.names:
-            view.names[moved] = new
+        if isinstance(view, PassingView):
+            view.renamed(old, new, moved)
