@@ -11,6 +11,7 @@ from txfs.errors import TxfsError
 from txfs.fs import directories
 from txfs.fs import inode as inodes
 from txfs.fs.inode import Inode
+from txfs.fuse import generations
 from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handle, Handlers, caller_of, handler
 from txfs.fuse.view import CONTROL, View
@@ -75,9 +76,9 @@ def _list(view: View, reader: Reader, directory: int, start: int, token: Readdir
             if keep and view.tx and view.tx.commutes:
                 # A rollback can bring back an `add` or `append`, which this size leaves out.
                 keep = not ((delta := inodes.delta_of(reader, one.file)) and delta.pending)
-            record = entry(
-                view.base | one.file, inode or Inode(one.type, links=1), keep, keep_names
-            )
+            inode = inode or Inode(one.type, links=1)
+            record = entry(view.base | one.file, inode, keep, keep_names)
+            record.generation = generations.of(view, one.file, inode)
             # Of two names with one hash, the first may come twice, but the second is never missed.
             after = one.position + (not following or following.position != one.position)
             if not pyfuse3.readdir_reply(token, one.name, record, len(_DOTS) + after):

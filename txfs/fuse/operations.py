@@ -14,7 +14,7 @@ from txfs.fs import attributes, directories, keys, namespace
 from txfs.fs.access import MAY_READ, MAY_WRITE
 from txfs.fs.attributes import Attributes
 from txfs.fs.inode import Inode
-from txfs.fuse import entries
+from txfs.fuse import entries, generations
 from txfs.fuse.files import FileHandlers
 from txfs.fuse.handler import caller_of, handler
 from txfs.fuse.inodes import InodeHandlers
@@ -34,7 +34,10 @@ class Operations(FileHandlers, InodeHandlers, ListingHandlers):
         file, inode = found
         view.hold(file, directory, name)
         keep_name = view.may_cache(directory)
-        return entries.entry(view.base | file, inode, keep_name and view.may_cache(file), keep_name)
+        keep = keep_name and view.may_cache(file)
+        record = entries.entry(view.base | file, inode, keep, keep_name)
+        record.generation = generations.of(view, file, inode)
+        return record
 
     @handler
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -152,10 +155,12 @@ class Operations(FileHandlers, InodeHandlers, ListingHandlers):
     ) -> None:
         view, directory = self.ordinary(parent)
         caller = caller_of(ctx)
-        await view.write(
-            lambda tx: namespace.remove(tx, caller, directory, name, is_directory),
-            ChangeWatch(self.recall, caller, (directory,)),
-        )
+
+        def remove(tx: Transaction) -> None:
+            with generations.removing(view, tx, directory, name):
+                namespace.remove(tx, caller, directory, name, is_directory)
+
+        await view.write(remove, ChangeWatch(self.recall, caller, (directory,)))
 
     @handler
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
@@ -182,6 +187,11 @@ class Operations(FileHandlers, InodeHandlers, ListingHandlers):
         view, origin, destination = self._in_one_view(parent_inode_old, parent_inode_new)
         caller, old, new = caller_of(ctx), (origin, name_old), (destination, name_new)
         watch = ChangeWatch(self.recall, caller, (origin, destination), True, origin != destination)
-        moved = await view.write(lambda tx: namespace.rename(tx, caller, old, new, flags), watch)
+
+        def rename(tx: Transaction) -> int:
+            with generations.removing(view, tx, *new):
+                return namespace.rename(tx, caller, old, new, flags)
+
+        moved = await view.write(rename, watch)
         if isinstance(view, PassingView):
             view.renamed(old, new, moved)
