@@ -170,6 +170,7 @@ async def _play(seed: int, concurrency: str | None) -> tuple[Scene, list[Record]
     volume = Volume(store, limits, concurrency == "versions", run_blocking)
     locks = volume.manager.locks
     locks.escalate_after = draw.choice([2, 6, locks.escalate_after, locks.escalate_after])
+    locks.crowd = draw.choice([1, locks.crowd])
     async with volume.running():
         ops = [Op("create", keys.ROOT, (name,)) for name in ("data", "counter", "log")]
         files = [await volume.manager.perform_plain(partial(_write, op)) for op in ops]

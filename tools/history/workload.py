@@ -5,6 +5,8 @@ import random
 from collections import Counter
 from typing import Any, Literal, NamedTuple, Protocol
 
+import trio
+
 from tools.history.model import (
     EXCHANGE,
     NAMES,
@@ -41,7 +43,7 @@ class Session(Protocol):
     """One client's door to the filesystem. Between `begin` and `end` it is in a transaction."""
 
     whole_calls: bool
-    """Whether a plain call is one operation. On a mount, the kernel looks up names beforehand."""
+    """Whether a call is one operation, and returns as it takes effect. On a mount it is neither."""
 
     def now(self) -> int: ...
     async def pause(self, seconds: float) -> None: ...
@@ -107,7 +109,10 @@ class Client:
         try:
             await session.begin(style)
             begun = session.now()
-            await self._work(record.steps, style.read_only)
+            if session.whole_calls and not style.read_only and draw.random() < 0.15:
+                await self._work_in_parallel(record.steps)
+            else:
+                await self._work(record.steps, style.read_only, not style.read_only)
             if not style.read_only and draw.random() < 0.05:
                 self.counts["aborted"] += 1
                 return True
@@ -127,16 +132,32 @@ class Client:
         self.counts["read-only" if style.read_only else "committed"] += 1
         return True
 
-    async def _work(self, steps: list[Step], read_only: bool) -> None:
+    async def _work(self, steps: list[Step], read_only: bool, savepoints: bool) -> None:
         draw, saved = self._random, False
         writing = 0 if read_only else draw.choice([0.1, 0.5, 1, 1])
         for _ in range(draw.choice([1, 2, 3, 4, 6, 10])):
-            if not read_only and draw.random() < (0.25 if saved else 0.04):
+            if savepoints and draw.random() < (0.25 if saved else 0.04):
                 op, saved = Op("rollback" if saved else "savepoint", 0), True
             else:
                 op = self._choose(draw.random() < writing)
             steps.append(await self._step(op))
             await self._pause()
+
+    async def _work_in_parallel(self, steps: list[Step]) -> None:
+        """As under `make -j`, one transaction can wait for several locks at once."""
+        errors: list[OSError] = []
+
+        async def branch() -> None:
+            try:
+                await self._work(steps, False, False)
+            except OSError as error:
+                errors.append(error)
+
+        async with trio.open_nursery() as nursery:
+            for _ in range(3):
+                nursery.start_soon(branch)
+        if errors:
+            raise errors[0]
 
     async def _plain(self) -> None:
         session = self._session

@@ -7,6 +7,7 @@ goes on to look at the file needs the result, so the operations then become ordi
 import errno
 import re
 from collections.abc import Callable
+from functools import partial
 
 from txfs.errors import TxfsError
 from txfs.fs import inode as inodes
@@ -24,8 +25,8 @@ _MAX_AMOUNT = (1 << 63) - 1
 Read = Callable[[int, int], bytes]
 
 
-def _sum(read: Read, size: int, amount: int) -> bytes:
-    match = _INTEGER.fullmatch(read(0, size)) if size <= _MAX_COUNTER_BYTES else None
+def _sum(read: Read, size: int, amount: int, longest: int) -> bytes:
+    match = _INTEGER.fullmatch(read(0, size)) if size <= longest else None
     if not match:
         raise TxfsError(errno.EINVAL, "the file does not hold a decimal integer")
     return b"%d\n" % (int(match[1] or 0) + amount)
@@ -34,7 +35,7 @@ def _sum(read: Read, size: int, amount: int) -> bytes:
 def outcome(reader: Overlay, file: int, delta: Delta, read: Read, size: int) -> tuple[int, bytes]:
     """The file ends in these bytes from this offset on, once its operations are applied."""
     if delta.added is not None:
-        return 0, _sum(read, size, delta.added)
+        return 0, _sum(read, size, delta.added, 2 * _MAX_COUNTER_BYTES)
     chunks = reader.changes().tree.scan(*keys.kind_range(file, keys.APPENDED))
     return size, b"".join(chunk for _, chunk in chunks)
 
@@ -55,9 +56,10 @@ def add(tx: Transaction, file: int, amount: int) -> None:
         raise TxfsError(errno.ERANGE, "the amount does not fit in 64 bits")
     tx.lock(file, LENGTH, WRITE if direct else ADD)
     tx.lock(file, DATA, WRITE if direct else ADD)
-    # Only other adders can change the file now, so it will hold an integer at commit too.
-    peek = tx.unlocked()
-    _sum(lambda at, length: peek.read(file, at, length), inodes.peek(tx, file).size, 0)
+    # Only other adders can change the file now, so it will hold an integer at commit too, though
+    # perhaps a longer one.
+    size = inodes.peek(tx, file).size
+    _sum(partial(tx.unlocked().read, file), size, 0, _MAX_COUNTER_BYTES)
     _record(tx, file, delta, direct)
 
 
@@ -92,7 +94,7 @@ def settle(tx: Transaction, file: int) -> None:
     if delta.added is not None:
         tx.lock(file, DATA, WRITE)
     steps, size, peek = tx.workspace.steps, inodes.peek(tx, file).size, tx.unlocked()
-    offset, data = outcome(tx, file, delta, lambda at, length: peek.read(file, at, length), size)
+    offset, data = outcome(tx, file, delta, partial(peek.read, file), size)
     if offset < size:
         tx.workspace.cut(file, offset)
     tx.workspace.write(file, offset, data, offset)

@@ -9,7 +9,7 @@ from txfs.fs.inode import Delta, Inode
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Item
 from txfs.store.draft import Draft
-from txfs.store.layout import DATA, encode, key_file
+from txfs.store.layout import DATA, PAGE, encode, key_file
 from txfs.txn.transaction import Transaction
 
 
@@ -53,15 +53,20 @@ def _install_file(
             inode.pages += gained
             yield None
         if delta.pending:
-            _apply_operations(tx, draft, file, inode, delta)
+            yield from _apply_operations(tx, draft, file, inode, delta)
     draft.put(inode_key, encode(inode))
     yield None
 
 
-def _apply_operations(tx: Transaction, draft: Draft, file: int, inode: Inode, delta: Delta) -> None:
+def _apply_operations(
+    tx: Transaction, draft: Draft, file: int, inode: Inode, delta: Delta
+) -> Iterator[None]:
     def read(offset: int, length: int) -> bytes:
         return pagetable.read(draft.tree, file, offset, length)
 
     offset, data = commuting.outcome(tx, file, delta, read, inode.size)
-    inode.pages += draft.write(file, offset, data.ljust(inode.size - offset, b"\0"))
-    inode.size = offset + len(data)
+    padded, inode.size = data.ljust(inode.size - offset, b"\0"), offset + len(data)
+    for start in range(-(offset % PAGE), len(padded), PAGE):
+        at = max(0, start)
+        inode.pages += draft.write(file, offset + at, padded[at : start + PAGE])
+        yield None

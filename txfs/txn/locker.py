@@ -1,6 +1,7 @@
 """The lock manager's terms: who asks, what for, and the two ways of being refused."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator, Reversible
 from dataclasses import dataclass, field
 
 from txfs.store.btree import Tree
@@ -38,7 +39,8 @@ class Locker(Vertex):
         """A retry wins a cycle against a younger transaction."""
         self.began = 0
         self.settled = 0
-        self.committed = False
+        self.committed = 0
+        """When it committed, if its locks were kept. These three times are on one clock."""
         self.holdings: dict[int, Holding] = {}
         self.claims: list[Claim] | None = None if name else []
         """A plain operation runs without a break, so its locks are checked but only noted here."""
@@ -46,6 +48,10 @@ class Locker(Vertex):
         """When the writers began for which `read_wait` has been spent."""
         self.before: Tree | None = None
         """The store just before this commit, which holds the old versions of what it wrote."""
+
+    def contemporaries(self, committed: Reversible["Locker"]) -> Iterator["Locker"]:
+        """Of commits in their order, those since this began, newest first. It follows the rest."""
+        return itertools.takewhile(lambda other: other.committed > self.began, reversed(committed))
 
 
 @dataclass(eq=False)

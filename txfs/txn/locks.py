@@ -51,8 +51,12 @@ class LockManager:
         self._graph = Graph()
         self._clock = itertools.count(1)
         self._last_plain: Locker | None = None
+        self._uncommitted: dict[Locker, None] = {}
+        self._keepers: dict[Locker, None] = {}
         self.escalate_after = ESCALATE_AFTER
         self.escalations = 0
+        self.crowd = 8
+        """Asking one holder for its locks costs about as much as finding this many in the tree."""
         self.files: dict[int, FileLocks[Locker]] = {}
         self.queue: list[Request] = []
         """The waiting requests, oldest first."""
@@ -61,6 +65,7 @@ class LockManager:
         locker.began = next(self._clock)
         locker.age = locker.age or locker.began
         self._graph.begin(locker)
+        self._uncommitted[locker] = None
         return locker
 
     def acquire(
@@ -99,15 +104,26 @@ class LockManager:
 
     def _admit(self, request: Request) -> None:
         """Orders the requester against everyone it conflicts with, or raises."""
-        locker, locks = request.locker, self.files.get(request.file)
-        holders: dict[Locker, int] = {}
-        if locks:
-            holders = locks.holders(request.low, request.high, CONFLICTS_WITH[request.mode])
-            holders.pop(locker, None)
+        holders = self._holders(request)
+        holders.pop(request.locker, None)
         if request.mode == READ and self.versions:
             self._admit_reader(request, holders)
         else:
             self._admit_writer(request, holders)
+
+    def _holders(self, request: Request) -> dict[Locker, int]:
+        locks = self.files.get(request.file)
+        if not locks:
+            return {}
+        wanted = request.low, request.high, CONFLICTS_WITH[request.mode]
+        # Behind a long transaction, thousands of commits keep their locks on a busy file. Those
+        # that ended before the requester began precede it anyway, and need not be visited.
+        few = len(locks.holdings) // self.crowd - len(self._uncommitted)
+        if few > 0:
+            recent = list(itertools.islice(request.locker.contemporaries(self._keepers), few))
+            if len(recent) < few:
+                return locks.holders_among([*self._uncommitted, *recent], *wanted)
+        return locks.holders(*wanted)
 
     def _admit_reader(self, request: Request, holders: dict[Locker, int]) -> None:
         locker = request.locker
@@ -235,15 +251,16 @@ class LockManager:
             self._last_plain = keeper
         if keeper.active:
             self._settle(keeper)
-        keeper.committed = True
+        del self._uncommitted[locker]
+        keeper.committed = keeper.committed or next(self._clock)
+        self._keepers[keeper] = None
         for file, low, high, mode in locker.claims or ():
             holding = keeper.holdings.get(file)
             if not (holding and holding.covers(low, high, mode)):
                 self.grant(keeper, file, low, high, mode)
         for file in [claim[0] for claim in locker.claims] if locker.claims else locker.holdings:
-            versions = self.files[file].versions
-            if keeper.holdings[file].modes & CHANGING and versions[-1:] != [keeper]:
-                versions.append(keeper)
+            if keeper.holdings[file].modes & CHANGING:
+                self.files[file].versions[keeper] = None
         self._wake_behind(locker)
         return keeper
 
@@ -251,7 +268,7 @@ class LockManager:
         """Commuting changes land in the order of their commits. Readers need to know that order."""
         for file, holding in locker.holdings.items():
             if holding.modes & COMMUTING:
-                for earlier in self.files[file].versions:
+                for earlier in locker.contemporaries(self.files[file].versions):
                     if locker.active and not locker.precedes(earlier):
                         self._follow(earlier, locker)
                     else:
@@ -262,6 +279,7 @@ class LockManager:
         if locker.active and (locker.predecessors or locker.successors):
             self._drop(self._graph.remove(locker))
         locker.active = False
+        self._uncommitted.pop(locker, None)
         self._release(locker)
         self._wake_behind(locker)
 
@@ -272,6 +290,7 @@ class LockManager:
     def _drop(self, vertices: list[Vertex]) -> None:
         for vertex in vertices:
             if isinstance(vertex, Locker) and vertex.committed:
+                del self._keepers[vertex]
                 self._release(vertex)
                 self._dropped(vertex)
 

@@ -61,7 +61,7 @@ class FileLocks(Generic[H]):
         self.holdings: dict[H, Holding] = {}
         self.words: dict[int, int] = {}
         self.tree: LockTree[H] = LockTree()
-        self.versions: list[H] = []
+        self.versions: dict[H, None] = {}
         """The committed holders that changed the file, in the order of their commits."""
 
     def holders(self, low: int, high: int, modes: int) -> dict[H, int]:
@@ -78,6 +78,15 @@ class FileLocks(Generic[H]):
                 held |= 0 if holding.update.isdisjoint(pages) else WRITE
                 if held & modes:
                     found[holder] = found.get(holder, 0) | held & modes
+        return found
+
+    def holders_among(self, some: Iterable[H], low: int, high: int, modes: int) -> dict[H, int]:
+        """The same for a few candidates, at a cost that does not depend on the other holders."""
+        found: dict[H, int] = {}
+        for holder in some:
+            if holding := self.holdings.get(holder):
+                for _, _, held in holding.locks(low, high, modes):
+                    found[holder] = found.get(holder, 0) | held
         return found
 
     def grant(self, holder: H, low: int, high: int, mode: int) -> Holding:
@@ -110,8 +119,7 @@ class FileLocks(Generic[H]):
 
     def release(self, holder: H) -> None:
         holding = self.holdings.pop(holder)
-        if holder in self.versions:
-            self.versions.remove(holder)
+        self.versions.pop(holder, None)
         if not self.holdings:
             self.words, self.tree = {}, LockTree()
             return

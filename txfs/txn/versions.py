@@ -88,13 +88,13 @@ class Overlay(Reader):
     def _successors(self, file: int) -> list[tuple[Tree, Holding]]:
         """The commits to this file that the transaction must not see, oldest first."""
         locks = self.locks.files.get(file)
-        if not locks or not locks.versions:
+        if not locks or not locks.versions or not self.locker.successors:
             return []
         return [
             (writer.before, writer.holdings[file])
-            for writer in locks.versions
+            for writer in self.locker.contemporaries(locks.versions)
             if writer.before and self.locker.precedes(writer)
-        ]
+        ][::-1]
 
     def source(self, file: int, atom: int) -> Tree:
         return _first_to_change(self._successors(file), atom) or self.tree()

@@ -1,0 +1,125 @@
+"""The transaction manager in scenes with an exact order of events."""
+
+import random
+
+import pytest
+import trio
+from trio.testing import wait_all_tasks_blocked
+
+from tests.txn.engine import running, simulated
+from tools.history.memory import MemoryDisk
+from txfs.errors import ConflictError
+from txfs.txn.locktable import FileLocks
+
+
+@simulated
+async def test_read_wait_is_spent_once_for_each_writer():
+    async with running(read_wait=1) as engine:
+        await engine.put(a=b"old", b=b"old")
+        writer, reader = engine.begin(), engine.begin()
+        await engine.edit(writer).apply([(b"a", b"new"), (b"b", b"new")])
+        began = trio.current_time()
+        assert [await engine.read(name, reader) for name in (b"a", b"b")] == [b"old", b"old"]
+        assert trio.current_time() - began == pytest.approx(1)
+
+
+@simulated
+async def test_a_retry_keeps_its_age_locks_first_and_beats_a_younger_rival(concurrency):
+    async with running(concurrency, read_wait=0) as engine:
+        await engine.put(a=b"", b=b"")
+        attempt = engine.begin()
+        await engine.edit(attempt).put(b"a", b"first attempt")
+        engine.manager.doom(attempt, ConflictError("lost"))
+        await engine.manager.abort(attempt)
+        rival = engine.begin(b"rival")
+        await engine.edit(rival).put(b"b", b"rival")
+        retry = engine.begin(b"retry", retrying=attempt)
+        await engine.manager.lock_wanted(retry)
+
+        async def lose():
+            with pytest.raises(ConflictError, match="transaction retry: it is older"):
+                await engine.edit(rival).put(b"a", b"rival")
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(lose)
+            await wait_all_tasks_blocked()
+            await engine.edit(retry).put(b"b", b"retry")
+        await engine.commit(retry)
+        assert await engine.read(b"b") == b"retry"
+
+
+@simulated
+async def test_retries_converge_under_heavy_contention(concurrency):
+    """Sixteen clients move units between three accounts, in both directions."""
+    draw, names, retries = random.Random(1), [b"a", b"b", b"c"], []
+
+    async def transfer(engine, accounts):
+        tx = None
+        for attempt in range(11):
+            tx = engine.begin(retrying=tx)
+            try:
+                await engine.manager.lock_wanted(tx)
+                for name, amount in zip(accounts, (1, -1), strict=True):
+                    balance = int(await engine.read(name, tx))
+                    await trio.sleep(draw.random() / 100)
+                    await engine.edit(tx).put(name, b"%d" % (balance + amount))
+                await engine.commit(tx)
+                return retries.append(attempt)
+            except ConflictError:
+                await engine.manager.abort(tx)
+
+    async def client(engine):
+        for _ in range(10):
+            await transfer(engine, draw.sample(names, 2))
+
+    async with running(concurrency) as engine:
+        await engine.put(a=b"0", b=b"0", c=b"0")
+        async with trio.open_nursery() as nursery:
+            for _ in range(16):
+                nursery.start_soon(client, engine)
+        assert sum([int(await engine.read(name)) for name in names]) == 0
+    assert len(retries) == 160 and max(retries) > 0
+
+
+@pytest.mark.parametrize("ending", ["commit", "abort"])
+@simulated
+async def test_a_prepared_transaction_keeps_its_changes_and_locks_over_a_crash(concurrency, ending):
+    disk, old = MemoryDisk(), {b"gone": b"old", b"page": b"o" * 5000, b"n": b"1\n"}
+    new = {b"gone": None, b"page": b"n" * 3000, b"n": b"3\n"}
+    async with running(concurrency, disk) as engine:
+        await engine.put(**{name.decode(): data for name, data in old.items()})
+        edit = engine.edit(tx := engine.begin(b"t"))
+        await edit.apply([(b"gone", None), (b"page", new[b"page"])])
+        await edit.add(b"n", 2)
+        await engine.manager.prepare(tx)
+    async with running(concurrency, disk) as engine:
+        for name, data in old.items():
+            assert await engine.read(name) == data
+            with pytest.raises(ConflictError, match="transaction t: timed out"):
+                await engine.read(name, engine.begin())
+        await getattr(engine.manager, ending)(engine.manager.transactions[b"t"])
+        tx = engine.begin()
+        found = {name: await engine.read(name, tx) for name in old}
+        assert found == (new if ending == "commit" else old)
+
+
+@simulated
+async def test_a_commit_does_not_visit_the_versions_kept_before_it_began(monkeypatch):
+    visited, holders = [], FileLocks.holders
+
+    def counted(*arguments):
+        visited.append(len(found := holders(*arguments)))
+        return found
+
+    monkeypatch.setattr(FileLocks, "holders", counted)
+    async with running() as engine:
+        await engine.put(f=b"0", g=b"0")
+        reader = engine.begin()
+        await engine.read(b"f", reader)
+        for number in range(1, 201):
+            await engine.put(f=b"%d" % number, g=b"%d" % number)
+        assert len(engine.manager.kept) == 200 and max(visited) < 50
+        assert await engine.read(b"g", reader) == b"0"
+        with pytest.raises(ConflictError):
+            await engine.edit(reader).put(b"g", b"lost")
+        assert not engine.manager.kept and not engine.manager.locks.files
