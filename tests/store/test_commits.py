@@ -1,6 +1,7 @@
 """What commits cost: bytes in the safe, syncs, and space in the page file."""
 
 import errno
+import functools
 import random
 
 import pytest
@@ -10,6 +11,8 @@ from tests.store.support import commit, new_store, on_volume, overwrite, problem
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.life import reopened
 from txfs.errors import TxfsError
+from txfs.fs import keys, namespace
+from txfs.fs.access import SYSTEM
 from txfs.store import force as forcing
 from txfs.store.layout import PAGE, PAGE_FILE, SAFE_FILE
 from txfs.store.store import NewSnapshot
@@ -152,4 +155,33 @@ def test_the_catalog_takes_few_runs_in_a_fragmented_file(monkeypatch):
     store.space.take_limbo()
     store.force()
     assert store.root.catalog.length > PAGE and len(store.root.catalog.runs) <= 2
+    assert problems(store) == []
+
+
+def test_renames_on_a_full_disk_leave_room_for_deletions():
+    disk = SimulatedDisk()
+    disk.capacity = 2 << 20
+    store, names = new_store(disk), [b"%d" % number for number in range(1200)]
+    commit(store, dict.fromkeys(names, b""))
+
+    def lengthen(index, tx):
+        old, new = (keys.ROOT, names[index]), (keys.ROOT, b"%0255d" % index)
+        namespace.rename(tx, SYSTEM, old, new)
+
+    async def script(volume):
+        with pytest.raises(TxfsError, match="no space"):
+            for number in range(100):
+                await put(volume, {b"large%d" % number: NOISE[: 16 * PAGE]})
+        await volume.manager.abort(*volume.manager.transactions.values())
+        refused = 0
+        for index in range(len(names)):
+            try:
+                await volume.manager.perform_plain(functools.partial(lengthen, index))
+                names[index] = b"%0255d" % index
+            except TxfsError:
+                refused += 1
+        assert 0 < refused < len(names)
+        await put(volume, dict.fromkeys(names[::300]))
+
+    on_volume(store, script)
     assert problems(store) == []

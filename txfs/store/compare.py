@@ -62,3 +62,11 @@ def differences(before: Tree, after: Tree) -> Iterator[Difference]:
             for cursor in (old, new):
                 if cursor.level == level:
                     cursor.open()
+
+
+def added_bytes(before: Tree, after: Tree) -> int:
+    """How much longer the keys and values have become. It may be negative."""
+    return sum(
+        (len(key) + len(value) if value else 0) - (len(key) + len(was) if was else 0)
+        for key, was, value in differences(before, after)
+    )

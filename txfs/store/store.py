@@ -22,6 +22,7 @@ import msgspec
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.btree import Tree
+from txfs.store.compare import added_bytes
 from txfs.store.disk import Disk
 from txfs.store.draft import Draft
 from txfs.store.force import Force
@@ -125,6 +126,16 @@ class Store:
         """Pages that only deletions may use, since under shadow paging they too need some."""
         return min(max(self.space.total // 32, 128), 16384)
 
+    def _to_leave_free(self, draft: Draft, need: int, shrinks: bool) -> int:
+        """Renames and new times can add a little each. They must not use up all of the reserve."""
+        if draft.resolved:
+            return 0
+        if not shrinks:
+            return self._reserve()
+        half = self._reserve() // 2
+        tight = self.space.free.pages < need + half
+        return half if tight and added_bytes(self.tree, draft.tree) > 0 else 0
+
     def check_writable(self) -> None:
         if self.failure:
             raise TxfsError(self.failure.errno, str(self.failure))
@@ -188,8 +199,8 @@ class Store:
         need -= sum(self.prepared[name].promised for name in draft.resolved)
         segment = encode(Segment(number, self.next_file, draft.records)) if logged else b""
         records = encode(draft.records) if len(segment) > self.safe.size // 8 else b""
-        spare = 0 if shrinks or draft.resolved else self._reserve()
-        self.space.ensure(need + blob_pages(len(records)) + self._owed() + spare)
+        need += blob_pages(len(records)) + self._owed()
+        self.space.ensure(need + self._to_leave_free(draft, need, shrinks))
         if records:
             runs = self.space.free.take(blob_pages(len(records)))
             spilled, writes = lay_out_blob(records, runs, 0)
