@@ -28,7 +28,7 @@ class Life:
         self.errors: list[TxfsError] = []
         self._states = list(expected.states)
         self._acknowledged = 0
-        self._unsettled = expected.unsettled
+        self.unsettled = expected.unsettled
         disk.on_change = self._note
 
     @property
@@ -37,7 +37,7 @@ class Life:
 
     def now(self) -> Moment:
         states = tuple(self._states[self._acknowledged :])
-        return Moment(self.disk.image(), Expected(states, self._unsettled))
+        return Moment(self.disk.image(), Expected(states, self.unsettled))
 
     def _note(self) -> None:
         self.moments.append(self.now())
@@ -58,12 +58,9 @@ class Life:
         if self.disk.fault and self.disk.calls >= self.disk.fault.call:
             self.successes_after_fault.append(self.now())
 
-    def unsettle(self, name: bytes, files: Files) -> None:
-        self._unsettled = name, files
-
     def settle(self, snapshots: dict[bytes, Files]) -> None:
         self._states = [state._replace(snapshots=snapshots) for state in self._states]
-        self._unsettled = None
+        self.unsettled = None
         self._note()
 
     def open(self) -> Store:
@@ -77,7 +74,7 @@ class Life:
         # Looking at the store must not use up a call that is meant to fail.
         shown = reopened(self.disk.image()) if self.disk.fault else store
         self._states, self._acknowledged = [self.now().expected.match(shown)], 0
-        self._unsettled = None
+        self.unsettled = None
         self._note()
         return store
 

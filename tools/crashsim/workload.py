@@ -134,7 +134,9 @@ class Workload:
         for name in (b"full", b"incremental"):
             for _ in range(6):
                 await self.commit()
-            await self._take(name)
+            while self._life.unsettled:
+                await trio.sleep(0.1)
+            await self.snapshot(name)
 
     def _edits(self, count: int, most_names: int = len(NAMES)) -> list[Edit]:
         locked = {name for changes in self._life.state.prepared.values() for name in changes}
@@ -233,30 +235,32 @@ class Workload:
         after = State(changed(state.files, changes), prepared, state.snapshots)
         await self._end(self._manager.transactions[name], ending, after)
 
-    async def snapshot(self) -> None:
-        self._store.check_writable()  # After a failure, one snapshot may be unsettled for good.
-        name, snapshots = b"snapshot-%d" % self._rng.randrange(3), self._life.state.snapshots
-        if name not in snapshots:
-            await self._take(name)
+    async def snapshot(self, name: bytes | None = None) -> None:
+        """Takes or deletes one. Returns once that has begun, so that commits overtake its force."""
+        life, store = self._life, self._store
+        if life.unsettled:
             return
-        self._life.unsettle(name, snapshots[name])
-        await self._settling(
-            self._volume.delete_snapshot(name),
-            {other: files for other, files in snapshots.items() if other != name},
-        )
+        name = name or b"snapshot-%d" % self._rng.randrange(3)
+        files, _, before = life.state
+        deleting, place = name in before, life.begin(life.state)
+        life.unsettled = name, before.get(name, files)
 
-    async def _take(self, name: bytes) -> None:
-        files, _, snapshots = self._life.state
-        self._life.unsettle(name, files)
-        await self._settling(self._volume.create_snapshot(name), snapshots | {name: files})
-        self._life.acknowledge()
-        self._life.covered["snapshots"] += 1
+        async def change() -> None:
+            try:
+                if deleting:
+                    await self._volume.delete_snapshot(name)
+                    life.settle({other: held for other, held in before.items() if other != name})
+                else:
+                    await self._volume.create_snapshot(name)
+                    life.settle(before | {name: files})
+                    life.acknowledge(place)
+                    life.covered["snapshots"] += 1
+            except TxfsError as error:
+                life.errors.append(error)
+                if not store.failure:
+                    life.settle(before)
 
-    async def _settling(self, change: Awaitable[None], after: dict[bytes, Files]) -> None:
-        try:
-            await change
-        except TxfsError:
-            if not self._store.failure:
-                self._life.settle(self._life.state.snapshots)
-            raise
-        self._life.settle(after)
+        self._nursery.start_soon(change)
+        count = len(store.snapshots)
+        while life.unsettled and len(store.snapshots) == count and not store.failure:
+            await trio.sleep(0.001)
