@@ -119,7 +119,7 @@ class FileHandlers(Handlers):
             at = None if handle.appends and file in view.resized else offset
             contents.write(tx, handle.caller, file, at, data)
 
-        await view.write(write, WriteWatch(self.recall, writer, handle.node))
+        await view.write(write, WriteWatch(self.recall, writer, handle.node, not handle.direct))
         if handle.mappable and not end % PAGE and (offset % PAGE or len(data) >= _SPLIT_WRITE):
             view.announce(file, writer, end)  # The kernel may send the rest unannounced.
 

@@ -73,6 +73,7 @@ class Notifier:
     ) -> None:
         def work() -> None:
             for one in itertools.takewhile(lambda _: not self._stopped, arguments):
+                trio.from_thread.check_cancelled()
                 try:
                     call(*one)
                 except OSError:

@@ -7,29 +7,35 @@ But the kernel locks a page while it asks for it, and the drop may need that loc
 has been held for a moment therefore gets the old bytes, and its file is dropped once more.
 """
 
-from collections.abc import Mapping
+import contextlib
 
 import trio
 
+from txfs.errors import TxfsError
 from txfs.fs import contents
 from txfs.fs import inode as inodes
-from txfs.fuse.notify import Notifier
+from txfs.fuse.views import Views
 from txfs.store.btree import Tree
 from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE
-from txfs.txn.versions import Fixed
+from txfs.txn.versions import Fixed, Reader
 
 _PASSES = 8
 _READ_PATIENCE = 0.005
+_LENGTHEN_PATIENCE = 0.02
 # Bounded, since the drop can be stuck behind a plain write that waits for another transaction.
 _PATIENCE = 5.0
 
 
 class PageDrop:
-    def __init__(self, notifier: Notifier, files: list[int], before: Tree) -> None:
-        self._notifier = notifier
+    def __init__(self, views: Views, files: list[int], before: Tree, latest: Reader) -> None:
+        self._notifier = views.notifier
+        self._lengthening = views.plain.lengthening
+        self._latest = latest
         self.before = Fixed(before)
         """The version that the kernel's pages came from."""
+        self.growth = {file: change for file in files if (change := self._growth_of(file))}
+        """For each file whose length the commit changed: by how much."""
         self._pending = set(files)
         self._again: set[int] = set()
         self._past: set[int] = set()
@@ -37,8 +43,13 @@ class PageDrop:
         self._images: dict[tuple[int, int], bytes] = {}
         self._done = trio.Event()
 
-    async def run(self, sizes: Mapping[int, tuple[int, bytes]]) -> None:
-        """`sizes` has the new length and the last byte of each file that grew."""
+    def _growth_of(self, file: int) -> int:
+        # The commit stands, even if a file that it has touched is damaged.
+        with contextlib.suppress(TxfsError):
+            return inodes.peek(self._latest, file).size - self.old_size(file)
+        return 0
+
+    async def run(self) -> None:
         try:
             for passes_left in reversed(range(_PASSES)):
                 if not passes_left:
@@ -47,12 +58,22 @@ class PageDrop:
                 self._pending, self._again = self._again, set()
                 if not self._pending:
                     break
-            # A drop makes the kernel ignore the attributes that the held readers are about to get.
-            grown = {file: end for file, end in sizes.items() if file not in self._past}
-            with trio.move_on_after(4 * _READ_PATIENCE):
-                await self._notifier.lengthen(grown)
+            await self._lengthen()
         finally:
+            self._lengthening.discard(self._done)
             self._done.set()
+
+    async def _lengthen(self) -> None:
+        """After a drop the kernel ignores the length that the held readers are about to get."""
+        ends = {}
+        for file, change in self.growth.items():
+            with contextlib.suppress(TxfsError):
+                if change > 0 and (size := inodes.peek(self._latest, file).size):
+                    ends[file] = size, contents.read(self._latest, file, size - 1, 1)
+        self._lengthening.add(self._done)
+        # It can be stuck behind a page that is held, but by then the kernel has the length.
+        with trio.move_on_after(_LENGTHEN_PATIENCE):
+            await self._notifier.lengthen(ends)
 
     async def wait(self) -> None:
         with trio.move_on_after(_PATIENCE):

@@ -6,6 +6,7 @@ pyfuse3 passes on no interrupts, and a process cannot die, even by SIGKILL, unti
 import math
 import os
 import platform
+import re
 import signal
 import time
 
@@ -21,14 +22,17 @@ _RENAME_CALLS, _BIND_CALL = {
 }.get(platform.machine(), ((), None))
 _BETWEEN_LOOKS = 0.15
 _LOOK_LASTS = 0.5
-# Where a thread sleeps that only queues for a file's lock, behind another's request.
-_QUEUING = (b"rwsem", b"write_iter")
+# Where a thread sleeps that waits for an answer, and does not just queue behind another's request.
+# A kernel without symbols says 0.
+_ASKING = re.compile(rb"request|folio|page|writeback|nowrite|^0$")
+_OPEN_FILE = re.compile(rb"\nmnt_id:\s*([0-9]+)\nino:\s*([0-9]+)")
+_OUR_MOUNT = re.compile(rb"^([0-9]+) .* - fuse\.txfs ", re.MULTILINE)
 
 
 def _read(path: str) -> bytes:
     try:
         with open(path, "rb", buffering=0) as file:
-            return file.read(8192)
+            return file.read()
     except OSError:
         return b""
 
@@ -70,6 +74,14 @@ def restarts_lookups(pid: int) -> bool:
     return restarts(pid) and not is_renaming(pid)
 
 
+def _open_nodes(pid: int) -> list[int]:
+    """Unlike a `stat` of each descriptor, this asks no filesystem, so it cannot block."""
+    mounts = _OUR_MOUNT.findall(_read(f"/proc/{pid}/mountinfo"))
+    directory = f"/proc/{pid}/fdinfo"
+    files = (_OPEN_FILE.search(_read(f"{directory}/{number}")) for number in _numbers(directory))
+    return [int(file[2]) for file in files if file and file[1] in mounts]
+
+
 class _Stuck:
     """Finds the threads that cannot act on a signal: any other has done so by the next look."""
 
@@ -95,16 +107,9 @@ class _Stuck:
             thread
             for process in self._told & told_before
             for thread in _numbers(f"/proc/{process}/task")
-            if not any(place in _read(f"/proc/{thread}/wchan") for place in _QUEUING)
+            if _ASKING.search(_read(f"/proc/{thread}/wchan") or b"0")
         }
-        self._nodes = {
-            int(
-                _read(f"/proc/{thread}/fdinfo/{number}").partition(b"\nino:")[2].split(b"\n")[0]
-                or -1
-            )
-            for thread in self._threads
-            for number in _numbers(f"/proc/{thread}/fdinfo")
-        }
+        self._nodes = {node for thread in self._threads for node in _open_nodes(thread)}
         self._looked_at = time.monotonic()
 
 

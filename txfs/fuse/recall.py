@@ -19,8 +19,8 @@ from collections.abc import Awaitable, Callable, Iterator
 import trio
 
 from txfs.errors import TxfsError
-from txfs.fs import contents, keys
 from txfs.fs import inode as inodes
+from txfs.fs import keys
 from txfs.fs.volume import Volume
 from txfs.fuse.bounce import Bounces
 from txfs.fuse.pagedrop import PageDrop
@@ -38,6 +38,7 @@ _STALL = 0.5
 class Recall:
     def __init__(self, volume: Volume, views: Views) -> None:
         self._volume = volume
+        self._views = views
         self._notifier = views.notifier
         self._view: PlainView = views.plain
         self.bounced = Bounces(volume, views)
@@ -124,9 +125,7 @@ class Recall:
 
         directories = {directory for directory, _ in entries}
         self._wanted.update(directories)
-        for request in self._volume.manager.locks.queue:
-            if not request.locker.name:
-                request.wake()
+        self._wake_plain_waiters()
         try:
             await self._notifier.entries(timed())
         finally:
@@ -152,23 +151,25 @@ class Recall:
         view.resized.update(file for file in rewritten if file in view.held)
         if not (paged := [file for file in rewritten if file in view.paged]):
             return
-        drop = PageDrop(self._notifier, paged, before)
+        drop = PageDrop(self._views, paged, before, self._volume.latest)
         for file in paged:
             earlier = self.dropping.get(file, [])
             if earlier or self._volume.store.tree.number > before.number + 1:
                 for one in (*earlier, drop):
                     one.move_on(file)
         with _listed(self._hidden, files, drop), _listed(self.dropping, paged, drop):
-            await drop.run(self._new_ends(drop, paged))
+            if drop.growth:
+                self._wake_plain_waiters()
+            await drop.run()
 
-    def _new_ends(self, drop: PageDrop, files: list[int]) -> dict[int, tuple[int, bytes]]:
-        latest, ends = self._volume.latest, {}
-        for file in files:
-            # The commit stands, even if what it left untouched is damaged.
-            with contextlib.suppress(TxfsError):
-                if (size := inodes.peek(latest, file).size) > drop.old_size(file):
-                    ends[file] = size, contents.read(latest, file, size - 1, 1)
-        return ends
+    def growth_of(self, file: int) -> list[int]:
+        """By how much commits have just changed the length of a file that the kernel caches."""
+        return [drop.growth[file] for drop in self.dropping.get(file, ()) if file in drop.growth]
+
+    def _wake_plain_waiters(self) -> None:
+        for request in self._volume.manager.locks.queue:
+            if not request.locker.name:
+                request.wake()
 
     async def await_commit(self, file: int, dropped: bool = True) -> None:
         """Step 4. If the sync fails, the commit's fate is unknown, and reading goes on."""
@@ -178,11 +179,6 @@ class Recall:
         if number:
             with contextlib.suppress(TxfsError):
                 await self._volume.writer.sync(number)
-
-    async def hold_back(self, pid: int) -> None:
-        from txfs.fuse.watches import HeldBackWatch
-
-        await self.bounced.hold_back(pid, HeldBackWatch(self, pid))
 
 
 @contextlib.contextmanager

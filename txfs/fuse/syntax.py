@@ -21,7 +21,7 @@ _PIECE = re.compile(
 )
 _ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)", re.DOTALL)
 _ESCAPES = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"\\": b"\\", b'"': b'"'}
-_LENGTH = re.compile(rb"length ([0-9]{1,20})\r?\n", re.IGNORECASE)
+_LENGTH = re.compile(rb"(?:\xef\xbb\xbf)?\s*+length[ \t]++([0-9]++)[ \t]*+\r?\n", re.IGNORECASE)
 _INTEGER = re.compile(rb"[-+]?[0-9]{1,30}")
 
 
@@ -43,13 +43,14 @@ class Assembler:
     def feed(self, data: bytes) -> bytes | None:
         if not self._missing:
             header = _LENGTH.match(data)
-            if (int(header[1]) > MAX_REQUEST) if header else (len(data) > MAX_WRITE):
+            # Unlike `int`, `float` takes any number of digits.
+            if (float(header[1]) > MAX_REQUEST) if header else (len(data) > MAX_WRITE):
                 raise TxfsError(
                     errno.E2BIG, "a request holds at most 64 KiB, or 16 MiB after a line `length N`"
                 )
             if not header:
                 return data
-            self._missing, data = int(header[1]), data[header.end() :]
+            self._missing, data = int(float(header[1])), data[header.end() :]
         self._parts.append(data)
         self._missing -= len(data)
         if self._missing > 0:

@@ -54,8 +54,6 @@ class View(ABC):
         """Open handles through which pages can be dirtied."""
         self.resized: set[int] = set()
         """Files that changed behind the kernel's back. It may be wrong about where they end."""
-        self.announced: dict[int, int] = {}
-        """Files to which a process is about to `write`, with its pid."""
         self._announced: dict[int, tuple[int, int | None, float]] = {}
         self.recalled: Counter[int] = Counter()
         """Files about which nothing may be cached for now."""
@@ -86,8 +84,6 @@ class View(ABC):
 
     def announced_writer(self, file: int, offset: int | None = None) -> int | None:
         """Takes the announcement. Returns its pid if it fits a write at this offset."""
-        if file in self.announced:
-            return self.announced.pop(file)
         if file not in self._announced:
             return None
         pid, expected, when = self._announced.pop(file)
@@ -137,13 +133,22 @@ class PlainView(View):
         self.held[keys.ROOT] = 1
         self.unsynced: dict[int, int] = {}
         """Recalled files whose commit is installed, with its number."""
+        self.lengthening: set[trio.Event] = set()
+        """The kernel is being told new lengths, which must not overtake a truncation."""
         volume.in_use = self.held.__contains__
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
         return operation(self._volume.latest)
 
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
+        if self.lengthening:
+            return self._write_later(operation, watch)
         return self._volume.manager.perform_plain(operation, watch)
+
+    async def _write_later(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
+        while self.lengthening:
+            await next(iter(self.lengthening)).wait()
+        return await self._volume.manager.perform_plain(operation, watch)
 
     def check_open(self, writing: bool) -> None:
         if writing:

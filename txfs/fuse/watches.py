@@ -111,7 +111,9 @@ class ChangeWatch(CallWatch):
         if plain:
             # What the kernel checked may be out of date once the transaction has committed.
             self._caller.vouched = False
-            if self._recall.is_in_the_way(request, self._held):
+            # While a truncation waits, the kernel ignores every length that it is told.
+            hides_length = request.file in self._held and self._recall.growth_of(request.file)
+            if hides_length or self._recall.is_in_the_way(request, self._held):
                 raise TxfsError(errno.EBUSY)
         return super().check(request, waited)
 
@@ -124,7 +126,7 @@ class HandleWatch(CallerWatch):
 
     __slots__ = ("_node", "_opener", "_recall")
 
-    def __init__(self, recall: Recall, opener: int, node: int = 0) -> None:
+    def __init__(self, recall: Recall, opener: int, node: int) -> None:
         self._recall = recall
         self._opener = opener
         self._node = node
@@ -141,11 +143,18 @@ class HandleWatch(CallerWatch):
 class WriteWatch(HandleWatch):
     """Unlike a write-back, a `write` holds its file's lock, and its failure reaches its caller."""
 
-    __slots__ = ()
+    __slots__ = ("_cached",)
+
+    def __init__(self, recall: Recall, writer: int, node: int, cached: bool) -> None:
+        super().__init__(recall, writer, node)
+        self._cached = cached
 
     def check(self, request: Request, waited: float) -> float:
-        if not request.locker.name and self._recall.is_in_the_way(request, ()):
-            raise TxfsError(errno.EBUSY)
+        if not request.locker.name:
+            # While a cached write waits, the kernel may ignore that the file has become shorter.
+            hides_length = self._cached and min(self._recall.growth_of(request.file), default=0) < 0
+            if hides_length or self._recall.is_in_the_way(request, ()):
+                raise TxfsError(errno.EBUSY)
         return super().check(request, waited)
 
 
