@@ -113,8 +113,9 @@ def test_signals_reach_the_command(mount, number):
     assert tree(mount.path) == {} and mount.transactions() == {}
 
 
-def test_timeout_ends_the_command(mount):
-    result = mount.run("echo 1 > a; exec sleep 600", "--timeout", "0.5", check=False)
+@pytest.mark.parametrize("rest", ["exec sleep 600", "sleep 600; true", "(sleep 600 &); sleep 600"])
+def test_timeout_ends_the_command_and_what_it_started(mount, rest):
+    result = mount.run(f"echo 1 > a; {rest}", "--timeout", "0.5", check=False)
     assert "timed out" in refusal(result)
     assert tree(mount.path) == {} and mount.transactions() == {}
 

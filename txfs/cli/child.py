@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import os
 import signal
 import sys
 import time
 
-from txfs.cli.namespace import signal_on_parent_death
+from txfs.cli.namespace import adopt_orphans, signal_on_parent_death
 from txfs.cli.terminal import complain, describe
 from txfs.text import show
 
@@ -36,6 +37,8 @@ def execute(
     previous_handler = signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED)
     try:
+        if limit is not None:
+            adopt_orphans()
         parent = os.getpid()
         pid = os.fork()
         if pid != 0:
@@ -95,6 +98,19 @@ def _become(command: list[str], environment: dict[str, str]) -> int:
         return 126
 
 
+def _signal_descendants(number: int, *known: int) -> None:
+    """What the command started would otherwise run on, and keep its caller's pipes open."""
+    family = [os.getpid(), *known]
+    for member in family:
+        with contextlib.suppress(OSError):
+            for thread in os.listdir(f"/proc/{member}/task"):
+                with open(f"/proc/{member}/task/{thread}/children", "rb") as children:
+                    family += {*map(int, children.read().split())} - {*known}
+    for member in family[1:]:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.kill(member, number)
+
+
 def _wait(pid: int, limit: float | None) -> Outcome:
     outcome = Outcome()
     deadline = None if limit is None else time.monotonic() + limit
@@ -104,12 +120,14 @@ def _wait(pid: int, limit: float | None) -> Outcome:
         else:
             received = signal.sigtimedwait(_AWAITED, max(0.0, deadline - time.monotonic()))
         if received is None:
-            os.kill(pid, signal.SIGKILL if outcome.timed_out else signal.SIGTERM)
+            _signal_descendants(signal.SIGKILL if outcome.timed_out else signal.SIGTERM, pid)
             outcome.timed_out = True
             deadline = time.monotonic() + _GRACE_SECONDS
         elif received.si_signo == signal.SIGCHLD:
             ended, wait_status = os.waitpid(pid, os.WNOHANG)
             if ended:
+                if outcome.timed_out:
+                    _signal_descendants(signal.SIGKILL)
                 code = os.waitstatus_to_exitcode(wait_status)
                 outcome.status = code if code >= 0 else 128 - code
                 return outcome

@@ -15,6 +15,7 @@ _MS_BIND = 0x1000
 _MS_REC = 0x4000
 _MS_PRIVATE = 0x4_0000
 _PR_SET_PDEATHSIG = 1
+_PR_SET_CHILD_SUBREAPER = 36
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -36,6 +37,11 @@ def enter_view(mount: Mount, view: str) -> None:
 
 def signal_on_parent_death(number: int) -> None:
     _check(_libc.prctl(_PR_SET_PDEATHSIG, *map(ctypes.c_ulong, (number, 0, 0, 0))))
+
+
+def adopt_orphans() -> None:
+    """Descendants stay descendants of this process when their parents die."""
+    _check(_libc.prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))))
 
 
 def _cover(point: str, source: str, optional: bool) -> None:
