@@ -155,7 +155,7 @@ class Mount:
     def ctl(self, request, tx=None):
         """Send one request and return its reply. A failure raises OSError with the reason."""
         root = self.path if tx is None else self.view(tx)
-        descriptor = os.open(root / ".txfs" / "ctl", os.O_RDWR)
+        descriptor = os.open(root / ".txfs" / "ctl", os.O_RDWR | os.O_CREAT)
         try:
             code = None
             try:

@@ -31,7 +31,8 @@ class Control:
         self._root = root
         self._unread = b""
         try:
-            self.descriptor = os.open(root + "/.txfs/ctl", os.O_RDWR | os.O_CLOEXEC)
+            # With O_CREAT the kernel queues simultaneous opens. Without, each restarts all others.
+            self.descriptor = os.open(root + "/.txfs/ctl", os.O_RDWR | os.O_CREAT | os.O_CLOEXEC)
         except OSError as error:
             raise _unreachable(root, error) from error
 

@@ -14,6 +14,7 @@ from txfs.fuse.views import Views
 from txfs.store.layout import PAGE
 from txfs.text import decode
 from txfs.txn.atoms import EXCLUDING
+from txfs.txn.locker import Locker, Request
 from txfs.txn.transaction import State, Transaction
 
 Reply = dict[str, Any]
@@ -45,6 +46,9 @@ class Status:
         store, manager = self._volume.store, self._volume.manager
         used, free = store.usage()
         visible = [tx for tx in manager.transactions.values() if may_see(uid, tx.locker.uid)]
+        waits: dict[Locker, list[Request]] = {}
+        for request in manager.locks.queue:
+            waits.setdefault(request.locker, []).append(request)
         counted = ("commits", "aborts", "conflicts", "plain_commits")
         return {
             "pid": os.getpid(),
@@ -52,7 +56,7 @@ class Status:
             "concurrency": "versions" if manager.locks.versions else "locking",
             "read_only": store.options.read_only,
             "failure": str(store.failure) if store.failure else None,
-            "transactions": [self.of_transaction(tx, uid) for tx in visible],
+            "transactions": [self._entry(tx, uid, waits.get(tx.locker, [])) for tx in visible],
             "counters": {
                 **{name: manager.counters[name] for name in counted},
                 "syncs": store.syncs,
@@ -72,8 +76,11 @@ class Status:
         }
 
     def of_transaction(self, tx: Transaction, uid: int) -> Reply:
+        queue = self._volume.manager.locks.queue
+        return self._entry(tx, uid, [request for request in queue if request.locker is tx.locker])
+
+    def _entry(self, tx: Transaction, uid: int, waits: list[Request]) -> Reply:
         volume = self._volume
-        waits = [request for request in volume.manager.locks.queue if request.locker is tx.locker]
         state = "prepared" if tx.prepared else "waiting" if waits else "active"
         written = (
             file for file, holding in tx.locker.holdings.items() if holding.modes & EXCLUDING
