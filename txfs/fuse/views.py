@@ -33,6 +33,7 @@ TRANSACTIONS = CONTROL + 1
 SNAPSHOTS = CONTROL + 2
 _RETIRE_PATIENCE = 1.0
 _FORGET_DELAY = 0.05
+_AT_ONCE = 4096
 
 
 class Views:
@@ -101,7 +102,10 @@ class Views:
     def _doomed(self, tx: Transaction) -> None:
         """Calls must fail from now on, even those that the kernel could answer itself."""
         if view := self._by_subject.get(tx):
-            self._nursery.start_soon(self.notifier.attributes, _nodes(view))
+            nodes = _nodes(view)
+            # Before the answer that tells of the doom, unless there are too many.
+            self.notifier.attributes_now(nodes[-_AT_ONCE:])
+            self._nursery.start_soon(self.notifier.attributes, nodes[:-_AT_ONCE])
 
     async def refresh(self, tx: Transaction, before: Changes, locked: int | None) -> None:
         """Drops what the kernel knew of the changes that a command has made since `before`.
