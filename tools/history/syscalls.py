@@ -69,7 +69,7 @@ class MountSession:
     def __init__(self, top: Path, scene: Scene) -> None:
         self._top = self._here = top
         self._scene = scene
-        self._control = os.open(top.parent / ".txfs/ctl", os.O_RDWR)
+        self._control = os.open(top.parent / ".txfs/ctl", os.O_RDWR | os.O_CREAT)
         self._name: str | None = None
         self._handles: dict[int, int] = {}
 
