@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from tests.mounts import execute
-from tests.posix.support import check_from_now_on, fails, opened, texts
+from tests.posix.support import USER, acting_as, check_from_now_on, fails, opened, texts
 from tools.differential.trees import describe
 
 
@@ -122,3 +122,22 @@ def test_rivals_all_succeed_and_never_mix(mount):
         assert text.endswith("-19") and sorted(texts(root)) == ["d/a", "d/b", "d/c"]
 
     check_from_now_on(mount, check)
+
+
+@pytest.mark.parametrize(
+    ("mode", "step", "code"),
+    [
+        (0o755, "put @new x", errno.EACCES),
+        (0o755, "put @f x", errno.EACCES),
+        (0o755, "delete @f", errno.EACCES),
+        (0o1777, "delete @f", errno.EPERM),
+    ],
+)
+def test_a_refused_user_keeps_no_write_lock(shared_mount, home, commit_files, mode, step, code):
+    home.chmod(mode)
+    with acting_as(USER):
+        view = shared_mount.begin()
+        with fails(code):
+            commit_files(step, view)
+    (home / "f").rename(home / "new")
+    assert (home / "new").read_text() == "old\n"

@@ -10,17 +10,25 @@ from txfs.fs import inode as inodes
 from txfs.fs.access import MAY_SEARCH, MAY_WRITE, Caller
 from txfs.fs.directories import Entry
 from txfs.fs.inode import Delta, Inode
-from txfs.txn.atoms import EVERYTHING, LINKS, READ, WRITE
+from txfs.txn.atoms import ACCESS, EVERYTHING, LINKS, READ, WRITE
 from txfs.txn.transaction import Transaction
 
 NOREPLACE = 1
 EXCHANGE = 2
 
 
-def _open_slot(tx: Transaction, directory: int, name: bytes) -> tuple[Inode, Entry | None]:
+def _open_slot(
+    tx: Transaction, caller: Caller, directory: int, name: bytes
+) -> tuple[Inode, Entry | None]:
     """Locks a name for writing. Returns its directory and what it names."""
     if directory == keys.ROOT and name == keys.RESERVED_NAME:
         raise TxfsError(errno.EPERM, "the name .txfs is reserved at the root")
+    if caller.uid and not caller.vouched:
+        # A lock outlasts a refusal, so only who may change the name gets one.
+        parent = attributes.get(tx, directory, ACCESS)
+        caller.require(parent, MAY_WRITE | MAY_SEARCH)
+        if parent.mode & stat.S_ISVTX and (entry := directories.lookup(tx, directory, name)):
+            caller.require_removal(parent, attributes.get(tx, entry.file, ACCESS))
     entry = directories.lookup(tx, directory, name, WRITE)
     if not keys.is_file_name(name):
         raise TxfsError(errno.EINVAL, "that is not a file name")
@@ -33,10 +41,9 @@ def _open_slot(tx: Transaction, directory: int, name: bytes) -> tuple[Inode, Ent
 
 
 def _open_free_slot(tx: Transaction, caller: Caller, directory: int, name: bytes) -> Inode:
-    parent, entry = _open_slot(tx, directory, name)
+    parent, entry = _open_slot(tx, caller, directory, name)
     if entry:
         raise TxfsError(errno.EEXIST)
-    caller.require(parent, MAY_WRITE | MAY_SEARCH)
     return parent
 
 
@@ -122,7 +129,7 @@ def _lock_victim(
 def remove(
     tx: Transaction, caller: Caller, directory: int, name: bytes, is_directory: bool
 ) -> None:
-    parent, entry = _open_slot(tx, directory, name)
+    parent, entry = _open_slot(tx, caller, directory, name)
     if not entry:
         raise TxfsError(errno.ENOENT)
     victim = _lock_victim(tx, caller, parent, entry.file, is_directory)
@@ -136,15 +143,14 @@ def rename(
     """Returns the file that has the new name."""
     if flags not in (0, NOREPLACE, EXCHANGE):
         raise TxfsError(errno.EINVAL)
-    old_parent, source = _open_slot(tx, *old)
-    new_parent, target = _open_slot(tx, *new)
+    old_parent, source = _open_slot(tx, caller, *old)
+    new_parent, target = _open_slot(tx, caller, *new)
     if not source or (flags == EXCHANGE and not target):
         raise TxfsError(errno.ENOENT)
     if target and flags == NOREPLACE:
         raise TxfsError(errno.EEXIST)
     if target and target.file == source.file:
         return source.file
-    caller.require(new_parent, MAY_WRITE | MAY_SEARCH)
     moved = _lock_mover(tx, caller, old_parent, source.file, old[0], new[0])
     other = None
     if target and flags == EXCHANGE:
