@@ -49,6 +49,7 @@ CASES = {
     ],
     "mv d z; mv z/sub y": ["R d/sub -> y", "R d -> z"],
     "mv d z; mkdir d; mv z/f d": ["A d", "R d/f -> d/f", "R d -> z"],
+    "mv e z; mkdir e; mv z/f e": ["A e", "R e/f -> e/f", "R e -> z"],
     "mv d z; rm z/f; mkdir d; echo x > d/f": ["A d", "D d/f", "A d/f", "R d -> z"],
     "rm -r e; mv d e": ["D e", "R d -> e", "D e/f"],
     "swap d e": ["R e -> d", "R d -> e"],

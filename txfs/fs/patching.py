@@ -68,8 +68,8 @@ class Patcher:
                 self._room -= len(body)
             elif not new:
                 header.append("index e69de29..0000000")  # or `patch` keeps the empty file
-            elif old == new._replace(file=source.file) and old_mode == new_mode:
-                return ""
+        if not body and (source.path, old_mode) == (target.path, new_mode):
+            return ""
         if body:
             header.append(f"--- {labels[0] if old else '/dev/null'}")
             header.append(f"+++ {labels[1] if new else '/dev/null'}")
