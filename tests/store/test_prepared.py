@@ -69,3 +69,11 @@ def test_check_finds_damage_in_its_bulk_data():
     start, _ = store.prepared[b"t"].runs[0]
     damaged = reopened(store.disk.image().flipped(PAGE_FILE, start * PAGE))
     assert check(damaged).problems == ["the prepared transaction t is damaged"]
+
+
+def test_check_finds_bulk_data_that_it_does_not_own():
+    store = with_prepared()
+    record = store.prepared[b"t"]
+    store.space.disown([record.runs.pop()])
+    store.force()
+    assert problems(store) == ["the prepared transaction t is damaged"]

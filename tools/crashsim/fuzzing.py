@@ -117,8 +117,8 @@ def _recover(image: Image, payloads: list[bytes], rng: random.Random) -> None:
     )
     sound = not check(salvaged).problems
     with contextlib.closing(open_store(disk, StoreOptions())):
-        if sound and check(reopened(disk.image())).problems:
-            raise Violation("recovery made a damaged store of one that passed the check")
+        if sound and (problems := check(reopened(disk.image())).problems):
+            raise Violation(f"a store passed the check, and recovery left this: {problems[0]}")
 
 
 def _mutated(packed: bytes, rng: random.Random) -> bytes:

@@ -12,6 +12,7 @@ from txfs.store.btree import ALL_KEYS, Tree
 from txfs.store.compare import differences
 from txfs.store.layout import EXTENT, Extent, is_page_key, key_file
 from txfs.store.records import Prepare
+from txfs.store.runs import RunSet
 from txfs.store.store import Store
 from txfs.store.verify import verify
 from txfs.text import decode, show
@@ -66,11 +67,15 @@ def check(store: Store, progress: Progress = no_progress) -> Report:
 def _prepared_is_whole(store: Store, record: Prepare) -> bool:
     """The checksums of its bulk data are among its changes, which the store cannot read."""
     try:
+        owned = RunSet(record.runs)
         changes = prepared.restore(store, LockManager(), record).changes().tree
         for key, value in changes.scan(*ALL_KEYS):
             if is_page_key(key) and value[0] == EXTENT:
-                store.pages.read_extent(Extent.unpack(value))
-    except TxfsError:
+                extent = Extent.unpack(value)
+                store.pages.read_extent(extent)
+                if owned.discard(extent.start, extent.pages) != extent.pages:
+                    return False
+    except (TxfsError, ValueError):
         return False
     return True
 

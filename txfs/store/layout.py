@@ -5,7 +5,7 @@ that made them, `born`, which tells who can still see them and what a dump must 
 """
 
 import struct
-from typing import NamedTuple, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import msgspec
 from xxhash import xxh3_64_digest
@@ -50,7 +50,7 @@ class Pointer(msgspec.Struct, array_like=True, frozen=True, gc=False):
     would take many files with it. Any free pages will do, so reserving space is only counting.
     """
 
-    runs: tuple[Run, ...]
+    runs: Annotated[tuple[Run, ...], msgspec.Meta(min_length=1)]
     length: int
     checksum: int
     born: int
