@@ -186,8 +186,9 @@ OPTIONS = b"""-- --patch --since --range --attached --inside --retry --read-only
     --granularity=byte --durability=relaxed put delete""".split()
 ODDITIES = [b"\0", b"\xff\xfe", b"'", b'"\\x', b"\\", b"\n", b"x" * 256, b"d/" * 3000, b".txfs/ctl"]
 SLOTS = {b"N": NAMES, b"P": PATHS, b"I": NUMBERS}
-FORMS = b"""begin N; begin N; begin N; begin N --read-only; begin --retry --attached; commit; abort N;
-    begin N --timeout I; commit N; prepare; diff --patch; diff --since N; lock P; lock P --range I;
+FORMS = b"""begin N; begin N; begin N; begin N --read-only; begin --retry --attached; commit;
+    abort N; begin N --timeout I; commit N; prepare;
+    diff --patch; diff --since N; lock P; lock P --range I;
     add P I; append P I; savepoint N; savepoint N --attached --inside N; rollback N; release N;
     commit_files put P I delete P; commit_files --umask I put P P; status; sync; snapshot create N;
     snapshot delete N; snapshot list; snapshot diff N N --patch; snapshot restore N;

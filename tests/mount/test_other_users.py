@@ -143,7 +143,8 @@ def test_paths_in_commands_are_checked(shared):
 def test_a_diff_shows_nothing_that_its_reader_could_not_read(shared):
     shared.shell("""
         mkdir -m 700 open/vault; echo TOPSECRET > open/vault/INSIDE
-        echo TOPSECRET | tee open/deleted open/replaced open/blind; chmod 600 open/deleted open/replaced
+        echo TOPSECRET | tee open/deleted open/replaced open/blind
+        chmod 600 open/deleted open/replaced
         chmod 622 open/blind; ln open/blind private/INSIDE; ln open/blind unlisted/INSIDE
     """)
     view = do(BOB, shared.begin)

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.mount.support import PATIENT, Background, finish, opened, python, wait_for_waiters
+from tests.mounts import PATIENCE
 
 READER = (Path(__file__).parent / "reader.py").read_text()
 NAMES = "abc"
@@ -193,3 +194,29 @@ def test_a_write_back_that_waits_for_a_commit_follows_it(make_mount):
         Background(mount.commit, view).result()
         syncing.result()
         assert mapping[:] == path.read_bytes() == b"Tmm."
+
+
+def test_a_read_is_not_padded_when_commits_shrink_its_file_in_quick_succession(mount):
+    program = """if True:
+        import os
+        file = os.open("a", os.O_RDONLY)
+        print(flush=True)
+        while (data := os.pread(file, 32, 0)) != b"e":
+            assert 0 not in data, data
+    """
+
+    def commit_many(count):
+        with opened(mount.path / ".txfs/ctl", os.O_RDWR) as ctl:
+            for number in range(count):
+                text = b"x" * (8 - number % 8)
+                os.write(ctl, b"commit_files --durability relaxed put a " + text)
+
+    commit_many(1)
+    readers = [python(mount, program) for _ in range(2)]
+    for reader in readers:
+        reader.stdout.readline()
+    for committer in [Background(commit_many, 100) for _ in range(3)]:
+        committer.result(PATIENCE)
+    mount.ctl("commit_files put a e")
+    for reader in readers:
+        finish(reader)

@@ -56,6 +56,8 @@ class FileHandlers(Handlers):
         handle.direct = only_writes or handle.appends or exact
         if not only_writes:
             view.paged.add(file)
+        if not handle.direct:
+            view.open_for_reading[file] += 1
         if access == os.O_RDWR and not handle.direct:
             handle.mappable = True
             view.mappable[file] += 1
@@ -71,16 +73,23 @@ class FileHandlers(Handlers):
             return bytes(await handle.session.read(size))
         view, file = handle.view, handle.file
         if self.recall.dropping and not handle.direct and self._drops(handle):
-            return await self._read_during_drop(handle, off, size)
-        watch = HandleWatch(self.recall, handle.caller.pid, handle.node)
-        data = await view.read(lambda reader: contents.read(reader, file, off, size), watch)
-        await self.synced(view, file)
+            data = await self._read_during_drop(handle, off, size)
+        else:
+            watch = HandleWatch(self.recall, handle.caller.pid, handle.node)
+            data = await view.read(lambda reader: contents.read(reader, file, off, size), watch)
+            await self.synced(view, file)
+        if view is self.views.plain and not handle.direct:
+            view.idle.discard(file)
+            if len(data) < size:
+                self.recall.end_was_read(file)
         return data
 
     async def _read_during_drop(self, handle: Handle, offset: int, size: int) -> bytes:
-        drop, file = self._drops(handle)[-1], handle.file
-        if await drop.admit(file):
-            return contents.read(drop.before, file, offset, size)
+        file, passed = handle.file, None
+        while (drops := self._drops(handle)) and drops[-1] is not passed:
+            passed = drops[-1]
+            if await passed.admit(file):
+                return contents.read(passed.before, file, offset, size)
         data = contents.read(self.volume.latest, file, offset, size)
         for drop in self._drops(handle):
             drop.note(file, offset, data)
@@ -107,8 +116,11 @@ class FileHandlers(Handlers):
                     view.tx, TxfsError(errno.ECANCELED, "a write was interrupted")
                 )
             raise
-        for drop in self._drops(handle):
-            drop.move_on(handle.file)
+        if handle.file in view.mappable:
+            for drop in self._drops(handle):
+                drop.move_on(handle.file)
+        elif handle.direct and view is self.views.plain:
+            await self.recall.settle([handle.file])
         return len(buf)
 
     async def _write(self, handle: Handle, offset: int, data: bytes, writer: int) -> None:
@@ -119,7 +131,9 @@ class FileHandlers(Handlers):
             at = None if handle.appends and file in view.resized else offset
             contents.write(tx, handle.caller, file, at, data)
 
-        await view.write(write, WriteWatch(self.recall, writer, handle.node, not handle.direct))
+        await view.write_data(
+            write, WriteWatch(self.recall, writer, handle.node, not handle.direct)
+        )
         if handle.mappable and not end % PAGE and (offset % PAGE or len(data) >= _SPLIT_WRITE):
             view.announce(file, writer, end)  # The kernel may send the rest unannounced.
 
@@ -140,7 +154,7 @@ class FileHandlers(Handlers):
         stores = await view.read(find_stores, watch)
         if stores is None:
             return False
-        await view.write(lambda tx: contents.write_stores(tx, file, stores), watch)
+        await view.write_data(lambda tx: contents.write_stores(tx, file, stores), watch)
         for drop in self._drops(handle):
             drop.note(file, offset, pages)
         return True
@@ -160,7 +174,14 @@ class FileHandlers(Handlers):
         handle = self.handles.pop(fh)
         if handle.session:
             await self.lifecycle.close(handle.session)
-        elif handle.mappable:
-            count_down(handle.view.mappable, [handle.file])
+        elif not handle.direct:
+            view, file = handle.view, handle.file
+            count_down(view.open_for_reading, [file])
+            if handle.mappable:
+                count_down(view.mappable, [file])
+            if view is self.views.plain and file not in view.open_for_reading:
+                self.recall.end_was_read(file)
 
-    releasedir = release
+    @handler
+    async def releasedir(self, fh: int) -> None:
+        del self.handles[fh]

@@ -22,7 +22,7 @@ from txfs.txn.versions import Fixed, Reader
 
 _PASSES = 8
 _READ_PATIENCE = 0.005
-_LENGTHEN_PATIENCE = 0.02
+_LENGTHEN_PATIENCE = 0.5
 # Bounded, since the drop can be stuck behind a plain write that waits for another transaction.
 _PATIENCE = 5.0
 
@@ -41,7 +41,8 @@ class PageDrop:
         self._past: set[int] = set()
         """Files of which the old bytes must not be served any more."""
         self._images: dict[tuple[int, int], bytes] = {}
-        self._done = trio.Event()
+        self._dropped = trio.Event()
+        self.done = trio.Event()
 
     def _growth_of(self, file: int) -> int:
         # The commit stands, even if a file that it has touched is damaged.
@@ -58,10 +59,12 @@ class PageDrop:
                 self._pending, self._again = self._again, set()
                 if not self._pending:
                     break
+            self._dropped.set()
             await self._lengthen()
         finally:
-            self._lengthening.discard(self._done)
-            self._done.set()
+            self._dropped.set()
+            self._lengthening.discard(self.done)
+            self.done.set()
 
     async def _lengthen(self) -> None:
         """After a drop the kernel ignores the length that the held readers are about to get."""
@@ -70,22 +73,26 @@ class PageDrop:
             with contextlib.suppress(TxfsError):
                 if change > 0 and (size := inodes.peek(self._latest, file).size):
                     ends[file] = size, contents.read(self._latest, file, size - 1, 1)
-        self._lengthening.add(self._done)
-        # It can be stuck behind a page that is held, but by then the kernel has the length.
+        self._lengthening.add(self.done)
+        # It can be stuck behind a plain write that waits, but by then the kernel has the length.
         with trio.move_on_after(_LENGTHEN_PATIENCE):
             await self._notifier.lengthen(ends)
 
     async def wait(self) -> None:
         with trio.move_on_after(_PATIENCE):
-            await self._done.wait()
+            await self.done.wait()
 
     async def admit(self, file: int) -> bool:
         """Holds a request for pages as long as is safe. Returns whether it gets the old bytes."""
         if file not in self._again:
             with trio.move_on_after(_READ_PATIENCE):
-                await self._done.wait()
+                await self._dropped.wait()
         if file not in self._pending:
-            await self.wait()
+            with trio.move_on_after(_PATIENCE):
+                await self._dropped.wait()
+            if self.growth.get(file, 0) > 0:
+                with trio.move_on_after(_READ_PATIENCE):
+                    await self.done.wait()  # The new bytes would be cut at the old length.
         elif file not in self._past:
             self._again.add(file)
             return True

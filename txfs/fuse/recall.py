@@ -33,6 +33,7 @@ from txfs.txn.transaction import Transaction
 
 _INSTANTIATION_TRIES = 100
 _STALL = 0.5
+_SETTLE_PATIENCE = 0.25
 
 
 class Recall:
@@ -50,6 +51,8 @@ class Recall:
         """For each file: the drops of the commits that changed it."""
         self.dropping: dict[int, list[PageDrop]] = {}
         """The same for files whose own pages are being dropped, oldest first."""
+        self.shrunk: dict[int, trio.Event] = {}
+        """Files that a reader may take for longer than they are, until it reads their end."""
 
     async def commit(self, tx: Transaction, installed: Callable[[], Awaitable[None]]) -> None:
         """Commits a frozen transaction. `installed` runs while the sync is under way."""
@@ -57,8 +60,11 @@ class Recall:
         files, number = list(tx.touched - tx.created), 0
         view.recalled.update(files)
         try:
+            await self.settle(files)
             rewritten = await self._withdraw(tx, files)
             await self._volume.writer.wait_ready()
+            while await self.settle(files) and not self._volume.writer.ready:
+                await self._volume.writer.wait_ready()
             before = store.tree
             with store.space.keeping(before.number):
                 number = await self._volume.manager.install(tx)
@@ -76,6 +82,37 @@ class Recall:
             for file in files:
                 if view.unsynced.get(file) == number:
                     del view.unsynced[file]
+
+    async def settle(self, files: list[int]) -> bool:
+        """Lets the kernel learn what earlier commits did. Returns False if it takes too long.
+
+        A short answer to a read is how it learns that a file has shrunk. It ignores that if it is
+        told anything else about the file meanwhile, and gives the reader zeros up to the old end.
+        """
+        while self.dropping or self.shrunk:
+            events = (
+                self.dropping[file][-1].done if file in self.dropping else self.shrunk[file]
+                for file in files
+                if file in self.dropping or file in self.shrunk
+            )
+            if (event := next(events, None)) is None:
+                break
+            with trio.move_on_after(_SETTLE_PATIENCE):
+                await event.wait()
+            if not event.is_set():
+                return False
+        return True
+
+    def end_was_read(self, file: int) -> None:
+        if file in self.shrunk:
+            self.shrunk.pop(file).set()
+
+    async def _expect_read(self, file: int, event: trio.Event) -> None:
+        with trio.move_on_after(_SETTLE_PATIENCE):
+            await event.wait()
+        if self.shrunk.get(file) is event:
+            self._view.idle.add(file)
+            self.end_was_read(file)
 
     async def _withdraw(self, tx: Transaction, files: list[int]) -> list[int]:
         """Step 1. Returns the files whose contents may change."""
@@ -161,6 +198,11 @@ class Recall:
             if drop.growth:
                 self._wake_plain_waiters()
             await drop.run()
+        for file, change in drop.growth.items():
+            if change < 0 and file in view.open_for_reading and file not in view.idle:
+                self.end_was_read(file)
+                self.shrunk[file] = trio.Event()
+                self._views.start_soon(self._expect_read, file, self.shrunk[file])
 
     def growth_of(self, file: int) -> list[int]:
         """By how much commits have just changed the length of a file that the kernel caches."""
@@ -174,6 +216,7 @@ class Recall:
     async def await_commit(self, file: int, dropped: bool = True) -> None:
         """Step 4. If the sync fails, the commit's fate is unknown, and reading goes on."""
         number = self._view.unsynced.get(file)
+        self._view.idle.discard(file)
         for drop in self._hidden.get(file, ()) if dropped else ():
             await drop.wait()
         if number:

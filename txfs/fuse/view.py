@@ -50,6 +50,10 @@ class View(ABC):
         """The kernel's lookup count for each file."""
         self.paged: set[int] = set()
         """Files of which the kernel may have pages."""
+        self.open_for_reading: Counter[int] = Counter()
+        """Open handles that read through the page cache."""
+        self.idle: set[int] = set()
+        """Files that are open like that, but that nobody has been reading."""
         self.mappable: Counter[int] = Counter()
         """Open handles through which pages can be dirtied."""
         self.resized: set[int] = set()
@@ -66,6 +70,10 @@ class View(ABC):
 
     @abstractmethod
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]: ...
+
+    def write_data(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
+        """For a request that may have pages locked, and so must not wait for the notifier."""
+        return self.write(operation, watch)
 
     def check_open(self, writing: bool) -> None:
         if writing:
@@ -104,6 +112,7 @@ class View(ABC):
             self.held[file] = left
         elif self.held.pop(file, None):
             self.paged.discard(file)
+            self.idle.discard(file)
             self.resized.discard(file)
             self._announced.pop(file, None)
             self._forgotten(file)
@@ -143,6 +152,9 @@ class PlainView(View):
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
         if self.lengthening:
             return self._write_later(operation, watch)
+        return self._volume.manager.perform_plain(operation, watch)
+
+    def write_data(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
         return self._volume.manager.perform_plain(operation, watch)
 
     async def _write_later(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
