@@ -1,9 +1,11 @@
 """Diffs and savepoints while `add` and `append` still wait for the commit."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.mounts import PATIENCE, wait_until
 from tests.posix.support import listed, texts
 
 
@@ -88,3 +90,19 @@ def test_pending_files_can_be_moved_and_deleted(home, send):
     assert hunks(send("diff --patch")) == ["-10\n", "", " zero\n+one\n"]
     send("rollback s", "commit")
     assert texts(home) == {"count": "11\n", "log": "zero\none\n"}
+
+
+@pytest.mark.parametrize("command", ["lock new", "add new 1", "append new 1"])
+def test_rivals_for_a_missing_name_take_turns(make_mount, command):
+    mount = make_mount("read_wait=0")
+    first, second = mount.begin("first"), mount.begin("second")
+    mount.ctl(command, first)
+    with ThreadPoolExecutor() as pool:
+        rival = pool.submit(mount.ctl, command, second)
+        wait_until(lambda: rival.done() or mount.transactions()["second"]["state"] == "waiting")
+        mount.ctl("add new 10", first)
+        mount.commit(first)
+        rival.result(PATIENCE)
+    mount.commit(second)
+    wanted = {"lock": "10\n", "add": "12\n", "append": "11\n1"}
+    assert texts(mount.path) == {"new": wanted[command.split()[0]]}

@@ -4,18 +4,19 @@ import errno
 import functools
 import stat
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Protocol, TypeVar
 
 import trio
 
 from txfs.errors import ConflictError, TxfsError
 from txfs.fs import attributes, commuting, contents, namespace, paths
+from txfs.fs import inode as inodes
 from txfs.fs.access import MAY_WRITE, Caller
 from txfs.fs.attributes import Attributes
 from txfs.fs.paths import Place
 from txfs.text import show
-from txfs.txn.atoms import ACCESS, DATA, LENGTH, NAMES, UPDATE, Span
+from txfs.txn.atoms import ACCESS, DATA, LENGTH, NAMES, READ, UPDATE, Span
 from txfs.txn.transaction import Transaction
 
 T = TypeVar("T")
@@ -47,7 +48,7 @@ class Editor:
         """Only who may write a file can keep others from it."""
 
         def lock(tx: Transaction) -> None:
-            place = paths.resolve(tx, self._caller, path)
+            place = self._resolve_in_turn(tx, path)
             if place.rest:
                 raise TxfsError(errno.ENOENT)
             inode = attributes.get(tx, place.file or place.directory, ACCESS)
@@ -110,7 +111,10 @@ class Editor:
         return found
 
     def _step(self, path: bytes, parents: bool, tx: Transaction) -> tuple[int, bool] | None:
-        place = paths.resolve(tx, self._caller, path)
+        # `commit_files` runs again after a conflict, so it need not pay for taking turns.
+        place = (
+            paths.resolve(tx, self._caller, path) if parents else self._resolve_in_turn(tx, path)
+        )
         if place.file is not None:
             inode = attributes.get(tx, place.file, ACCESS)
             if not stat.S_ISREG(inode.mode):
@@ -124,6 +128,17 @@ class Editor:
             raise TxfsError(errno.ENOENT)
         self._create(tx, place, stat.S_IFDIR | 0o777)
         return None
+
+    def _resolve_in_turn(self, tx: Transaction, path: bytes) -> Place:
+        """Takes a missing name for update at once. A read would go before whoever is making it."""
+        peek, mode = tx.unlocked(), READ
+        with suppress(TxfsError):  # The walk below meets it again, under locks.
+            place = paths.resolve(peek, self._caller, path)
+            if place.file is None and self._caller.may(
+                inodes.peek(peek, place.directory), MAY_WRITE
+            ):
+                mode = UPDATE
+        return paths.resolve(tx, self._caller, path, mode=mode)
 
     def _create(self, tx: Transaction, place: Place, mode: int) -> int:
         mode &= ~self._umask
