@@ -60,7 +60,8 @@ def _is_whole(op: Op) -> bool:
     if op.kind in ("read", "write"):
         offset, size = op.arguments
         return bool(offset % PAGE + (size if op.kind == "read" else len(size)) <= PAGE)
-    return op.kind != "mkdir"
+    # The kernel answers a rename by itself, if its two lookups have found the same file.
+    return op.arguments[-1] == NOREPLACE if op.kind == "rename" else op.kind != "mkdir"
 
 
 class Client:
