@@ -106,3 +106,11 @@ def test_rivals_for_a_missing_name_take_turns(make_mount, command):
     mount.commit(second)
     wanted = {"lock": "10\n", "add": "12\n", "append": "11\n1"}
     assert texts(mount.path) == {"new": wanted[command.split()[0]]}
+
+
+def test_after_prepare_only_the_diff_shows_what_is_pending(home, send):
+    reply = send("add @count 1", r'append @log "one\n"', "prepare", "diff --patch")
+    assert hunks(reply) == ["-10\n+11\n", " zero\n+one\n"]
+    assert texts(send.inside) == {"count": "10\n", "log": "zero\n"}
+    send("commit")
+    assert texts(home) == {"count": "11\n", "log": "zero\none\n"}

@@ -42,6 +42,7 @@ class Trial:
         """Plain readers that keep files open and cached while a transaction runs."""
         self._chooser = Chooser(self._random, self._host)
         self._may_map = True
+        self._appended = False
         self._savepoints: list[str] = []
         self._snapshots: list[str] = []
 
@@ -114,6 +115,7 @@ class Trial:
     def _begin(self) -> None:
         self._close()
         self._keep("committed")
+        self._appended = False
         for slot in range(_WATCHED):
             self._both(self._watchers, "open", slot, self._chooser.path(1), os.O_RDONLY)
             if slot in self._watchers[0].files:
@@ -155,7 +157,9 @@ class Trial:
         self._daemon.kill()
         self._close()
         self._daemon.start()
-        self._compare()
+        # Where an append lands is open until the commit, so a prepared view does not show it.
+        if not self._appended:
+            self._compare()
         self._commit()
 
     def _savepoint(self) -> None:
@@ -172,6 +176,7 @@ class Trial:
                 self._compare()
 
     def _append(self) -> None:
+        self._appended = True
         self._write_by_command("ab", "append")
 
     def _put(self) -> None:
