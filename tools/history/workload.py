@@ -64,6 +64,19 @@ def _is_whole(op: Op) -> bool:
     return op.arguments[-1] == NOREPLACE if op.kind == "rename" else op.kind != "mkdir"
 
 
+def _looks_in(op: Op, result: Any) -> list[Step]:
+    """What a plain call on a mount shows of single instants. The kernel may ask several times."""
+    if op.kind == "rename":
+        return []
+    if op.kind not in ("read", "records") or not result or result == REFUSED:
+        return [(op, result)]
+    # It asks for the length and then for the bytes, so a read can be short, but never wrong.
+    data = result if op.kind == "read" else b"".join(result)
+    offset, wanted = op.arguments or (0, PAGE)
+    end = [(Op("size", op.file), offset + len(data))] if len(data) < wanted else []
+    return [(Op("read", op.file, (offset, len(data))), data), *end]
+
+
 class Client:
     def __init__(self, session: Session, scene: Scene, seed: int, number: int) -> None:
         self._session = session
@@ -175,12 +188,14 @@ class Client:
                     raise
                 self.counts["plain " + errno.errorcode[error.errno]] += 1
                 continue
-            record = Record("plain", began, began, session.now(), [step])
-            if not record.changes:
-                record.kind = "instant"
-            if session.whole_calls or op.kind != "rename" or record.changes:
+            ended = session.now()
+            record = Record("plain", began, began, ended, [step])
+            if record.changes:
                 self.history.append(record)
-                self.counts["plain"] += 1
+            else:
+                looks = [step] if session.whole_calls else _looks_in(*step)
+                self.history += [Record("instant", began, began, ended, [one]) for one in looks]
+            self.counts["plain"] += 1
 
     async def _step(self, op: Op) -> Step:
         try:
