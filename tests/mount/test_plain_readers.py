@@ -220,3 +220,29 @@ def test_a_read_is_not_padded_when_commits_shrink_its_file_in_quick_succession(m
     mount.ctl("commit_files put a e")
     for reader in readers:
         finish(reader)
+
+
+def test_a_commit_stays_hidden_while_its_pages_are_being_dropped(make_mount):
+    mount = make_mount(PATIENT)
+    mount.shell("mkdir d; echo old | tee first second")
+    holder, view = mount.begin(), mount.begin()
+    mount.ctl("lock first --range 3:1", holder)
+    (view / "d/marker").touch()
+    for name in ("first", "second"):
+        with opened(view / name, os.O_WRONLY) as file:
+            os.write(file, b"new")
+    with (
+        opened(mount.path / "first", os.O_RDWR) as first,
+        opened(mount.path / "second") as second,
+        mmap.mmap(first, 0) as stuck,
+        mmap.mmap(second, 0, prot=mmap.PROT_READ) as mapping,
+    ):
+        assert mapping[:3] == b"old"
+        stuck[3] = 0  # Its write-back waits for the holder, and stops the drop half way.
+        committer = Background(mount.commit, view)
+        wait_for_waiters(mount)
+        reader = Background(lambda: ((mount.path / "d/marker").exists(), mapping[:3]))
+        reader.join(0.3)
+        mount.abort(holder)
+        committer.result()
+        assert reader.result() == (True, b"new") and stuck[:] == b"new\0"

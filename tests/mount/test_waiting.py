@@ -3,6 +3,8 @@
 import errno
 import os
 import socket
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 
 from tests.mount.support import (
     PATIENT,
+    PROMPT,
     Background,
     fails_with,
     opened,
@@ -17,6 +20,7 @@ from tests.mount.support import (
     wait_for_waiters,
     wait_until_blocked,
 )
+from tests.mounts import execute, wait_until
 
 LOCKING = PATIENT + ",concurrency=locking"
 PLAIN_CHANGES = {
@@ -144,16 +148,19 @@ def test_a_move_does_not_keep_the_lock_of_the_whole_mount(make_mount, options):
 
 def test_waiting_readaheads_do_not_stop_plain_reads(make_mount):
     mount, count = make_mount(LOCKING), 40
-    mount.ctl("commit_files put cold data " + " ".join(f"put {n} old" for n in range(count)))
+    # When it is busy, the kernel reads a single page without any readahead.
+    old = "old" * 8000
+    for name in ("cold", *range(count)):
+        mount.ctl(f"commit_files put {name} {old}")
     holder, reader = mount.begin(), mount.begin()
     for number in range(count):
         with opened(holder / str(number), os.O_WRONLY) as file:
             os.write(file, b"new")
     waiters = [Background((reader / str(number)).read_text) for number in range(count)]
     wait_for_waiters(mount, count)
-    assert promptly((mount.path / "cold").read_text) == "data"
+    assert promptly((mount.path / "cold").read_text) == old
     mount.commit(holder)
-    assert {waiter.result() for waiter in waiters} == {"new"}
+    assert {waiter.result() for waiter in waiters} == {"new" + old[3:]}
 
 
 def test_with_200_waiters_status_commit_and_abort_answer(patient):
@@ -253,14 +260,35 @@ def test_a_command_in_an_xattr_does_not_keep_everyone_from_ctl(patient):
     assert list(patient.transactions()) == [holder.name]
 
 
-def test_a_request_that_is_taken_back_does_not_stop_the_daemon(mount):
-    """The kernel withdraws the request of a killed process, perhaps just before it is read."""
-    for _ in range(30):
-        looper = mount.start("sh", "-c", "echo; while :; do test -e missing; done")
-        looper.stdout.readline()
-        looper.kill()
-        looper.wait()
-        deadline = time.monotonic() + 10
-        while "fuse_dev" in Path(f"/proc/{mount.pid}/wchan").read_text():
-            assert time.monotonic() < deadline
-            time.sleep(0.01)
+def test_a_request_that_is_taken_back_does_not_stop_the_daemon(make_mount, scratch):
+    """The kernel withdraws the request of a killed process, here just before it is read."""
+    mount, pause = make_mount(mounted=False), scratch / "pause"
+    program = f"""if True:
+        import os, sys, time, trio
+        from txfs.cli.main import main
+
+        async def wait_readable(descriptor, original=trio.lowlevel.wait_readable):
+            await original(descriptor)
+            if os.path.exists("{pause}"):
+                open("{pause}d", "w").close()
+                while os.path.exists("{pause}"):
+                    time.sleep(0.01)
+                os.unlink("{pause}d")
+
+        trio.lowlevel.wait_readable = wait_readable
+        sys.exit(main())
+    """
+    execute(sys.executable, "-c", program, "mount", mount.store, mount.path, "--log", mount.log)
+    mount.pid = mount.status()["pid"]
+    place = Path(f"/proc/{mount.pid}/wchan")
+    asker = mount.start("sh", "-c", "read line; test -e missing", stdin=subprocess.PIPE)
+    time.sleep(0.2)  # for the release of the status file to go through
+    pause.touch()
+    print(file=asker.stdin, flush=True)
+    wait_until((scratch / "paused").exists)
+    asker.kill()
+    asker.wait()
+    pause.unlink()
+    wait_until(lambda: not (scratch / "paused").exists())
+    time.sleep(0.1)
+    wait_until(lambda: "poll" in place.read_text(), PROMPT)
