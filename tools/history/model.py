@@ -56,6 +56,8 @@ class Record:
     committing: int = 0
     ended: int = 0
     steps: list[Step] = field(default_factory=list)
+    kernel_read: bool = False
+    """It comes from a plain `read` through the kernel's page cache."""
 
     @property
     def changes(self) -> bool:

@@ -16,7 +16,7 @@ from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import NamedTuple
 
-from tools.history.model import DIRECTORY_MODE, FILE_MODE, Scene
+from tools.history.model import DIRECTORY_MODE, FILE_MODE, Record, Scene
 from tools.history.search import Failure, check
 from tools.history.syscalls import file_number, run_client
 
@@ -30,6 +30,17 @@ _CHECKOUT = Path(__file__).resolve().parents[2]
 class Footprint(NamedTuple):
     resident_bytes: int
     kernel_inodes: int
+
+
+def _is_judged(record: Record, history: list[Record]) -> bool:
+    """Until a truncate is answered the kernel keeps the old length, and pads reads with zeros."""
+    return not record.kernel_read or not any(
+        other.kind == "plain"
+        and other.steps[0][0][:2] == ("resize", record.steps[0][0].file)
+        and other.began < record.ended
+        and record.began < other.ended
+        for other in history
+    )
 
 
 class Mounted:
@@ -55,7 +66,8 @@ class Mounted:
                 results += self._pool.starmap_async(run_client, work, 1).get(_PATIENCE)
             except multiprocessing.TimeoutError:
                 raise Failure("a client hung") from None
-        check(scene, [record for history, _ in results for record in history])
+        history = [record for records, _ in results for record in records]
+        check(scene, [record for record in history if _is_judged(record, history)])
         shutil.rmtree(top)
         return sum((counts for _, counts in results), Counter())
 

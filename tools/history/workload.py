@@ -194,7 +194,10 @@ class Client:
                 self.history.append(record)
             else:
                 looks = [step] if session.whole_calls else _looks_in(*step)
-                self.history += [Record("instant", began, began, ended, [one]) for one in looks]
+                cached = not session.whole_calls and op.kind in ("read", "records")
+                self.history += [
+                    Record("instant", began, began, ended, [look], cached) for look in looks
+                ]
             self.counts["plain"] += 1
 
     async def _step(self, op: Op) -> Step:
