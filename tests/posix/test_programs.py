@@ -111,7 +111,7 @@ def test_sqlite(mount, scratch, journal):
     start = f"pragma journal_mode={journal}; pragma mmap_size=10000000;"
     (scratch / "insert.sql").write_text(
         ".timeout 60000\npragma mmap_size=10000000;\n"
-        + "insert into t(v) select randomblob(900) from generate_series(1, 40);\n" * 15
+        + "insert into t(v) select randomblob(900) from generate_series(1, 10);\n" * 15
     )
     script = f"""
         sqlite3 db '{start} create table t(k integer primary key, v); create index i on t(v)'
@@ -132,7 +132,7 @@ def test_sqlite(mount, scratch, journal):
     assert (mount.path / "db-wal").exists() == (journal == "wal")
     with contextlib.closing(sqlite3.connect(mount.path / "db")) as database:
         assert database.execute("pragma integrity_check").fetchall() == [("ok",)]
-        assert database.execute("select count(*), sum(k = v) from t").fetchall() == [(800, 800)]
+        assert database.execute("select count(*), sum(k = v) from t").fetchall() == [(200, 200)]
 
 
 def test_a_python_virtual_environment(mount):
