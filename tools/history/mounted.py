@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -93,7 +94,10 @@ def mounted(concurrency: str, fault: str | None = None) -> Iterator[Mounted]:
         options = f"concurrency={concurrency},{_OPTIONS}"
         with (
             log.open("w") as errors,
-            multiprocessing.get_context("spawn").Pool(_CLIENTS) as pool,
+            # A worker that dies of Ctrl-C can take the pool's lock with it.
+            multiprocessing.get_context("spawn").Pool(
+                _CLIENTS, signal.signal, (signal.SIGINT, signal.SIG_IGN)
+            ) as pool,
             subprocess.Popen(
                 [*txfs, "mount", "-f", store, point, "-o", options], cwd=_CHECKOUT, stderr=errors
             ) as daemon,
