@@ -18,7 +18,6 @@ from txfs.errors import TxfsError
 Daemon: TypeAlias = Callable[[Callable[[], None]], None]
 
 _READY = b"\0"
-_STOPPING = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 log = logging.getLogger(__name__)
 
@@ -101,13 +100,10 @@ def _serve(daemon: Daemon, on_ready: Callable[[], None]) -> None:
         if not serving:
             raise SystemExit(128 + number)
 
-    for number in _STOPPING:
+    for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
         signal.signal(number, stop)
     os.chdir("/")
     daemon(ready)
-    # Python drops its handlers while it exits, and a late signal would make this look like a kill.
-    for number in _STOPPING:
-        signal.signal(number, signal.SIG_IGN)
 
 
 def _status_file(point: str) -> str:

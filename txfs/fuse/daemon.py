@@ -30,18 +30,25 @@ log = logging.getLogger(__name__)
 
 # pyfuse3 stops reading requests when this many are under way, so it must exceed all that can wait.
 _MAX_TASKS = 4 * (MAX_WAITERS + MAX_TRANSACTIONS)
+_STOPPING = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _STOP_PATIENCE = 10.0
 _PRINTABLE = "".join(sorted(set(string.punctuation + " ") - set("%,\\")))
 
 
 def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[], None]) -> None:
     """Returns once the store is closed. Open transactions are aborted, and prepared ones stay."""
+    logging.getLogger("pyfuse3").addFilter(_is_news)
     create = not options.store.read_only
     disk = HostDisk(store, create=create, read_only=not create)
     with contextlib.closing(open_store(disk, options.store, create=create)) as opened:
         trio.run(
             _serve, opened, os.path.abspath(store), os.path.realpath(mountpoint), options, ready
         )
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A reply fails with ENOENT when an unmount or a kill has withdrawn its request."""
+    return not record.getMessage().endswith(f"failed with {os.strerror(errno.ENOENT)}")
 
 
 async def _serve(
@@ -92,7 +99,7 @@ async def _answer(
 ) -> None:
     try:
         with (
-            trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals,
+            trio.open_signal_receiver(*_STOPPING) as signals,
             connection.controlled(device, MAX_WAITERS + 64),
             connection.never_stuck_reading(),
         ):
@@ -108,6 +115,9 @@ async def _answer(
                 await pyfuse3.main(max_tasks=_MAX_TASKS)
                 nursery.cancel_scope.cancel()
     finally:
+        # From here on the store is being closed, which is all that a signal could ask for.
+        for number in _STOPPING:
+            signal.signal(number, signal.SIG_IGN)
         with trio.move_on_after(_STOP_PATIENCE) as waiting:
             waiting.shield = True
             await operations.views.notifier.stop()
