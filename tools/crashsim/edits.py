@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tools.crashsim.model import XATTR, Changes, Data, Files, changed
 from txfs.errors import TxfsError
-from txfs.fs import attributes, contents, directories, keys, namespace
+from txfs.fs import attributes, contents, directories, keys, namespace, xattrs
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
 from txfs.store.layout import PAGE
@@ -51,7 +51,7 @@ def _random_edit(rng: random.Random, files: Files, names: list[bytes]) -> Edit:
     if kind == "note":
         note = rng.randbytes(rng.choice((10, 3000)))
         return Edit(
-            lambda tx: attributes.set_xattr(tx, SYSTEM, _file(tx, name), XATTR, note),
+            lambda tx: xattrs.put(tx, SYSTEM, _file(tx, name), XATTR, note),
             {name: old._replace(note=note)},
         )
     was = old.contents

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from txfs.fs import attributes, contents, directories, keys
+from txfs.fs import contents, directories, keys, xattrs
 from txfs.store.btree import Tree
 from txfs.store.store import Store
 from txfs.txn.versions import Fixed
@@ -67,7 +67,7 @@ def files_in(tree: Tree) -> Files:
     return {
         entry.name: Data(
             contents.read(reader, entry.file, 0, 1 << 30),
-            attributes.peek_xattrs(reader, entry.file).get(XATTR),
+            xattrs.peek(reader, entry.file).get(XATTR),
         )
         for entry in directories.entries(reader, keys.ROOT)
     }

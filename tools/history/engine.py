@@ -16,7 +16,7 @@ from tools.history.model import DIRECTORY_MODE, FILE_MODE, READS, Op, Record, Sc
 from tools.history.search import Failure, check
 from tools.history.workload import Client, Style
 from txfs.errors import TxfsError
-from txfs.fs import attributes, contents, directories, keys, namespace
+from txfs.fs import attributes, contents, directories, keys, namespace, xattrs
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
 from txfs.fs.bypath import Editor
@@ -123,8 +123,8 @@ def _read(op: Op, reader: Reader) -> Any:
         case ["links"]:
             return attributes.get(reader, file, LINKS).links
         case "get", name:
-            return attributes.get_xattr(reader, file, name.encode())
-    return tuple(sorted(name.decode() for name in attributes.list_xattrs(reader, SYSTEM, file)))
+            return xattrs.get(reader, file, name.encode())
+    return tuple(sorted(name.decode() for name in xattrs.names(reader, SYSTEM, file)))
 
 
 def _write(op: Op, tx: Transaction) -> Any:
@@ -143,7 +143,7 @@ def _write(op: Op, tx: Transaction) -> Any:
         case "chmod", int(mode):
             attributes.update(tx, SYSTEM, file, Attributes(mode=mode))
         case "set", bytes(name), _:
-            attributes.set_xattr(tx, SYSTEM, file, name, op.arguments[1])
+            xattrs.put(tx, SYSTEM, file, name, op.arguments[1])
         case "link", bytes(name), int(linked):
             namespace.link(tx, SYSTEM, linked, file, name)
         case "unlink" | "rmdir", bytes(name):

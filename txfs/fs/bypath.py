@@ -3,21 +3,23 @@
 import errno
 import functools
 import stat
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Protocol, TypeVar
 
 import trio
 
 from txfs.errors import ConflictError, TxfsError
-from txfs.fs import attributes, commuting, contents, namespace, paths
+from txfs.fs import attributes, commuting, contents, keys, namespace, paths, privileges
 from txfs.fs import inode as inodes
 from txfs.fs.access import MAY_WRITE, Caller
-from txfs.fs.attributes import Attributes
+from txfs.fs.inode import Inode
 from txfs.fs.paths import Place
+from txfs.store.layout import PAGE
 from txfs.text import show
 from txfs.txn.atoms import ACCESS, DATA, LENGTH, NAMES, READ, UPDATE, Span
 from txfs.txn.transaction import Transaction
+from txfs.txn.workspace import BULK_PAGES
 
 T = TypeVar("T")
 
@@ -28,14 +30,18 @@ class Perform(Protocol):
     def __call__(self, operation: Callable[[Transaction], T], /) -> Awaitable[T]: ...
 
 
-@contextmanager
-def _naming(path: bytes) -> Iterator[None]:
-    try:
-        yield
-    except ConflictError:
-        raise
-    except TxfsError as error:
-        raise TxfsError(error.errno, f"{show(path)}: {error}") from None
+class _Naming:
+    """Puts a path in front of an error's message."""
+
+    def __init__(self, path: bytes) -> None:
+        self._path = path
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, TxfsError) and not isinstance(error, ConflictError):
+            raise TxfsError(error.errno, f"{show(self._path)}: {error}") from None
 
 
 class Editor:
@@ -61,17 +67,18 @@ class Editor:
                 for wanted in [span] if span else [LENGTH, DATA]:
                     tx.lock(place.file, wanted, UPDATE)
 
-        with _naming(path):
+        with _Naming(path):
             await self._perform(lock)
 
     async def add(self, path: bytes, amount: int) -> None:
-        with _naming(path):
-            file, _ = await self._regular_file(path, parents=False)
+        with _Naming(path):
+            commuting.check_amount(amount)
+            file = await self._perform(functools.partial(self._open_for_later, path))
             await self._perform(lambda tx: commuting.add(tx, file, amount))
 
     async def append(self, path: bytes, data: bytes) -> None:
-        with _naming(path):
-            file, _ = await self._regular_file(path, parents=False)
+        with _Naming(path):
+            file = await self._perform(functools.partial(self._open_for_later, path))
             await self._perform(lambda tx: commuting.append(tx, file, data))
 
     async def apply(self, files: list[tuple[bytes, bytes | None]]) -> None:
@@ -83,12 +90,20 @@ class Editor:
 
     async def put(self, path: bytes, data: bytes) -> None:
         """An existing file keeps its mode, owners and other names."""
-        with _naming(path):
-            file, new = await self._regular_file(path, parents=True)
-            if not new:
-                empty = Attributes(size=0)
-                await self._perform(lambda tx: attributes.update(tx, self._caller, file, empty))
-            await self._perform(lambda tx: contents.write(tx, self._caller, file, 0, data))
+
+        def put(tx: Transaction) -> bool:
+            # `commit_files` runs again after a conflict, so it need not pay for taking turns.
+            place = paths.resolve(tx, self._caller, path)
+            file, inode = self._open(tx, path, place, parents=True)
+            # A bulk write can meet a full disk. It is tried again only if it is a step of its own.
+            if place.file is None and len(data) >= BULK_PAGES * PAGE:
+                return False
+            contents.replace(tx, self._caller, file, inode, data)
+            return True
+
+        with _Naming(path):
+            while not await self._perform(put):
+                pass
 
     async def delete(self, path: bytes) -> None:
         """A missing file is no error, so that a repeated request does the same."""
@@ -99,35 +114,40 @@ class Editor:
                 is_directory = attributes.get(tx, place.file, ACCESS).is_directory
                 namespace.remove(tx, self._caller, place.directory, place.name, is_directory)
 
-        with _naming(path):
+        with _Naming(path):
             await self._perform(delete)
 
-    async def _regular_file(self, path: bytes, parents: bool) -> tuple[int, bool]:
-        """The file to write, and whether it had to be made."""
+    def _open_for_later(self, path: bytes, tx: Transaction) -> int:
+        """A file whose contents change at commit loses its privileges now."""
+        file, inode = self._open(tx, path, self._resolve_in_turn(tx, path), parents=False)
+        if lost := privileges.lock(tx, self._caller, file, inode):
+            delta = inodes.edit(tx, file)
+            privileges.drop(tx, file, inode, delta, lost)
+            inodes.save(tx, file, delta)
+        return file
+
+    def _open(self, tx: Transaction, path: bytes, place: Place, parents: bool) -> tuple[int, Inode]:
+        """The file to write, made if it is missing."""
         if paths.names_a_directory(path):
             raise TxfsError(errno.EISDIR)
-        while not (found := await self._perform(functools.partial(self._step, path, parents))):
-            pass
-        return found
-
-    def _step(self, path: bytes, parents: bool, tx: Transaction) -> tuple[int, bool] | None:
-        # `commit_files` runs again after a conflict, so it need not pay for taking turns.
-        place = (
-            paths.resolve(tx, self._caller, path) if parents else self._resolve_in_turn(tx, path)
-        )
         if place.file is not None:
             inode = attributes.get(tx, place.file, ACCESS)
             if not stat.S_ISREG(inode.mode):
                 raise TxfsError(errno.EISDIR if inode.is_directory else errno.EINVAL)
             self._caller.require(inode, MAY_WRITE)
-            attributes.drop_privileges(tx, self._caller, place.file, inode)
-            return place.file, False
-        if not place.rest:
-            return self._create(tx, place, stat.S_IFREG | 0o666), True
-        if not parents:
+            return place.file, inode
+        if place.rest and not parents:
             raise TxfsError(errno.ENOENT)
-        self._create(tx, place, stat.S_IFDIR | 0o777)
-        return None
+        directory, names = place.directory, [place.name, *place.rest]
+        if not all(map(keys.is_file_name, names)):
+            too_long = max(map(len, names)) > keys.MAX_NAME
+            raise TxfsError(errno.ENAMETOOLONG if too_long else errno.ENOENT)
+        for name in names[:-1]:
+            directory, _ = self._create(tx, directory, name, stat.S_IFDIR | 0o777)
+        return self._create(tx, directory, names[-1], stat.S_IFREG | 0o666)
+
+    def _create(self, tx: Transaction, directory: int, name: bytes, mode: int) -> tuple[int, Inode]:
+        return namespace.create(tx, self._caller, directory, name, mode & ~self._umask)
 
     def _resolve_in_turn(self, tx: Transaction, path: bytes) -> Place:
         """Takes a missing name for update at once. A read would go before whoever is making it."""
@@ -139,7 +159,3 @@ class Editor:
             ):
                 mode = UPDATE
         return paths.resolve(tx, self._caller, path, mode=mode)
-
-    def _create(self, tx: Transaction, place: Place, mode: int) -> int:
-        mode &= ~self._umask
-        return namespace.create(tx, self._caller, place.directory, place.name, mode)[0]

@@ -45,6 +45,11 @@ def _must_be_direct(tx: Transaction, file: int, delta: Delta, mode: int) -> bool
     return other_kind or tx.holds(file, LENGTH, READ) or delta.appended > _MAX_PENDING_BYTES
 
 
+def check_amount(amount: int) -> None:
+    if abs(amount) > _MAX_AMOUNT:
+        raise TxfsError(errno.ERANGE, "the amount does not fit in 64 bits")
+
+
 def add(tx: Transaction, file: int, amount: int) -> None:
     delta = inodes.edit(tx, file)
     direct = _must_be_direct(tx, file, delta, ADD)
@@ -52,8 +57,7 @@ def add(tx: Transaction, file: int, amount: int) -> None:
         settle(tx, file)
         delta = inodes.edit(tx, file)
     delta.added = (delta.added or 0) + amount
-    if abs(delta.added) > _MAX_AMOUNT:
-        raise TxfsError(errno.ERANGE, "the amount does not fit in 64 bits")
+    check_amount(delta.added)
     tx.lock(file, LENGTH, WRITE if direct else ADD)
     tx.lock(file, DATA, WRITE if direct else ADD)
     # Only other adders can change the file now, so it will hold an integer at commit too, though

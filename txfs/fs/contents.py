@@ -4,14 +4,15 @@ import errno
 from collections.abc import Iterator
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes
+from txfs.fs import attributes, commuting, privileges
 from txfs.fs import inode as inodes
 from txfs.fs.access import Caller
+from txfs.fs.inode import Inode
 from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE, pages_for, value_pages
-from txfs.txn.atoms import LENGTH, WRITE
+from txfs.txn.atoms import DATA, LENGTH, WRITE
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 
@@ -37,15 +38,33 @@ def write(tx: Transaction, caller: Caller, file: int, offset: int | None, data: 
         return
     if end > inode.size:
         tx.lock(file, LENGTH, WRITE)
-    lost = attributes.lock_privileges(tx, caller, file, inode)
+    lost = privileges.lock(tx, caller, file, inode)
     tx.write(file, offset, data, inode.size)
-    attributes.drop_capability(tx, file)
     delta = inodes.edit(tx, file).modified()
     delta.pages += pages_for(end) - offset // PAGE
     if end > inode.size:
         delta.size = end
     if lost:
-        delta.access = inode.mode & ~lost, inode.uid, inode.gid
+        privileges.drop(tx, file, inode, delta, lost)
+    inodes.save(tx, file, delta)
+
+
+def replace(tx: Transaction, caller: Caller, file: int, inode: Inode, data: bytes) -> None:
+    """Truncates and writes in one step. `inode` has just been read, with its mode and owners."""
+    if tx.commutes:
+        commuting.settle(tx, file)
+        inode = inodes.peek(tx, file)
+    tx.lock(file, LENGTH, WRITE)
+    tx.lock(file, DATA, WRITE)
+    lost = privileges.lock(tx, caller, file, inode)
+    # The write comes first: if it meets a full disk, nothing has changed and it can be tried again.
+    tx.write(file, 0, data, 0)
+    if inode.size > len(data):
+        tx.workspace.cut(file, len(data))
+    delta = inodes.edit(tx, file).modified()
+    delta.size = len(data)
+    delta.pages += pages_for(len(data))
+    privileges.drop(tx, file, inode, delta, lost)
     inodes.save(tx, file, delta)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import trio
 
-from txfs.fs import attributes, directories, keys
+from txfs.fs import directories, keys, xattrs
 from txfs.fs import inode as inodes
 from txfs.fs.access import MAY_READ, MAY_SEARCH, Caller
 from txfs.fs.inode import Delta, Inode
@@ -104,7 +104,7 @@ class Diff:
         if (old.mode, old.uid, old.gid) != (new.mode, new.uid, new.gid):
             return True
         if keys.XATTR in kinds:
-            before, after = (attributes.peek_xattrs(side, file) for side in (self._old, self._new))
+            before, after = (xattrs.peek(side, file) for side in (self._old, self._new))
             if before != after:
                 return True
         if old.is_directory:

@@ -8,7 +8,7 @@ from collections import Counter
 from contextlib import closing
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, directories, keys
+from txfs.fs import directories, keys, xattrs
 from txfs.fs import inode as inodes
 from txfs.fs.check import surviving_names
 from txfs.fs.inode import Inode
@@ -188,11 +188,11 @@ class _Exporter:
             self._refused[f"set the owner ({error.strerror})"] += 1
             mode &= ~(stat.S_ISUID | stat.S_ISGID)
         try:
-            xattrs = attributes.peek_xattrs(self._reader, file)
+            named = xattrs.peek(self._reader, file)
         except TxfsError:
             self._damage(path, "its xattrs are lost")
-            xattrs = {}
-        for name, value in xattrs.items():
+            named = {}
+        for name, value in named.items():
             try:
                 os.setxattr(target, name, value, follow_symlinks=False)
             except OSError as error:

@@ -10,7 +10,7 @@ from functools import partial
 import trio
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, contents, keys, namespace
+from txfs.fs import attributes, contents, keys, namespace, xattrs
 from txfs.fs import inode as inodes
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
@@ -97,7 +97,7 @@ class _Importer:
         await self._perform(lambda tx: attributes.update(tx, SYSTEM, file, wanted))
         for name, value in _xattrs_of(path):
             await self._perform(
-                partial(attributes.set_xattr, caller=SYSTEM, file=file, name=name, value=value)
+                partial(xattrs.put, caller=SYSTEM, file=file, name=name, value=value)
             )
 
 

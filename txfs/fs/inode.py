@@ -98,28 +98,31 @@ _INODE = msgspec.msgpack.Decoder(Inode)
 _DELTA = msgspec.msgpack.Decoder(Delta)
 
 
-def unpack(value: bytes) -> Inode:
-    return decode(_INODE, value, "an inode")
-
-
 def unpack_delta(value: bytes) -> Delta:
     return _DELTA.decode(value)
 
 
 def stored(tree: Tree, file: int) -> Inode | None:
-    value = tree.get(keys.key(file, keys.INODE))
-    return unpack(value) if value else None
+    value = tree.get(keys.inode_key(file))
+    return decode(_INODE, value, "an inode") if value else None
 
 
 def delta_of(reader: Reader, file: int) -> Delta | None:
-    value = reader.own(keys.key(file, keys.INODE))
+    value = reader.own(keys.inode_key(file))
     return _DELTA.decode(value) if value else None
 
 
 def find(reader: Reader, file: int) -> Inode | None:
     """The inode as the reader sees it. Takes no lock."""
-    delta = delta_of(reader, file)
-    inode = Inode() if delta and delta.new else _committed(reader, file)
+    own = reader.own(keys.inode_key(file))
+    delta = _DELTA.decode(own) if own else None
+    inode: Inode | None
+    if delta and delta.new:
+        inode = Inode()
+    elif oldest := reader.oldest_source(file):
+        inode = _assembled(reader, oldest, file)
+    else:
+        inode = stored(reader.tree(), file)
     if inode and delta:
         delta.apply_to(inode)
         inode.pages = min(inode.pages + delta.pages, pages_for(inode.size))
@@ -133,11 +136,9 @@ def peek(reader: Reader, file: int) -> Inode:
     return inode
 
 
-def _committed(reader: Reader, file: int) -> Inode | None:
-    oldest = reader.oldest_source(file)
-    inode = stored(oldest or reader.tree(), file)
-    if oldest and inode:
-        # Each atom may have been changed by a different successor, or by none.
+def _assembled(reader: Reader, oldest: Tree, file: int) -> Inode | None:
+    """Each atom may have been changed by a different successor, or by none."""
+    if inode := stored(oldest, file):
         access, links, length = (
             stored(reader.source(file, atom), file) or inode
             for atom in (ACCESS_ATOM, LINKS_ATOM, LENGTH_ATOM)
@@ -158,4 +159,4 @@ def edit(tx: Transaction, file: int) -> Delta:
 
 def save(tx: Transaction, file: int, delta: Delta) -> None:
     tx.touched.add(file)
-    tx.workspace.put(keys.key(file, keys.INODE), encode(delta))
+    tx.workspace.put(keys.inode_key(file), encode(delta))

@@ -1,5 +1,6 @@
 """Where the filesystem's items sit in the store's tree. All of a file's items are neighbours."""
 
+from functools import lru_cache
 from hashlib import blake2b
 
 from txfs.store.layout import FILE_BYTES, file_key
@@ -24,10 +25,16 @@ APPENDED = 6
 
 _REST = FILE_BYTES + 1
 _HASH_BYTES = 8
+_REMEMBERED = 1024  # The requests of one system call ask for the same few, again and again.
 
 
 def key(file: int, kind: int, rest: bytes = b"") -> bytes:
     return (file << 8 | kind).to_bytes(_REST) + rest
+
+
+@lru_cache(_REMEMBERED)
+def inode_key(file: int) -> bytes:
+    return key(file, INODE)
 
 
 def kind_range(file: int, kind: int) -> tuple[bytes, bytes]:
@@ -51,6 +58,7 @@ def is_file_name(name: bytes) -> bool:
     return not forbidden and len(name) <= MAX_NAME
 
 
+@lru_cache(_REMEMBERED)
 def name_hash(name: bytes) -> int:
     """Orders a listing, which keeps its offsets valid. Users must not be able to steer it."""
     return int.from_bytes(blake2b(name, digest_size=_HASH_BYTES).digest()) >> 64 - HASH_BITS

@@ -11,7 +11,7 @@ from functools import partial
 import trio
 
 from txfs.errors import DamageError, TxfsError
-from txfs.fs import attributes, contents, directories, keys, namespace, paths
+from txfs.fs import attributes, contents, directories, keys, namespace, paths, xattrs
 from txfs.fs import inode as inodes
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
@@ -99,7 +99,7 @@ class Restorer:
             _visible(now) == _visible(old)
             and not inodes.delta_of(tx, file)
             and not tx.oldest_source(file)
-            and attributes.peek_xattrs(tx, file) == attributes.peek_xattrs(self._source, file)
+            and xattrs.peek(tx, file) == xattrs.peek(self._source, file)
             and [*pagetable.entries(tx.tree(), file)]
             == [*pagetable.entries(self._source.tree(), file)]
         )
@@ -142,13 +142,13 @@ class Restorer:
             wanted = Attributes(inode.mode, inode.uid, inode.gid, size, inode.atime, inode.mtime)
             await self._perform(lambda tx: attributes.update(tx, SYSTEM, file, wanted))
         await self._perform(lambda tx: tx.lock(file, XATTRS, READ))
-        now = await self._perform(lambda tx: attributes.peek_xattrs(tx, file))
-        then = attributes.peek_xattrs(self._source, old)
+        now = await self._perform(lambda tx: xattrs.peek(tx, file))
+        then = xattrs.peek(self._source, old)
         for name in sorted(now.keys() | then.keys(), key=then.__contains__):
             if now.get(name) != then.get(name):
                 await self._perform(
                     partial(
-                        attributes.set_xattr,
+                        xattrs.put,
                         caller=SYSTEM,
                         file=file,
                         name=name,

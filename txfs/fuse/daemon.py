@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import logging
 import os
 import signal
@@ -14,7 +15,7 @@ import trio
 
 from txfs.errors import TxfsError
 from txfs.fs.volume import Volume
-from txfs.fuse import connection
+from txfs.fuse import connection, pump
 from txfs.fuse.operations import Operations
 from txfs.fuse.options import MountOptions
 from txfs.fuse.views import Views
@@ -32,12 +33,16 @@ log = logging.getLogger(__name__)
 _MAX_TASKS = 4 * (MAX_WAITERS + MAX_TRANSACTIONS)
 _STOPPING = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _STOP_PATIENCE = 10.0
+_YOUNG_OBJECTS = 20_000
 _PRINTABLE = "".join(sorted(set(string.punctuation + " ") - set("%,\\")))
 
 
 def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[], None]) -> None:
     """Returns once the store is closed. Open transactions are aborted, and prepared ones stay."""
     logging.getLogger("pyfuse3").addFilter(_is_news)
+    # Requests make many short-lived objects and hardly any cycles.
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
     create = not options.store.read_only
     disk = HostDisk(store, create=create, read_only=not create)
     with contextlib.closing(open_store(disk, options.store, create=create)) as opened:
@@ -65,6 +70,7 @@ async def _serve(
                 failure = error
             else:
                 await _answer(operations, mountpoint, device, ready)
+            volume.manager.on_doom = lambda _: None
             nursery.cancel_scope.cancel()
         if failure:
             raise failure
@@ -112,7 +118,7 @@ async def _answer(
 
                 nursery.start_soon(stop_on_signal)
                 ready()
-                await pyfuse3.main(max_tasks=_MAX_TASKS)
+                await pump.serve_requests(_MAX_TASKS)
                 nursery.cancel_scope.cancel()
     finally:
         # From here on the store is being closed, which is all that a signal could ask for.

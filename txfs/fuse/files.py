@@ -54,7 +54,10 @@ class FileHandlers(Handlers):
         exact = view.tx is not None and view.tx.options.granularity == "byte"
         only_writes = access == os.O_WRONLY and file not in view.mappable
         handle.direct = only_writes or handle.appends or exact
-        if not only_writes:
+        if only_writes and not handle.appends:
+            handle.only_writes = True
+            view.open_for_writing[file] += 1
+        elif not only_writes:
             view.paged.add(file)
         if not handle.direct:
             view.open_for_reading[file] += 1
@@ -174,6 +177,8 @@ class FileHandlers(Handlers):
         handle = self.handles.pop(fh)
         if handle.session:
             await self.lifecycle.close(handle.session)
+        elif handle.only_writes:
+            count_down(handle.view.open_for_writing, [handle.file])
         elif not handle.direct:
             view, file = handle.view, handle.file
             count_down(view.open_for_reading, [file])

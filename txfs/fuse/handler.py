@@ -36,6 +36,7 @@ class Handle:
         "file",
         "mappable",
         "names",
+        "only_writes",
         "session",
         "view",
     )
@@ -47,6 +48,7 @@ class Handle:
         self.appends = False
         self.mappable = False
         self.direct = False
+        self.only_writes = False
         self.session: Session | None = None
         self.names: list[bytes] = []
 

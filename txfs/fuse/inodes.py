@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, directories, keys
+from txfs.fs import attributes, directories, keys, privileges, xattrs
 from txfs.fs import inode as inodes
 from txfs.fs.attributes import Attributes
 from txfs.fs.inode import Inode
@@ -88,12 +88,10 @@ class InodeHandlers(Handlers):
         if file >= CONTROL or name == CTL_XATTR:
             raise TxfsError(errno.ENODATA)
         try:
-            return await view.read(
-                lambda r: attributes.get_xattr(r, file, name), CallWatch(ctx.pid)
-            )
+            return await view.read(lambda r: xattrs.get(r, file, name), CallWatch(ctx.pid))
         finally:
             await self.synced(view, file)
-            if name == attributes.CAPABILITY and file in view.mappable:
+            if name == privileges.CAPABILITY and file in view.mappable:
                 view.announce(file, ctx.pid)
 
     @handler
@@ -102,7 +100,7 @@ class InodeHandlers(Handlers):
         if file >= CONTROL:
             return []
         caller, watch = caller_of(ctx), CallWatch(ctx.pid)
-        names = await view.read(lambda reader: attributes.list_xattrs(reader, caller, file), watch)
+        names = await view.read(lambda reader: xattrs.names(reader, caller, file), watch)
         await self.synced(view, file)
         return [name for name in names if name not in (CTL_XATTR, STATUS_XATTR)]
 
@@ -130,7 +128,7 @@ class InodeHandlers(Handlers):
         view, file = self.ordinary(inode)
         caller = caller_of(ctx)
         watch = ChangeWatch(self.recall, caller, (file,), False)
-        await view.write(lambda tx: attributes.set_xattr(tx, caller, file, name, value), watch)
+        await view.write(lambda tx: xattrs.put(tx, caller, file, name, value), watch)
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:

@@ -79,6 +79,7 @@ class Lifecycle:
             )
         try:
             await self.flush(session, tx)
+            self._require_no_part_open(tx, runs=True)
             await self._manager.freeze(tx)
             await self._recall.commit(tx, partial(self._views.retire, tx))
         except TxfsError:
@@ -88,14 +89,28 @@ class Lifecycle:
 
     async def prepare(self, session: Session, tx: Transaction) -> None:
         await self.flush(session, tx)
+        self._require_no_part_open(tx, runs=True)
         await self._manager.prepare(tx)
+
+    def _require_no_part_open(self, tx: Transaction, runs: bool = False) -> None:
+        nesting = self._nesting.get(tx)
+        if nesting and tx.state is State.ACTIVE:
+            running = runs and nesting.is_running(tx.savepoints)
+            if running or nesting.commands:
+                part = "a nested run" if running else "a command"
+                raise TxfsError(
+                    errno.EBUSY, f"{part} is only half done in {show(tx.name)}; wait for its end"
+                )
 
     # Changes made by commands
 
     @contextlib.asynccontextmanager
-    async def editing(self, session: Session, tx: Transaction) -> AsyncIterator[None]:
+    async def editing(
+        self, session: Session, tx: Transaction, flush: bool = True
+    ) -> AsyncIterator[None]:
         """Around changes that the kernel does not see go by."""
-        await self.flush(session, tx)
+        if flush:
+            await self.flush(session, tx)
         tx.check_usable()
         tx.check_writable()
         with tx.workspace.frozen() as before:
@@ -135,13 +150,16 @@ class Lifecycle:
         self, session: Session, tx: Transaction, work: Callable[[Perform], Awaitable[None]]
     ) -> None:
         async with self.editing(session, tx):
-            steps = tx.workspace.steps
+            steps, nesting = tx.workspace.steps, self._nesting.setdefault(tx, Nesting())
+            nesting.commands += 1
             try:
                 await work(self.perform(session, tx))
             except TxfsError as error:
                 if tx.workspace.steps != steps:
                     self._manager.doom(tx, error)  # Half of it must not be committed.
                 raise
+            finally:
+                nesting.commands -= 1
 
     # Savepoints
 
@@ -152,22 +170,28 @@ class Lifecycle:
         tx.check_usable()
         if tx.prepared:
             tx.check_writable()
+        self._require_no_part_open(tx)
         tx.savepoint(name)
         if nested:
             nesting = self._nesting.setdefault(tx, Nesting())
             nesting.keep_only(set(tx.savepoints))
             nesting.enter(name, inside)
 
-    async def rollback(self, session: Session, tx: Transaction, name: bytes) -> None:
+    async def rollback(
+        self, session: Session, tx: Transaction, name: bytes, abandoned: bool = False
+    ) -> None:
+        """An `abandoned` savepoint cannot wait or be refused: its run's caller is going on."""
         tx.check_usable()
         tx.saved(name)
         if tx.kept:
             tx.rollback(name)
             return
-        if tx in self._nesting and self._nesting[tx].overlapped(name):
+        nesting = self._nesting.get(tx)
+        if nesting and (nesting.overlapped(name) or (abandoned and nesting.commands)):
             reason = "a nested run failed beside another, and their changes cannot be told apart"
             self._manager.doom(tx, TxfsError(errno.ECANCELED, reason))
-        async with self.editing(session, tx):
+        async with self.editing(session, tx, flush=not abandoned):
+            self._require_no_part_open(tx)
             tx.rollback(name)
 
     async def close(self, session: Session) -> None:
@@ -175,7 +199,7 @@ class Lifecycle:
         session.clear()
         for tx, name in reversed(session.savepoints):
             with contextlib.suppress(TxfsError):  # It was released, or the transaction has ended.
-                await self.rollback(session, tx, name)
+                await self.rollback(session, tx, name, abandoned=True)
                 tx.release(name)
         for tx in session.attached:
             if tx.state in (State.ACTIVE, State.DOOMED):

@@ -4,6 +4,7 @@ A rollback undoes everything since its savepoint. If two runs were under way sid
 would silently take the work of one that succeeded.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 
@@ -14,10 +15,15 @@ class _Run:
 
 
 class Nesting:
-    """The attached savepoints of one transaction."""
+    """The parts of one transaction that must happen entirely or not at all."""
 
     def __init__(self) -> None:
         self._runs: dict[bytes, _Run] = {}
+        self.commands = 0
+        """Commands of several steps that are under way."""
+
+    def is_running(self, savepoints: Container[bytes]) -> bool:
+        return any(name in savepoints for name in self._runs)
 
     def enter(self, name: bytes, inside: bytes | None) -> None:
         self._runs.pop(name, None)

@@ -79,4 +79,12 @@ class Notifier:
                 except OSError:
                     continue  # The kernel does not have it, or the mount is gone.
 
-        await trio.to_thread.run_sync(work, limiter=self._limiter, abandon_on_cancel=True)
+        while True:
+            try:
+                return await trio.to_thread.run_sync(
+                    work, limiter=self._limiter, abandon_on_cancel=True
+                )
+            except RuntimeError as error:
+                if "thread" not in str(error):
+                    raise
+                await trio.sleep(0.01)  # The system allows no more threads until one is done.

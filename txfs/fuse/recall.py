@@ -186,7 +186,7 @@ class Recall:
         """Step 3."""
         view = self._view
         view.resized.update(file for file in rewritten if file in view.held)
-        if not (paged := [file for file in rewritten if file in view.paged]):
+        if not (paged := [file for file in rewritten if view.kernel_uses(file)]):
             return
         drop = PageDrop(self._views, paged, before, self._volume.latest)
         for file in paged:

@@ -52,6 +52,8 @@ class View(ABC):
         """Files of which the kernel may have pages."""
         self.open_for_reading: Counter[int] = Counter()
         """Open handles that read through the page cache."""
+        self.open_for_writing: Counter[int] = Counter()
+        """Open handles that only write, past the page cache."""
         self.idle: set[int] = set()
         """Files that are open like that, but that nobody has been reading."""
         self.mappable: Counter[int] = Counter()
@@ -82,6 +84,13 @@ class View(ABC):
     def may_cache(self, file: int) -> bool:
         """Whether the kernel may keep this file's attributes, or this directory's entries."""
         return file not in self.recalled
+
+    def kernel_uses(self, file: int) -> bool:
+        """Whether the kernel may go by the file's pages or length without asking first.
+
+        It does for an append, and `fcntl` can make any handle append without telling the daemon.
+        """
+        return file in self.paged or file in self.open_for_writing
 
     def resume_caching(self, files: Iterable[int]) -> None:
         count_down(self.recalled, files)
@@ -144,7 +153,7 @@ class PlainView(View):
         """Recalled files whose commit is installed, with its number."""
         self.lengthening: set[trio.Event] = set()
         """The kernel is being told new lengths, which must not overtake a truncation."""
-        volume.in_use = self.held.__contains__
+        volume.orphans.in_use = self.held.__contains__
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
         return operation(self._volume.latest)
@@ -167,7 +176,7 @@ class PlainView(View):
             self._volume.store.check_writable()
 
     def _forgotten(self, file: int) -> None:
-        self._volume.released(file)
+        self._volume.orphans.released(file)
 
 
 class PassingView(View):
@@ -179,7 +188,7 @@ class PassingView(View):
         self.other_names: dict[int, set[tuple[int, bytes]]] = {}
 
     def hold(self, file: int, directory: int, name: bytes) -> None:
-        self.held[file] = self.held.get(file, 0) + 1
+        super().hold(file, directory, name)
         if self.names.setdefault(file, (directory, name)) != (directory, name):
             self.other_names.setdefault(file, set()).add((directory, name))
 

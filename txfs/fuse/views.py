@@ -44,6 +44,7 @@ class Views:
         self.plain = PlainView(volume)
         self._by_number: dict[int, View] = {0: self.plain}
         self._by_subject: dict[Hashable, PassingView] = {}
+        self._retired: list[tuple[PassingView, list[tuple[int, bytes]]]] = []
         self._numbers = itertools.count(1)
         volume.manager.on_doom = self._doomed
 
@@ -123,8 +124,9 @@ class Views:
                     entries.append((view.base | file, keys.entry_name(key)))
         view.resized |= files
         await self.notifier.attributes([view.base | file for file in files])
-        await self.notifier.pages([view.base | file for file in files & view.paged])
-        await self.notifier.lengthen(_new_ends(view, tx, before, files & view.paged))
+        used = set(filter(view.kernel_uses, files))
+        await self.notifier.pages([view.base | file for file in used])
+        await self.notifier.lengthen(_new_ends(view, tx, before, used))
         await self.notifier.entries([entry for entry in entries if entry[0] != locked])
         if locked and (later := [entry for entry in entries if entry[0] == locked]):
             gate = view.gates[locked & FILE_MASK] = trio.Event()
@@ -148,25 +150,38 @@ class Views:
         view.ended = True
         directory = TRANSACTIONS if isinstance(subject, Transaction) else SNAPSHOTS
         await self.notifier.attributes(_nodes(view))
-        gone = trio.Event()
-        self._nursery.start_soon(
-            self._evict, view, [] if unlinked else [(directory, subject.name)], gone
-        )
-        if not unlinked:
+        root = [] if unlinked else [(directory, subject.name)]
+        if root and not (isinstance(subject, Transaction) and subject.anonymous):
             # A namesake must not lose its new entry to this. But an rmdir that is stuck in the
             # kernel can hold the directory, and a commit must not wait for that.
+            gone = trio.Event()
+            self._nursery.start_soon(self._drop_root, root, gone)
             with trio.move_on_after(_RETIRE_PATIENCE):
                 await gone.wait()
+            root = []
+        if not self._retired:
+            self._nursery.start_soon(self._evict)
+        self._retired.append((view, root))
 
-    async def _evict(
-        self, view: PassingView, root: list[tuple[int, bytes]], gone: trio.Event
-    ) -> None:
+    async def _drop_root(self, root: list[tuple[int, bytes]], gone: trio.Event) -> None:
         await self.notifier.entries(root)
         gone.set()
-        # That spared whatever was in use, and the kernel would keep it until memory runs short.
+
+    async def _evict(self) -> None:
+        """The kernel would keep the entries of ended views until memory runs short."""
         await trio.sleep(_FORGET_DELAY)
-        await self.notifier.entries([(view.base | parent, name) for parent, name in view.places()])
-        self._drop_if_done(view)
+        retired, self._retired = self._retired, []
+        open_now = self._volume.manager.transactions
+        await self.notifier.entries(
+            [entry for _, root in retired for entry in root if entry[1] not in open_now]
+        )
+        # That spared whatever was in use.
+        await trio.sleep(_FORGET_DELAY)
+        await self.notifier.entries(
+            [(view.base | parent, name) for view, _ in retired for parent, name in view.places()]
+        )
+        for view, _ in retired:
+            self._drop_if_done(view)
 
 
 def _nodes(view: View) -> list[int]:

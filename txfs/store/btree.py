@@ -42,7 +42,7 @@ class Tree:
 
     def own_debt(self) -> int:
         """The pages that a force needs for the nodes that this version has made."""
-        return sum([node.debt() for node in self._mine])
+        return sum(map(Node.debt, self._mine))
 
     def child(self, node: Node, index: int) -> Node:
         child: Node | Pointer = node.values[index]
@@ -59,7 +59,14 @@ class Tree:
 
     def floor(self, key: bytes, low: bytes) -> Item | None:
         """The last item from `low` up to and including `key`."""
-        return self._floor(self.root, key, low)
+        node = self.root
+        while node.level:
+            child = node.values[bisect_right(node.keys, key, 1) - 1]
+            node = child if type(child) is Node else self.nodes.load(child)
+        if index := bisect_right(node.keys, key):
+            found = node.keys[index - 1]
+            return (found, node.values[index - 1]) if found >= low else None
+        return self._floor(self.root, key, low) if node is not self.root else None
 
     def _floor(self, node: Node, key: bytes, low: bytes) -> Item | None:
         keys = node.keys
@@ -101,7 +108,10 @@ class Tree:
             keys.insert(index, key)
             leaf.values.insert(index, value)
             leaf.weight += ENTRY_OVERHEAD + len(key)
-        _count(leaf, value, 1)
+        if type(value) is Loose:
+            _count(leaf, value, 1)
+        else:
+            leaf.weight += len(value)
         if leaf.weight > self.max_weight:
             self._split(path, leaf, index)
 
@@ -130,8 +140,9 @@ class Tree:
 
     def _copy(self, node: Node) -> Node:
         self._retire(node)
-        copy = self._new(node.level, node.keys.copy(), node.values.copy())
+        copy = Node(node.level, node.keys[:], node.values[:], self.number)
         copy.weight, copy.loose = node.weight, node.loose
+        self._mine.add(copy)
         return copy
 
     def _descend(self, key: bytes) -> tuple[Path, Node]:

@@ -57,7 +57,7 @@ class Pointer(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 def blob_pages(length: int) -> int:
-    return BLOB_COPIES * pages_for(length)
+    return BLOB_COPIES * -(-length // PAGE)
 
 
 # The first byte of a page table value says how it holds its pages.
@@ -75,6 +75,9 @@ class Extent(NamedTuple):
     @property
     def pages(self) -> int:
         return len(self.checksums) // CHECKSUM_BYTES
+
+    def run(self) -> Run:
+        return self.start, self.pages
 
     def part(self, first: int, last: int) -> "Extent":
         checksums = self.checksums[first * CHECKSUM_BYTES : last * CHECKSUM_BYTES]

@@ -6,7 +6,7 @@ import msgspec
 
 from txfs.errors import DamageError
 from txfs.store.cache import Cache
-from txfs.store.layout import Loose, Pointer, blob_pages, decode, encode
+from txfs.store.layout import BLOB_COPIES, PAGE, Loose, Pointer, decode, encode
 from txfs.store.pagefile import PageFile
 
 # Weights are upper bounds on encoded sizes, so that a force's need for space is known beforehand.
@@ -49,7 +49,7 @@ class Node:
     def debt(self) -> int:
         """The most pages that forcing this node takes."""
         # In a fragmented file, pointers outgrow CHILD_WEIGHT: a branch gets a page to spare.
-        return blob_pages(self.weight) + (blob_pages(1) if self.level else self.loose)
+        return BLOB_COPIES * -(-self.weight // PAGE) + (BLOB_COPIES if self.level else self.loose)
 
     def encode(self) -> bytes:
         return encode([int(self.level > 0), self.level, self.keys, self.values])

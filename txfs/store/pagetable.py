@@ -47,9 +47,10 @@ def entries(tree: Tree, file: int, first: int = 0, last: int = MAX_PAGES) -> Ite
 
 def entry(tree: Tree, file: int, page: int) -> bytes | None:
     """The value for one page."""
-    found = tree.floor(page_key(file, page), page_key(file, 0))
-    if found is None:
-        return None
+    key = page_key(file, page)
+    found = tree.floor(key, page_key(file, 0) if page else key)
+    if found is None or (found[0] == key and found[1][0] != EXTENT):
+        return found[1] if found else None
     skip, value = page - key_page(found[0]), found[1]
     if skip >= value_pages(value):
         return None
@@ -66,19 +67,24 @@ def contents(tree: Tree, value: bytes) -> bytes:
 
 
 def read(tree: Tree, file: int, offset: int, length: int) -> bytes:
-    first, parts = offset // PAGE, []
-    at = first * PAGE
+    first, skip = divmod(offset, PAGE)
+    if skip + length <= PAGE:
+        only = entry(tree, file, first)
+        return (contents(tree, only)[skip : skip + length] if only else b"").ljust(length, b"\0")
+    at, parts = first * PAGE, []
     for page, value in entries(tree, file, first, pages_for(offset + length)):
         if page * PAGE > at:
             parts.append(bytes(page * PAGE - at))
         parts.append(contents(tree, value))
         at = page * PAGE + len(parts[-1])
-    skip = offset - first * PAGE
     return b"".join(parts)[skip : skip + length].ljust(length, b"\0")
 
 
 def punch(tree: Tree, file: int, first: int, last: int) -> tuple[int, list[Extent]]:
     """Makes a hole. Returns how many pages it removed, and the extents among them."""
+    final = tree.floor(page_key(file, last - 1), page_key(file, 0))
+    if not final or key_page(final[0]) + value_pages(final[1]) <= first:
+        return 0, []
     removed, dropped = 0, []
     for page, value in list(_overlapping(tree, file, first, last)):
         if value[0] != EXTENT:

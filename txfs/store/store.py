@@ -26,7 +26,7 @@ from txfs.store.compare import added_bytes
 from txfs.store.disk import Disk
 from txfs.store.draft import Draft
 from txfs.store.force import Force
-from txfs.store.layout import PAGE, ROOT_SLOTS, Extent, Pointer, blob_pages, encode
+from txfs.store.layout import BLOB_COPIES, PAGE, ROOT_SLOTS, Extent, Pointer, blob_pages, encode
 from txfs.store.node import Nodes
 from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
 from txfs.store.records import Prepare, Segment
@@ -120,7 +120,7 @@ class Store:
             catalog += 512 + 20 * (len(record.runs) + len(record.state.runs))
             promised += record.promised
         # Twice: a force frees the old bitmap and catalog only after it wrote the new ones.
-        return self._debt + promised + 2 * (chunks * blob_pages(PAGE) + blob_pages(catalog))
+        return self._debt + promised + 2 * (chunks * BLOB_COPIES + blob_pages(catalog))
 
     def _reserve(self) -> int:
         """Pages that only deletions may use, since under shadow paging they too need some."""
@@ -195,11 +195,13 @@ class Store:
         if number != self.tree.number + 1:
             raise RuntimeError("the draft is out of date")
         debt = draft.tree.added_debt()
-        need = debt + sum(record.promised for record in draft.prepared)
-        need -= sum(self.prepared[name].promised for name in draft.resolved)
+        need = debt
+        if draft.prepared or draft.resolved:
+            need += sum(record.promised for record in draft.prepared)
+            need -= sum(self.prepared[name].promised for name in draft.resolved)
         segment = encode(Segment(number, self.next_file, draft.records)) if logged else b""
         records = encode(draft.records) if len(segment) > self.safe.size // 8 else b""
-        need += blob_pages(len(records)) + self._owed()
+        need += self._owed() + (blob_pages(len(records)) if records else 0)
         self.space.ensure(need + self._to_leave_free(draft, need, shrinks))
         if records:
             runs = self.space.free.take(blob_pages(len(records)))
@@ -224,7 +226,7 @@ class Store:
     def adopt(self, draft: Draft, debt: int, *, replaying: bool = False) -> None:
         """Switches to the draft's tree and settles who owns which pages."""
         space, number = self.space, draft.tree.number
-        gained = [(extent.start, extent.pages) for extent in draft.mapped]
+        gained = list(map(Extent.run, draft.mapped))
         for name in draft.resolved:
             if name not in self.prepared:
                 raise DamageError(f"the prepared transaction {show(name)} is missing")

@@ -3,16 +3,19 @@
 Commit batching needs no timer: whatever is committed during one sync shares the next.
 """
 
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 import trio
 
-from txfs.store.store import NewSnapshot, Store
+from txfs.store.store import BatchWrite, NewSnapshot, Store
 
 # Plain and relaxed commits are durable within a second: this delay, then one sync.
 LAZY_SYNC_DELAY = 0.4
 _GATHER_ROUNDS = 8
+_QUICK = 0.0005
+_QUICK_IN_A_ROW = 3
 
 RunBlocking = Callable[[Callable[[], None]], Awaitable[None]]
 
@@ -39,6 +42,8 @@ class Writer:
         self._run_blocking = run_blocking or (
             lambda work: trio.to_thread.run_sync(work, limiter=limiter)
         )
+        self._may_block = run_blocking is None
+        self._quick_syncs = 0
         self._wanted = 0
         self._drafting = False
         self._forcing = trio.Lock()
@@ -55,7 +60,11 @@ class Writer:
     @property
     def ready(self) -> bool:
         """Whether a draft may be started now."""
-        return not self._drafting and (not self.store.crowded or self.store.failure is not None)
+        store = self.store
+        # A store that cannot be forced stays crowded. It refuses the draft instead.
+        return not self._drafting and (
+            not store.crowded or store.failure is not None or store.options.read_only
+        )
 
     async def wait_ready(self) -> None:
         while not self.ready:
@@ -141,7 +150,7 @@ class Writer:
                 continue
             try:
                 with trio.CancelScope(shield=True):
-                    await self._run_blocking(write.run)
+                    await self._write(write)
                 store.finish_batch(write)
             except Exception as error:
                 store.fail(error)
@@ -149,6 +158,22 @@ class Writer:
                 self._filled.notify()
             self._progress.notify()
             await self._gather()
+
+    async def _write(self, write: BatchWrite) -> None:
+        """On a disk that syncs sooner than a thread wakes and reports back, the loop does it."""
+
+        def timed() -> None:
+            started = time.monotonic()
+            write.run()
+            self._quick_syncs = self._quick_syncs + 1 if time.monotonic() < started + _QUICK else 0
+
+        light = (
+            not (write.names_pages or self._forcing.locked()) and len(write.batch.data) < 1 << 16
+        )
+        if light and self._may_block and self._quick_syncs >= _QUICK_IN_A_ROW:
+            timed()
+        else:
+            await self._run_blocking(timed)
 
     async def _gather(self) -> None:
         """Lets the committers that were just answered join the next batch, if they are quick."""

@@ -20,6 +20,7 @@ Lock = tuple[int, int, int]
 _READER = 1
 _WRITER = 1 << 32
 _MOST_WORDS = 64
+_NO_PAGES: frozenset[int] = frozenset()
 
 
 class Holding:
@@ -28,8 +29,8 @@ class Holding:
     __slots__ = ("access", "count", "modes", "overtaken", "tree", "update")
 
     def __init__(self) -> None:
-        self.access: set[int] | frozenset[int] = frozenset()
-        self.update: set[int] | frozenset[int] = frozenset()
+        self.access: set[int] | frozenset[int] = _NO_PAGES
+        self.update: set[int] | frozenset[int] = _NO_PAGES
         self.tree: LockTree[None] = LockTree()
         self.modes = 0
         self.count = 0
@@ -55,17 +56,21 @@ class Holding:
 
 
 class FileLocks(Generic[H]):
-    __slots__ = ("holdings", "tree", "versions", "words")
+    __slots__ = ("_shared", "holdings", "tree", "versions", "words")
 
     def __init__(self) -> None:
         self.holdings: dict[H, Holding] = {}
         self.words: dict[int, int] = {}
         self.tree: LockTree[H] = LockTree()
+        self._shared = False
+        """Most files have one holder. Until there is a second, its own tree is the global one."""
         self.versions: dict[H, None] = {}
         """The committed holders that changed the file, in the order of their commits."""
 
     def holders(self, low: int, high: int, modes: int) -> dict[H, int]:
         """Everyone with a lock in these modes that overlaps the range."""
+        if not self._shared:
+            return self.holders_among(self.holdings, low, high, modes)
         found: dict[H, int] = {}
         for _, _, holder, held in self.tree.overlapping(low, high, modes):
             found[holder] = found.get(holder, 0) | held
@@ -92,19 +97,29 @@ class FileLocks(Generic[H]):
     def grant(self, holder: H, low: int, high: int, mode: int) -> Holding:
         holding = self.holdings.get(holder)
         if holding is None:
+            if self.holdings and not self._shared:
+                self._share()
             holding = self.holdings[holder] = Holding()
         holding.modes |= mode
-        first, last = pages_for(low), high // PAGE
         spans = [(low, high)]
-        if high <= DATA[1] and 0 < last - first <= _MOST_WORDS and mode in (READ, WRITE):
-            self._grant_pages(holding, range(first, last), mode)
-            spans = [(low, first * PAGE), (last * PAGE, high)]
+        if high <= DATA[1] and mode in (READ, WRITE):
+            first, last = pages_for(low), high // PAGE
+            if 0 < last - first <= _MOST_WORDS:
+                self._grant_pages(holding, range(first, last), mode)
+                spans = [(low, first * PAGE), (last * PAGE, high)]
         for start, end in spans:
             if start < end:
-                self.tree.lock(holder, start, end, mode)
+                if self._shared:
+                    self.tree.lock(holder, start, end, mode)
                 holding.tree.lock(None, start, end, mode)
                 holding.count += 1
         return holding
+
+    def _share(self) -> None:
+        self._shared = True
+        for holder, holding in self.holdings.items():
+            for low, high, _, held in holding.tree.overlapping(*EVERYTHING, ANY):
+                self.tree.lock(holder, low, high, held)
 
     def _grant_pages(self, holding: Holding, pages: range, mode: int) -> None:
         vector = holding.access if mode == READ else holding.update
@@ -121,7 +136,7 @@ class FileLocks(Generic[H]):
         holding = self.holdings.pop(holder)
         self.versions.pop(holder, None)
         if not self.holdings:
-            self.words, self.tree = {}, LockTree()
+            self.words, self.tree, self._shared = {}, LockTree(), False
             return
         for low, high, _, _ in holding.tree.overlapping(*EVERYTHING, ANY):
             self.tree.unlock(holder, low, high)

@@ -46,7 +46,8 @@ class LockTree(Generic[H]):
         return self._root is not None
 
     def lock(self, holder: H, low: int, high: int, mode: int) -> None:
-        for start, end in blocks(low, high):
+        size = high - low
+        for start, end in blocks(low, high) if (size | low) & size - 1 else ((low, high),):
             path = self._path_to(start, end)
             had = path[-1].holders.get(holder, 0)
             path[-1].holders[holder] = had | mode

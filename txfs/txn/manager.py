@@ -5,6 +5,7 @@ does it wait for the sync, which it shares with others (Ylönen et al.). Whoever
 commits later in the same order, so nothing durable can depend on something that is not.
 """
 
+import contextlib
 import errno
 import logging
 import math
@@ -102,13 +103,14 @@ class Manager:
             raise TxfsError(errno.EEXIST, f"the transaction {show(name or b'')} exists already")
         if len(self.transactions) >= MAX_TRANSACTIONS:
             raise TxfsError(errno.ENFILE, f"{MAX_TRANSACTIONS} transactions are open, the limit")
+        anonymous = not name
         while not name or name in self.transactions:
             self.counters["named"] += 1
             name = b"tx-%d" % self.counters["named"]
         tx = self.transactions[name] = Transaction(
             self.store, self.locks, Locker(name, uid), options
         )
-        tx.began_at = trio.current_time()
+        tx.began_at, tx.anonymous = trio.current_time(), anonymous
         if options.read_only or self.store.options.read_only:
             tx.kept = self.store.tree
             self.store.space.keep(tx.kept.number)
@@ -159,7 +161,8 @@ class Manager:
         finally:
             if wait:
                 wait.end()
-        if tx.workspace.loose_bytes > self._spill_limit() and not tx.prepared:
+        loose = tx.workspace.loose_bytes
+        if loose and loose > self._spill_limit() and not tx.prepared:
             await self.perform(tx, lambda tx: tx.workspace.spill())
         return result
 
@@ -216,8 +219,11 @@ class Manager:
                 wait.end()
 
     async def _reclaim(self) -> None:
-        await self._meaning.reclaim()
-        await self.writer.force()
+        """If this fails, the next try meets the error itself and is judged by that."""
+        with contextlib.suppress(TxfsError):
+            await self._meaning.reclaim()
+        with contextlib.suppress(TxfsError):
+            await self.writer.force()
 
     # Conflicts
 
@@ -372,7 +378,8 @@ class Manager:
             draft.resolve(tx.name)
         if draft and draft.records:
             self.store.commit(draft, shrinks=not tx.grows)
-            tx.workspace.hand_over([(extent.start, extent.pages) for extent in draft.mapped])
+            if draft.mapped:
+                tx.workspace.hand_over([extent.run() for extent in draft.mapped])
             self.writer.committed()
         if keeper := self.locks.commit(tx.locker):
             locked = len(tx.locker.claims or tx.locker.holdings)

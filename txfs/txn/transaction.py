@@ -48,6 +48,8 @@ class Transaction(Overlay):
     began_at = 0.0
     doomed: TxfsError | None = None
     prepared = False
+    anonymous = False
+    """Its name was made up, and so will not be used again."""
     kept: Tree | None = None
     """The root that a read-only transaction sees."""
     grows = False
@@ -78,6 +80,9 @@ class Transaction(Overlay):
 
     def changes(self) -> Changes:
         return self.workspace.changes
+
+    def own(self, key: bytes) -> bytes | None:
+        return self.workspace.changes.tree.get(key)
 
     def unlocked(self, changes: Callable[[], Changes] | None = None) -> Overlay:
         """Reads as this transaction does, or did at a savepoint, but without taking locks."""

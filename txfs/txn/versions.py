@@ -88,7 +88,7 @@ class Overlay(Reader):
     def _successors(self, file: int) -> list[tuple[Tree, Holding]]:
         """The commits to this file that the transaction must not see, oldest first."""
         locks = self.locks.files.get(file)
-        if not locks or not locks.versions or not self.locker.successors:
+        if not locks or not locks.versions:
             return []
         return [
             (writer.before, writer.holdings[file])
@@ -97,10 +97,12 @@ class Overlay(Reader):
         ][::-1]
 
     def source(self, file: int, atom: int) -> Tree:
+        if not self.locker.successors:
+            return self.tree()
         return _first_to_change(self._successors(file), atom) or self.tree()
 
     def oldest_source(self, file: int) -> Tree | None:
-        successors = self._successors(file)
+        successors = self._successors(file) if self.locker.successors else None
         return successors[0][0] if successors else None
 
     def own(self, key: bytes) -> bytes | None:

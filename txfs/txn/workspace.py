@@ -36,7 +36,6 @@ from txfs.store.runs import Run, RunSet
 from txfs.store.store import Store
 
 PATCH = 3
-DELETED = b""
 BULK_PAGES = 16
 _RANGES = msgspec.msgpack.Decoder(list[Range])
 _PATCH_OVERHEAD = 200
@@ -216,7 +215,8 @@ class Workspace:
             if keep and not pagetable.entry(tree, file, edge) and (rest := draft.page(file, edge)):
                 yield draft.write_page(file, edge, rest[:keep])
         for page, value in pagetable.entries(tree, file):
-            yield draft.punch(file, hole, page)
+            if hole < page:
+                yield draft.punch(file, hole, page)
             if value[0] == EXTENT:
                 extent = Extent.unpack(value)
                 yield draft.map(file, page, extent.start, extent.checksums)
@@ -227,7 +227,8 @@ class Workspace:
             else:
                 yield draft.write_page(file, page, value[1:])
             hole = max(hole, page + value_pages(value))
-        yield draft.punch(file, hole)
+        if hole < MAX_PAGES:
+            yield draft.punch(file, hole)
 
     def private_runs(self) -> list[Run]:
         return list(self._runs or ())

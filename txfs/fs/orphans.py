@@ -1,0 +1,80 @@
+"""Files that have lost their last name. They are purged once nobody has them open."""
+
+import errno
+import logging
+from collections.abc import Callable
+
+import trio
+
+from txfs.errors import TxfsError
+from txfs.fs import keys
+from txfs.store.writer import Writer
+
+log = logging.getLogger(__name__)
+
+_DELAY = 0.05
+_BATCH = 128
+
+
+class Orphans:
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
+        self._store = writer.store
+        self.in_use: Callable[[int], bool] = lambda _: False
+        """Whether anything outside the transactions can still reach a file without a name."""
+        stored = self._store.tree.scan(*keys.kind_range(0, keys.ORPHAN))
+        self._all = {int.from_bytes(keys.rest_of(key)) for key, _ in stored}
+        self._due = set(self._all)
+        self._wake = trio.Event()
+
+    def add(self, file: int) -> None:
+        self._all.add(file)
+        self.released(file)
+
+    def released(self, file: int) -> None:
+        """To be called when a file stops being `in_use`."""
+        if file in self._all:
+            self._due.add(file)
+            self._wake.set()
+
+    async def run(self) -> None:
+        while True:
+            await trio.sleep(_DELAY)
+            self._wake = trio.Event()
+            try:
+                await self.reclaim()
+            except TxfsError as error:
+                log.warning("cannot free the space of deleted files: %s", error)
+            await self._wake.wait()
+
+    async def reclaim(self) -> None:
+        """Purges the orphans that nobody uses. It needs no locks, since nothing leads to them."""
+        size = _BATCH
+        while self._due and not (self._store.failure or self._store.options.read_only):
+            await self._writer.wait_ready()
+            batch = [self._due.pop() for _ in range(min(size, len(self._due)))]
+            unused = [file for file in batch if not self.in_use(file)]
+            try:
+                self._purge(unused)
+            except TxfsError as error:
+                # Only a damaged orphan is given up, and only once it has failed on its own.
+                if size > 1 or error.errno == errno.ENOSPC:
+                    self._due.update(unused)
+                if size == 1:
+                    raise
+                size //= 2
+                if error.errno == errno.ENOSPC:
+                    await self._writer.force()
+            await trio.lowlevel.checkpoint()
+
+    def _purge(self, files: list[int]) -> None:
+        draft = self._store.draft()
+        for file in files:
+            # The install that named it may have failed, or only been a trial.
+            if draft.tree.get(keys.orphan_key(file)):
+                draft.purge(file)
+                draft.delete(keys.orphan_key(file))
+        if draft.records:
+            self._store.commit(draft, shrinks=True)
+            self._writer.committed()
+        self._all.difference_update(files)

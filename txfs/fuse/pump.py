@@ -1,0 +1,72 @@
+"""Feeds requests to pyfuse3 without a task switch between one and the next.
+
+pyfuse3's workers take a lock and wait for the device before each request. Under trio that is two
+turns of the scheduler and a sleep, which cost more than most requests do. pyfuse3 reaches trio
+through one module attribute, so that its asyncio support can stand in, and this does the same.
+"""
+
+import contextlib
+import os
+import select
+import time
+import types
+
+import pyfuse3
+import trio
+
+# Background work and requests that were waiting get their turn this often.
+_SLICE = 0.0005
+# A program's next call usually comes sooner than this, and waking from a sleep takes longer.
+_LINGER = 0.00005
+_IDLE_WORKERS = 4
+
+
+class _Pump:
+    def __init__(self) -> None:
+        self._poller = select.poll()
+        self._device: int | None = None
+        self._sleeper = trio.Lock()
+        self._closed = False
+        self._worker: trio.lowlevel.Task | None = None
+        self._slice_ends = 0.0
+        # With one processor, lingering would only keep the program from making its call.
+        self._linger = _LINGER if len(os.sched_getaffinity(0)) > 1 else 0.0
+
+    async def wait_readable(self, device: int) -> None:
+        if self._device is None:
+            self._device = device
+            self._poller.register(device, select.POLLIN)
+        poll, now, worker = self._poller.poll, time.monotonic(), trio.lowlevel.current_task()
+        # Any other worker is new, or has had to wait: the loop has more to do than lingering.
+        if worker is self._worker:
+            if now > self._slice_ends:
+                await trio.lowlevel.cancel_shielded_checkpoint()
+                now = time.monotonic()
+                self._slice_ends = now + _SLICE
+            give_up = now + self._linger
+            while not self._closed:
+                if poll(0):
+                    return
+                if time.monotonic() > give_up:
+                    break
+        async with self._sleeper:
+            # The read that follows blocks, and another worker may have taken the request.
+            while not self._closed and not poll(0):
+                await trio.lowlevel.wait_readable(device)
+        if self._closed:
+            raise trio.ClosedResourceError
+        self._worker, self._slice_ends = worker, time.monotonic() + _SLICE
+
+    def notify_closing(self, device: int) -> None:
+        self._closed = True
+        trio.lowlevel.notify_closing(device)
+
+
+async def serve_requests(max_tasks: int) -> None:
+    """Runs `pyfuse3.main`."""
+    pump = _Pump()
+    lowlevel = types.SimpleNamespace(**vars(trio.lowlevel))
+    lowlevel.wait_readable, lowlevel.notify_closing = pump.wait_readable, pump.notify_closing
+    stand_in = {**vars(trio), "lowlevel": lowlevel, "Lock": contextlib.nullcontext}
+    vars(pyfuse3)["trio"] = types.SimpleNamespace(**stand_in)
+    await pyfuse3.main(_IDLE_WORKERS, max_tasks)
