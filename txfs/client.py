@@ -26,7 +26,7 @@ _MAX_KNOWN_ROOTS = 64
 
 _open_scopes: weakref.WeakSet[Scope] = weakref.WeakSet()
 _enclosing_savepoints: ContextVar[tuple[str, ...]] = ContextVar("txfs_savepoints", default=())
-_known_roots: dict[str, int] = {}  # mount points that `commit_files` has met, with their mount ids
+_known_roots: dict[str, Location] = {}  # mount points that have been used before
 
 
 class Change(NamedTuple):
@@ -169,10 +169,10 @@ def transaction(
     If `dir` is already inside a transaction, as under `txfs run`, this begins a part of that one:
     committing keeps the part, and aborting undoes only the part.
     """
-    location = locate(os.fsdecode(dir))
+    location, handle = _open_control(os.fsdecode(dir))
     directory = location.file_path()
     if location.transaction is not None:
-        guest = Guest(location, Control(location.root), location.transaction)
+        guest = Guest(location, handle, location.transaction)
         enclosing = [*inherited_savepoints(), *_enclosing_savepoints.get()]
         return Transaction(nest(guest, enclosing, read_only), directory)
     words = options(
@@ -180,7 +180,7 @@ def transaction(
     )
     if name is not None:
         words += ["--", name]
-    return Transaction(begin(location, Control(location.root), words), directory)
+    return Transaction(begin(location, handle, words), directory)
 
 
 def resume(dir: AnyPath, name: str) -> Transaction:
@@ -208,7 +208,8 @@ def commit_files(
     `files` maps each path to its new content, or to None to delete it. Missing directories are
     made. If `dir` is inside a transaction, the changes join that one.
     """
-    handle, root, directory = _open_control(os.fsdecode(dir))
+    location, handle = _open_control(os.fsdecode(dir))
+    root, directory = location.root, join(location.root, location.file_path())
     with handle:
         umask = proc_field("/proc/thread-self/status", b"Umask").strip()
         words: list[str | bytes] = ["commit_files", "--umask", umask]
@@ -234,26 +235,23 @@ def path_from_root(root: str, directory: str, path: AnyPath) -> str:
     return relative or "."
 
 
-def _open_control(directory: str) -> tuple[Control, str, str]:
-    """The `ctl` that governs `directory`, the root that holds it, and `directory` resolved."""
-    if (known_id := _known_roots.get(directory)) is not None:
+def _open_control(directory: str) -> tuple[Location, Control]:
+    """Where `directory` lies, and the `ctl` that governs it."""
+    if known := _known_roots.get(directory):
         # Reading the mount table costs as much as a small commit. But what is mounted here may
         # have changed, and writing to some ordinary file named `ctl` would pass for success.
         with contextlib.suppress(TxfsError):
             handle = Control(directory)
-            if mount_id(handle.descriptor) == known_id:
-                return handle, directory, directory
+            if mount_id(handle.descriptor) == known.mount.id:
+                return known, handle
             handle.close()
     location = locate(directory)
-    _remember(directory, location)
-    return Control(location.root), location.root, join(location.root, location.file_path())
-
-
-def _remember(directory: str, location: Location) -> None:
-    if directory == location.mount.point:
+    location.file_path()  # Refuses a control file.
+    if directory == location.mount.point and not location.is_bound:
         if len(_known_roots) >= _MAX_KNOWN_ROOTS:
             _known_roots.clear()
-        _known_roots[directory] = location.mount.id
+        _known_roots[directory] = location
+    return location, Control(location.root)
 
 
 def _bytes(data: str | bytes) -> bytes:

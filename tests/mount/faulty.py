@@ -3,7 +3,7 @@
 import sys
 
 from txfs.cli.main import main
-from txfs.fs import bypath, directories, namespace
+from txfs.fs import contents, directories, namespace
 from txfs.fuse import listing, recall
 
 
@@ -22,7 +22,8 @@ def fail_after(owner, name, strikes):
 if __name__ == "__main__":
     fail_after(namespace, "rename", lambda tx, caller, old, new, *_: new[1] == b"bug")
     fail_after(directories, "lookup", lambda reader, directory, name, *_: name == b"lookup-bug")
-    fail_after(bypath.contents, "write", lambda *arguments: b"bug" in arguments)
+    for change in "write", "replace":
+        fail_after(contents, change, lambda *arguments: b"bug" in arguments)
     fail_after(listing, "entry", lambda node, inode, *_: inode.mode & 0o777 == 0o123)
     fail_after(recall.inodes, "unpack_delta", lambda value: b"\xcd\x81\x53" in value)  # 0o100523
     sys.exit(main())

@@ -15,7 +15,7 @@ import pyfuse3
 import trio
 
 # Background work and requests that were waiting get their turn this often.
-_SLICE = 0.0005
+_SLICE = 0.001
 # A program's next call usually comes sooner than this, and waking from a sleep takes longer.
 _LINGER = 0.00005
 _IDLE_WORKERS = 4

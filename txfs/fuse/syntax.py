@@ -85,11 +85,17 @@ def split(request: bytes) -> list[bytes]:
         if piece.lastindex > 1:
             if not in_word:
                 words.append([])
-            words[-1].append(_ESCAPE.sub(_unescape, text) if piece.lastindex == 4 else text)
+            words[-1].append(_unescaped(text) if piece.lastindex == 4 else text)
         in_word = piece.lastindex > 1
     raise TxfsError(
         errno.E2BIG, f"a request holds at most {_MOST_PIECES} words, blanks and escapes"
     )
+
+
+def _unescaped(text: bytes) -> bytes:
+    """Programs escape only backslashes and quotes, and for those there is a quicker way."""
+    parts = [part.replace(b'\\"', b'"') for part in text.split(b"\\\\")]
+    return _ESCAPE.sub(_unescape, text) if b"\\" in b"".join(parts) else b"\\".join(parts)
 
 
 def _unescape(match: re.Match[bytes]) -> bytes:

@@ -40,7 +40,9 @@ class Node:
         if self.level:
             self.weight = weight + CHILD_WEIGHT * len(self.keys)
         else:
-            loose = [value for value in self.values if type(value) is Loose]
+            loose = []
+            if Loose in set(map(type, self.values)):
+                loose = [value for value in self.values if type(value) is Loose]
             self.loose = len(loose)
             self.weight = weight + sum(map(len, self.values))
             self.weight += LOOSE_WEIGHT * len(loose) - sum(map(len, loose))

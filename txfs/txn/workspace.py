@@ -8,6 +8,7 @@ merge. An item with an empty value is deleted. A page is held in one of three wa
 - as a patch of the atoms that it wrote, when others may write the rest of the page.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -102,7 +103,7 @@ class Workspace:
         first, last = pages_for(offset), end // PAGE
         if last - first >= BULK_PAGES:
             view = memoryview(data)[first * PAGE - offset : last * PAGE - offset]
-            self._map(file, first, self._store.write_bulk(view))
+            self._map(file, first, self._write_private(view))
             pages = [*range(offset // PAGE, first), *range(last, pages_for(end))]
         else:
             pages = [*range(offset // PAGE, pages_for(end))]
@@ -161,10 +162,14 @@ class Workspace:
                 self._runs.discard(extent.start, extent.pages)
                 self._store.space.give_back([(extent.start, extent.pages)])
 
-    def _map(self, file: int, page: int, extents: list[Extent]) -> None:
+    def _write_private(self, data: bytes | memoryview) -> list[Extent]:
+        extents = self._store.write_bulk(data)
         self._runs = self._runs or RunSet()
         for extent in extents:
             self._runs.add(extent.start, extent.pages)
+        return extents
+
+    def _map(self, file: int, page: int, extents: list[Extent]) -> None:
         for extent in extents:
             self._punch(file, page, page + extent.pages)
             self.changes.tree.put(page_key(file, page), extent.pack())
@@ -172,22 +177,26 @@ class Workspace:
 
     def spill(self) -> None:
         """Moves the whole-page copies to fresh pages, which a commit only has to name."""
-        run: list[bytes] = []
-        file = first = 0
-        for key in sorted(self._loose):
-            value = self.changes.tree.get(key)
-            if type(value) is not Loose:
-                continue
-            if key != page_key(file, first + len(run)) or len(run) == EXTENT_PAGES:
-                self._spill_run(file, first, run)
-                file, first, run = key_file(key), key_page(key), []
-            run.append(value[1:].ljust(PAGE, b"\0"))
-        self._spill_run(file, first, run)
+        tree = self.changes.tree
+        copies = [
+            (key, copy) for key in sorted(self._loose) if type(copy := tree.get(key)) is Loose
+        ]
+        for start in range(0, len(copies), EXTENT_PAGES):
+            some = copies[start : start + EXTENT_PAGES]
+            keys = (key for key, _ in some)
+            for extent in self._write_private(b"".join(c[1:].ljust(PAGE, b"\0") for _, c in some)):
+                self._name_spilled(list(itertools.islice(keys, extent.pages)), extent)
         self._loose.clear()
 
-    def _spill_run(self, file: int, first: int, pages: list[bytes]) -> None:
-        if pages:
-            self._map(file, first, self._store.write_bulk(b"".join(pages)))
+    def _name_spilled(self, keys: list[bytes], extent: Extent) -> None:
+        """One write holds the pages of many files. Each run of a file gets its part of it."""
+        tree, first = self.changes.tree, 0
+        for index, key in enumerate(keys, 1):
+            if keys[index : index + 1] == [page_key(key_file(key), key_page(key) + 1)]:
+                tree.delete(keys[index])
+            else:
+                tree.put(keys[first], extent.part(first, index).pack())
+                first = index
 
     def mark(self) -> Changes:
         """The present state, which stays as it is. Count down `marks` when done with it."""
