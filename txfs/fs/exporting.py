@@ -11,9 +11,10 @@ from txfs.errors import TxfsError
 from txfs.fs import directories, keys, xattrs
 from txfs.fs import inode as inodes
 from txfs.fs.check import surviving_names
+from txfs.fs.hosttree import HostTree, appearing
 from txfs.fs.inode import Inode
 from txfs.fs.invariants import readable_items
-from txfs.fs.offline import HostTree, Progress, appearing, host_errors, no_progress, reading
+from txfs.fs.offline import Progress, host_errors, no_progress, reading
 from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.layout import (

@@ -15,7 +15,8 @@ from txfs.fs import inode as inodes
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
 from txfs.fs.bypath import Perform
-from txfs.fs.offline import HostTree, Progress, host_errors, no_progress, writing
+from txfs.fs.hosttree import HostTree
+from txfs.fs.offline import Progress, host_errors, no_progress, writing
 from txfs.fs.volume import Volume
 from txfs.store.store import Store
 from txfs.text import show

@@ -15,7 +15,6 @@ _FSCONFIG_CMD_CREATE = 6
 _CLOEXEC = 1
 _PR_SET_PDEATHSIG = 1
 _MNT_DETACH = 2
-_NUDGE_INTERVAL = 0.25
 _LIBC = ctypes.CDLL(None, use_errno=True)
 
 
@@ -38,22 +37,6 @@ def controlled(device: bytes, background_requests: int) -> Iterator[None]:
             with open(_open_control(f"{number}/{name}"), "w") as setting:
                 setting.write(str(background_requests))
         yield
-
-
-@contextlib.contextmanager
-def never_stuck_reading() -> Iterator[None]:
-    """Interrupts the loop now and then.
-
-    pyfuse3 polls for a request and then reads it, blocking. If its process is killed in between,
-    the kernel takes the request back, and no timer would fire until the next one came.
-    """
-    previous = signal.signal(signal.SIGALRM, lambda *_: None)
-    signal.setitimer(signal.ITIMER_REAL, _NUDGE_INTERVAL, _NUDGE_INTERVAL)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
 
 
 def unmount(mountpoint: str) -> None:

@@ -107,7 +107,6 @@ async def _answer(
         with (
             trio.open_signal_receiver(*_STOPPING) as signals,
             connection.controlled(device, MAX_WAITERS + 64),
-            connection.never_stuck_reading(),
         ):
             async with trio.open_nursery() as nursery:
 

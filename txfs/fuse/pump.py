@@ -8,8 +8,10 @@ through one module attribute, so that its asyncio support can stand in, and this
 import contextlib
 import os
 import select
+import signal
 import time
 import types
+from collections.abc import Iterator
 
 import pyfuse3
 import trio
@@ -19,6 +21,7 @@ _SLICE = 0.001
 # A program's next call usually comes sooner than this, and waking from a sleep takes longer.
 _LINGER = 0.00005
 _IDLE_WORKERS = 4
+_NUDGE_INTERVAL = 0.25
 
 
 class _Pump:
@@ -62,6 +65,22 @@ class _Pump:
         trio.lowlevel.notify_closing(device)
 
 
+@contextlib.contextmanager
+def _never_stuck_reading() -> Iterator[None]:
+    """Interrupts the loop now and then.
+
+    pyfuse3 polls for a request and then reads it, blocking. If its process is killed in between,
+    the kernel takes the request back, and no timer would fire until the next one came.
+    """
+    previous = signal.signal(signal.SIGALRM, lambda *_: None)
+    signal.setitimer(signal.ITIMER_REAL, _NUDGE_INTERVAL, _NUDGE_INTERVAL)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+
+
 async def serve_requests(max_tasks: int) -> None:
     """Runs `pyfuse3.main`."""
     pump = _Pump()
@@ -69,4 +88,5 @@ async def serve_requests(max_tasks: int) -> None:
     lowlevel.wait_readable, lowlevel.notify_closing = pump.wait_readable, pump.notify_closing
     stand_in = {**vars(trio), "lowlevel": lowlevel, "Lock": contextlib.nullcontext}
     vars(pyfuse3)["trio"] = types.SimpleNamespace(**stand_in)
-    await pyfuse3.main(_IDLE_WORKERS, max_tasks)
+    with _never_stuck_reading():
+        await pyfuse3.main(_IDLE_WORKERS, max_tasks)

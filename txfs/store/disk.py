@@ -11,6 +11,9 @@ from txfs.text import show
 
 # A killed daemon's lock outlives the signal by the moment that its exit takes.
 _LOCK_PATIENCE = 1.0
+_BULK_READ = 64 << 10
+_STREAM = 64 << 20
+_STREAM_STEP = 4 << 20
 
 
 class Disk(Protocol):
@@ -44,6 +47,7 @@ class HostDisk:
         self.label = show(path)
         self._access = os.O_RDONLY if read_only else os.O_RDWR
         self._files: dict[str, int] = {}
+        self._stream = 0, 0
         try:
             if create and not os.path.lexists(path):
                 _make_directory(os.path.abspath(path), 0o700)
@@ -99,7 +103,20 @@ class HostDisk:
             os.ftruncate(self._file(name), size)
 
     def read(self, name: str, offset: int, length: int) -> bytes:
-        return os.pread(self._file(name), length, offset)
+        data = os.pread(self._file(name), length, offset)
+        if length >= _BULK_READ:
+            self._drop_behind(self._file(name), offset, offset + length)
+        return data
+
+    def _drop_behind(self, descriptor: int, start: int, end: int) -> None:
+        """The kernel caches what it reads from the mount. A long stream need not be there twice."""
+        began, last = self._stream
+        if not 0 <= start - last <= _STREAM_STEP:
+            began = start
+        elif end - began > _STREAM and end // _STREAM_STEP > last // _STREAM_STEP:
+            behind = (end // _STREAM_STEP - 1) * _STREAM_STEP
+            os.posix_fadvise(descriptor, behind, _STREAM_STEP, os.POSIX_FADV_DONTNEED)
+        self._stream = began, end
 
     def write(self, name: str, offset: int, data: bytes | memoryview) -> None:
         done = os.pwrite(self._file(name), data, offset)
