@@ -11,9 +11,6 @@ from txfs.text import show
 
 # A killed daemon's lock outlives the signal by the moment that its exit takes.
 _LOCK_PATIENCE = 1.0
-_BULK_READ = 64 << 10
-_STREAM = 64 << 20
-_STREAM_STEP = 4 << 20
 
 
 class Disk(Protocol):
@@ -40,6 +37,32 @@ class Disk(Protocol):
     def close(self) -> None: ...
 
 
+class _Stream:
+    """Keeps a long run of reads or writes from filling the host's cache. It is only advice.
+
+    The kernel caches what is read from the mount anyway. Written pages start on their way to the
+    disk, so the commit finds little left to sync, and are dropped at a later step.
+    """
+
+    _BULK = 64 << 10
+    _STEP = 4 << 20
+    _LONG = 64 << 20
+
+    def __init__(self) -> None:
+        self._span = 0, 0
+
+    def note(self, descriptor: int, start: int, end: int) -> None:
+        if end - start < self._BULK:
+            return
+        began, last = self._span
+        if not 0 <= start - last <= self._STEP:
+            began = start
+        elif end - began > self._LONG + self._STEP and end // self._STEP > last // self._STEP:
+            behind = end // self._STEP * self._STEP - self._LONG
+            os.posix_fadvise(descriptor, behind, self._LONG, os.POSIX_FADV_DONTNEED)
+        self._span = began, end
+
+
 class HostDisk:
     """A store's directory on the host, held under an exclusive lock."""
 
@@ -47,7 +70,7 @@ class HostDisk:
         self.label = show(path)
         self._access = os.O_RDONLY if read_only else os.O_RDWR
         self._files: dict[str, int] = {}
-        self._stream = 0, 0
+        self._reads, self._writes = _Stream(), _Stream()
         try:
             if create and not os.path.lexists(path):
                 _make_directory(os.path.abspath(path), 0o700)
@@ -104,24 +127,14 @@ class HostDisk:
 
     def read(self, name: str, offset: int, length: int) -> bytes:
         data = os.pread(self._file(name), length, offset)
-        if length >= _BULK_READ:
-            self._drop_behind(self._file(name), offset, offset + length)
+        self._reads.note(self._file(name), offset, offset + length)
         return data
-
-    def _drop_behind(self, descriptor: int, start: int, end: int) -> None:
-        """The kernel caches what it reads from the mount. A long stream need not be there twice."""
-        began, last = self._stream
-        if not 0 <= start - last <= _STREAM_STEP:
-            began = start
-        elif end - began > _STREAM and end // _STREAM_STEP > last // _STREAM_STEP:
-            behind = (end // _STREAM_STEP - 1) * _STREAM_STEP
-            os.posix_fadvise(descriptor, behind, _STREAM_STEP, os.POSIX_FADV_DONTNEED)
-        self._stream = began, end
 
     def write(self, name: str, offset: int, data: bytes | memoryview) -> None:
         done = os.pwrite(self._file(name), data, offset)
         while done < len(data):
             done += os.pwrite(self._file(name), memoryview(data)[done:], offset + done)
+        self._writes.note(self._file(name), offset, offset + done)
 
     def sync(self, name: str) -> None:
         os.fdatasync(self._file(name))
