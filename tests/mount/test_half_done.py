@@ -8,6 +8,8 @@ import pytest
 
 from tests.mount.support import PATIENT, Background, fails_with, opened, promptly, wait_for_waiters
 
+CAPABILITY = b"\1\0\0\2\1" + bytes(15)
+
 
 @pytest.mark.parametrize("command", ["commit", "prepare", "savepoint s", "rollback before"])
 def test_a_command_that_waits_cannot_be_cut_in_two(make_mount, command):
@@ -59,7 +61,7 @@ def test_a_descriptor_made_to_append_after_open_does_not_overwrite_a_commit(moun
     "give",
     [
         lambda path: path.chmod(0o4755),
-        lambda path: os.setxattr(path, "security.capability", b"\1\0\0\2\1" + bytes(15)),
+        lambda path: os.setxattr(path, "security.capability", CAPABILITY),
     ],
 )
 def test_a_privilege_is_not_given_to_an_uncommitted_write(make_mount, give):
@@ -83,3 +85,27 @@ def test_a_read_only_mount_refuses_writes_however_much_it_has_recovered(mount):
     with fails_with(errno.EROFS):
         promptly(os.mkdir, mount.path / "d")
     assert len(mount.run("ls").stdout.split()) == 60
+
+
+@pytest.mark.parametrize("command", ["append tool 1", "add tool 1"])
+def test_a_change_that_waited_still_takes_the_privilege_given_meanwhile(make_mount, command):
+    mount = make_mount(PATIENT)
+    (mount.path / "tool").write_text("1")
+    giver, tx = mount.begin("giver"), mount.begin("t")
+    os.setxattr(giver / "tool", "security.capability", CAPABILITY)
+    change = Background(mount.ctl, command, tx)
+    wait_for_waiters(mount)
+    mount.commit(giver)
+    change.result()
+    mount.commit(tx)
+    assert os.listxattr(mount.path / "tool") == []
+
+
+def test_a_savepoint_may_take_the_name_of_a_finished_run(mount):
+    tx = mount.begin("t")
+    with opened(tx / ".txfs" / "ctl", os.O_RDWR) as ctl:
+        for command in b"savepoint a --attached", b"release a", b"savepoint a":
+            os.write(ctl, command)
+    (tx / "f").touch()
+    mount.commit(tx)
+    assert os.listdir(mount.path) == ["f"]

@@ -1,7 +1,6 @@
 """The changes that commands ask for by path. Each step is an operation that may wait."""
 
 import errno
-import functools
 import stat
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -73,13 +72,11 @@ class Editor:
     async def add(self, path: bytes, amount: int) -> None:
         with _Naming(path):
             commuting.check_amount(amount)
-            file = await self._perform(functools.partial(self._open_for_later, path))
-            await self._perform(lambda tx: commuting.add(tx, file, amount))
+            await self._at_commit(path, lambda tx, file: commuting.add(tx, file, amount))
 
     async def append(self, path: bytes, data: bytes) -> None:
         with _Naming(path):
-            file = await self._perform(functools.partial(self._open_for_later, path))
-            await self._perform(lambda tx: commuting.append(tx, file, data))
+            await self._at_commit(path, lambda tx, file: commuting.append(tx, file, data))
 
     async def apply(self, files: list[tuple[bytes, bytes | None]]) -> None:
         """Puts each file, or deletes it if it comes with None."""
@@ -117,14 +114,24 @@ class Editor:
         with _Naming(path):
             await self._perform(delete)
 
-    def _open_for_later(self, path: bytes, tx: Transaction) -> int:
-        """A file whose contents change at commit loses its privileges now."""
-        file, inode = self._open(tx, path, self._resolve_in_turn(tx, path), parents=False)
-        if lost := privileges.lock(tx, self._caller, file, inode):
-            delta = inodes.edit(tx, file)
-            privileges.drop(tx, file, inode, delta, lost)
-            inodes.save(tx, file, delta)
-        return file
+    async def _at_commit(self, path: bytes, record: Callable[[Transaction, int], None]) -> None:
+        """The file loses its privileges in the same step, so that no wait can come between."""
+
+        def open_file(tx: Transaction) -> tuple[int, Inode]:
+            return self._open(tx, path, self._resolve_in_turn(tx, path), parents=False)
+
+        def change(tx: Transaction) -> None:
+            inode = attributes.get(tx, file, ACCESS)
+            self._caller.require(inode, MAY_WRITE)
+            lost = privileges.lock(tx, self._caller, file, inode)
+            record(tx, file)
+            if lost:
+                delta = inodes.edit(tx, file)
+                privileges.drop(tx, file, inode, delta, lost)
+                inodes.save(tx, file, delta)
+
+        file, _ = await self._perform(open_file)
+        await self._perform(change)
 
     def _open(self, tx: Transaction, path: bytes, place: Place, parents: bool) -> tuple[int, Inode]:
         """The file to write, made if it is missing."""

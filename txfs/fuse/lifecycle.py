@@ -79,8 +79,7 @@ class Lifecycle:
             )
         try:
             await self.flush(session, tx)
-            self._require_no_part_open(tx, runs=True)
-            await self._manager.freeze(tx)
+            await self._manager.freeze(tx, partial(self._require_no_part_open, tx, runs=True))
             await self._recall.commit(tx, partial(self._views.retire, tx))
         except TxfsError:
             if tx.state is State.DOOMED:
@@ -89,8 +88,7 @@ class Lifecycle:
 
     async def prepare(self, session: Session, tx: Transaction) -> None:
         await self.flush(session, tx)
-        self._require_no_part_open(tx, runs=True)
-        await self._manager.prepare(tx)
+        await self._manager.prepare(tx, partial(self._require_no_part_open, tx, runs=True))
 
     def _require_no_part_open(self, tx: Transaction, runs: bool = False) -> None:
         nesting = self._nesting.get(tx)
@@ -172,15 +170,15 @@ class Lifecycle:
             tx.check_writable()
         self._require_no_part_open(tx)
         tx.savepoint(name)
+        nesting = self._nesting.setdefault(tx, Nesting())
+        nesting.keep_only(tx.savepoints.keys() - {name})
         if nested:
-            nesting = self._nesting.setdefault(tx, Nesting())
-            nesting.keep_only(set(tx.savepoints))
             nesting.enter(name, inside)
 
     async def rollback(
         self, session: Session, tx: Transaction, name: bytes, abandoned: bool = False
     ) -> None:
-        """An `abandoned` savepoint cannot wait or be refused: its run's caller is going on."""
+        """One that is `abandoned` cannot wait or be refused: its run's caller is going on."""
         tx.check_usable()
         tx.saved(name)
         if tx.kept:

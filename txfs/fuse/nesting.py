@@ -26,7 +26,6 @@ class Nesting:
         return any(name in savepoints for name in self._runs)
 
     def enter(self, name: bytes, inside: bytes | None) -> None:
-        self._runs.pop(name, None)
         run, others = _Run(inside), dict(self._runs)
         while inside and (outer := others.pop(inside, None)):
             inside = outer.inside

@@ -304,11 +304,12 @@ class Manager:
         self._forget(tx, "aborts")
         await self.writer.sync(number)
 
-    async def freeze(self, tx: Transaction) -> None:
-        """The first step of a commit or a prepare. Its changes are final from here on."""
+    async def freeze(self, tx: Transaction, check: Callable[[], None] = lambda: None) -> None:
+        """The first step of a commit or a prepare. Its changes are final once `check` passes."""
         if tx.state is State.ACTIVE and tx.workspace.loose_bytes > _SPILL_AT_COMMIT:
             await self.perform(tx, lambda tx: tx.workspace.spill())
         tx.check_usable()
+        check()
         self._stop(tx, State.ENDING)
 
     def thaw(self, tx: Transaction, reason: TxfsError) -> None:
@@ -335,11 +336,11 @@ class Manager:
         await self.freeze(tx)
         await self.writer.sync(await self.install(tx))
 
-    async def prepare(self, tx: Transaction) -> None:
+    async def prepare(self, tx: Transaction, check: Callable[[], None] = lambda: None) -> None:
         if not tx.prepared:
             tx.check_usable()
             tx.check_writable()
-            await self.freeze(tx)
+            await self.freeze(tx, check)
             await self._with_draft(tx, self._prepare)
         await self.writer.sync(self.store.tree.number)
 
