@@ -1,6 +1,7 @@
 """Fixtures for every test that needs a real mount."""
 
 import contextlib
+import itertools
 import shutil
 import signal
 import tempfile
@@ -9,9 +10,12 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("tests.mounts")
+pytest.register_assert_rewrite("tests.support")
 
-from tests.mounts import Mount, execute, mount_points  # noqa: E402
+from tests.support.mounts import PATIENCE, Mount, execute, mount_points  # noqa: E402
+from tests.support.posix import Place  # noqa: E402
+
+_numbers = itertools.count()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -74,3 +78,49 @@ def make_mount(scratch, request):
 def mount(make_mount):
     """A new, empty mount with the default options."""
     return make_mount()
+
+
+@pytest.fixture(scope="module")
+def _module_mount():
+    """One mount for each module, since mounting costs more than most tests of POSIX do."""
+    directory = Path(tempfile.mkdtemp(prefix="txfs-test-")).resolve()
+    directory.chmod(0o755)
+    mount = Mount(directory, "allow_other,dev,suid")
+    try:
+        mount.mount()
+        yield mount
+    finally:
+        mount.close()
+        shutil.rmtree(directory)
+
+
+@pytest.fixture
+def shared_mount(_module_mount):
+    """A mount that the module's other tests use too."""
+    # Only the daemon's death frees a process that waits for it.
+    watchdog = threading.Timer(2 * PATIENCE + 5, _module_mount.kill)
+    watchdog.daemon = True
+    watchdog.start()
+    if not _module_mount.is_served():
+        _module_mount.remount()
+    yield _module_mount
+    watchdog.cancel()
+    for name in _module_mount.transactions():
+        _module_mount.abort(name)
+
+
+@pytest.fixture
+def home(shared_mount):
+    """An empty directory on the shared mount."""
+    directory = shared_mount.path / f"test{next(_numbers)}"
+    directory.mkdir()
+    directory.chmod(0o755)
+    return directory
+
+
+@pytest.fixture(params=["plain", "view"])
+def place(request, shared_mount, home):
+    """An empty directory, plain or in a view. What a test leaves in a view must then commit."""
+    place = Place(shared_mount, home, request.param == "view")
+    yield place
+    place.settle()

@@ -23,17 +23,25 @@ __all__ = [
 TYPE_CHECKING = False  # importing it from `typing` would slow down every command
 
 if TYPE_CHECKING:
-    from txfs.client import Change, Transaction, commit_files, resume, status, transaction
-    from txfs.snapshots import Snapshot, Snapshots
+    from txfs.client.snapshots import Snapshot, Snapshots
+    from txfs.client.transactions import (
+        Change,
+        Transaction,
+        commit_files,
+        resume,
+        status,
+        transaction,
+    )
 else:
 
     def __getattr__(name):
         # The command line and the daemon import this package too, and need none of the API.
         if name not in __all__:
             raise AttributeError(f"module 'txfs' has no attribute {name!r}")
-        from txfs import client, snapshots
+        from txfs.client import snapshots, transactions
 
-        value = globals()[name] = getattr(client if hasattr(client, name) else snapshots, name)
+        home = transactions if hasattr(transactions, name) else snapshots
+        value = globals()[name] = getattr(home, name)
         return value
 
     def __dir__():

@@ -3,6 +3,8 @@
 import errno
 import os
 
+from txfs.text import show
+
 
 class TxfsError(OSError):
     """An operation failed. `errno` says how, and `str()` names the cause."""
@@ -33,3 +35,12 @@ class DamageError(TxfsError):
 
     def __init__(self, message: str) -> None:
         super().__init__(errno.EIO, message)
+
+
+def describe(error: OSError) -> str:
+    """Any error of the system as one line for the user."""
+    if isinstance(error, TxfsError) or error.strerror is None:
+        return str(error)
+    if isinstance(error.filename, str | bytes):
+        return f"{show(error.filename)}: {error.strerror}"
+    return error.strerror

@@ -1,5 +1,9 @@
 """Shows users' bytes as text that cannot forge a line or drive a terminal."""
 
+import re
+
+# Controls other than tab, line separators, overrides of direction, and bytes that are not UTF-8.
+_UNSAFE = "[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\udc80-\udcff]"
 _ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t", '"': '\\"', "\\": "\\\\"}
 
 
@@ -20,6 +24,11 @@ def show(name: str | bytes) -> str:
     if text and plain and '"' not in text and "\\" not in text:
         return text
     return '"' + "".join(_ESCAPES.get(char) or _printable(char) for char in text) + '"'
+
+
+def harmless(line: str) -> str:
+    """`line` with everything escaped that could end it or drive a terminal."""
+    return re.sub(_UNSAFE, lambda match: "".join(f"\\x{b:02x}" for b in encode(match[0])), line)
 
 
 def _printable(char: str) -> str:

@@ -4,8 +4,8 @@ import json
 import random
 import sys
 
-from tests.cli.support import Terminal, refusal, tree
-from tests.mounts import execute, txfs
+from tests.support.commands import Terminal, refusal, tree
+from tests.support.mounts import execute, txfs
 
 
 def test_snapshots(mount):

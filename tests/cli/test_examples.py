@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from tests.cli.support import tree
-from tests.mounts import CHECKOUT, execute
+from tests.support.commands import tree
+from tests.support.mounts import CHECKOUT, execute
 
 EXAMPLES = CHECKOUT / "examples"
 

@@ -7,8 +7,8 @@ from subprocess import PIPE
 
 import pytest
 
-from tests.cli.support import Terminal, refusal, tree
-from tests.mounts import PATIENCE, execute, has_exited, txfs, wait_until
+from tests.support.commands import Terminal, refusal, tree
+from tests.support.mounts import PATIENCE, execute, has_exited, txfs, wait_until
 
 # Reads `contested`, lets the test change it, and then writes it too.
 LOSER = "cat contested >/dev/null; echo read; read go; echo loser > contested"

@@ -8,8 +8,8 @@ from subprocess import PIPE
 
 import pytest
 
-from tests.cli.support import Terminal, make_second_writer_lose, refusal, tree
-from tests.mounts import PATIENCE, execute, txfs, wait_until
+from tests.support.commands import Terminal, make_second_writer_lose, refusal, tree
+from tests.support.mounts import PATIENCE, execute, txfs, wait_until
 
 ODD_NAMES = ["two words", "new\nline", "-dash", "it's", 'a"b\\c', "\x1b[2J", "\udcff", "n" * 255]
 

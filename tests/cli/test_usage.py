@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from tests.cli.support import refusal
-from tests.mounts import CHECKOUT, execute, txfs
+from tests.support.commands import refusal
+from tests.support.mounts import CHECKOUT, execute, txfs
 from txfs import __version__
 from txfs.cli.grammar import COMMANDS
 
@@ -46,7 +46,7 @@ def test_the_manual_has_every_command_and_option(page):
         (["run"], "needs a command"),
         (["run", "--", ""], "needs a command"),
         (["run", "--retry", "-1", "true"], "--retry"),
-        (["run", "--timeout", "nan", "true"], "seconds"),
+        (["run", "--timeout", "nan", "true"], "duration"),
         (["run", "--dry-run", "--ask", "true"], "--ask"),
         (["run", "--patch", "true"], "--dry-run"),
         (["run", "--in", "t", "--retry", "1", "true"], "--in"),

@@ -7,10 +7,10 @@ import stat
 import pytest
 import trio
 
-from txfs.fs import contents, keys, namespace, patching
-from txfs.fs import inode as inodes
+from txfs.changes import patching
+from txfs.changes.patching import Patcher, Version
+from txfs.fs import contents, inodes, keys, namespace
 from txfs.fs.access import SYSTEM
-from txfs.fs.patching import Patcher, Version
 from txfs.fs.volume import Volume
 from txfs.store.disk import HostDisk
 from txfs.store.recovery import open_store

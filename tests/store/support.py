@@ -8,10 +8,10 @@ import trio.testing
 
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.life import reopened
+from txfs.backup.check import check
 from txfs.fs import contents, paths
 from txfs.fs.access import SYSTEM
 from txfs.fs.bypath import Editor
-from txfs.fs.check import check
 from txfs.fs.volume import Volume
 from txfs.store.recovery import open_store
 from txfs.store.safe import MIN_SAFE_SIZE

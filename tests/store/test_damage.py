@@ -9,10 +9,10 @@ import pytest
 from tests.store.support import commit, new_store, on_volume, overwrite, problems, read
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.life import reopened
+from txfs.backup.check import check
 from txfs.errors import DamageError, TxfsError
 from txfs.fs import paths
 from txfs.fs.access import SYSTEM
-from txfs.fs.check import check
 from txfs.store import pagetable
 from txfs.store.layout import PAGE, PAGE_FILE, SAFE_FILE, Extent, pages_for
 from txfs.store.recovery import open_store

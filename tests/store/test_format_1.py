@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.mounts import txfs
-from txfs.fs.offline import reading
+from tests.support.mounts import txfs
+from txfs.backup.opening import reading
 
 MTIME = 1_700_000_000_123_456_789
 

@@ -8,8 +8,8 @@ import pytest
 from tests.store.support import commit, edited, new_store, on_volume, problems, put, read
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.life import reopened
+from txfs.backup.check import check
 from txfs.errors import TxfsError
-from txfs.fs.check import check
 from txfs.store.layout import PAGE, PAGE_FILE
 
 OLD = {b"changed": b"old" * 2000, b"deleted": b"old", b"bulk": None}

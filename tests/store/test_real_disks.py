@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from tests.mounts import execute, txfs
+from tests.support.mounts import execute, txfs
 
 OLD = random.Random(0).randbytes(300_000)
 

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from tests.mounts import CHECKOUT, PATIENCE, environment, mount_points, wait_until
+from tests.support.mounts import CHECKOUT, PATIENCE, environment, mount_points, wait_until
 from tools.bench import chart, report
 from tools.bench.catalog import BENCHMARKS
 from tools.bench.results import Goal, Result, Row

@@ -4,7 +4,7 @@ import errno
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.mounts import PATIENCE, wait_until
+from tests.support.mounts import PATIENCE, wait_until
 
 PATIENT = f"read_wait={PATIENCE},plain_wait={PATIENCE}"
 """Options under which no wait ends just because the machine is busy."""

@@ -2,7 +2,7 @@
 
 import os
 
-from tests.mounts import PATIENCE
+from tests.support.mounts import PATIENCE
 from tests.txn.support import PATIENT, await_waiters, fill, race
 
 

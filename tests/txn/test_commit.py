@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.mounts import PATIENCE, wait_until
+from tests.support.mounts import PATIENCE, wait_until
 from tests.txn.support import PATIENT, counter, fill
 
 

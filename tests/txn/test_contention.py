@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from tests.mounts import PATIENCE, wait_until
+from tests.support.mounts import PATIENCE, wait_until
 from tests.txn.support import PATIENT, await_waiters, counter, fill, pwrite
 from txfs.txn.locks import ESCALATE_AFTER
 

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from tests.mounts import PATIENCE
+from tests.support.mounts import PATIENCE
 from tests.txn.support import PATIENT, await_waiters, fill, pwrite
 
 

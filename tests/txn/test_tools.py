@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from tests.mounts import CHECKOUT, execute
+from tests.support.mounts import CHECKOUT, execute
 from tools.contention.simulation import Simulation, workload
 from tools.history import engine
 from tools.history.broken import FAULTS

@@ -13,7 +13,7 @@ import txfs
 from tools.bench import host
 from tools.bench.lab import BenchError, Lab, Process
 from tools.bench.sizes import GIB
-from txfs import control
+from txfs.client import protocol
 
 F = TypeVar("F", bound="Host")
 
@@ -182,7 +182,7 @@ class Txfs(Pyfuse):
         self.daemon = self.lab.start(*self.lab.txfs, *arguments, log=self.log)
 
     def settle(self) -> None:
-        control.send(str(self.path), "sync")
+        protocol.send(str(self.path), "sync")
 
     def counter(self, name: str) -> int:
         return int(txfs.status(self.path)["counters"][name])

@@ -1,1 +1,1 @@
-"""A seeded simulator of power cuts, kills and failing disks. docs/durability.md describes it."""
+"""A seeded simulator of power cuts, kills and failing disks. docs/internals/durability.md describes it."""

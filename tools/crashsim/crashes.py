@@ -11,8 +11,8 @@ from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.image import Image, Write
 from tools.crashsim.life import Life, Moment, reopened
 from tools.crashsim.model import Expected, Violation
+from txfs.backup.check import check
 from txfs.errors import TxfsError
-from txfs.fs.check import check
 from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS
 from txfs.store.root import read_roots
 

@@ -22,10 +22,10 @@ from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.image import Image
 from tools.crashsim.life import Life, reopened
 from tools.crashsim.model import Expected, Violation
+from txfs.backup import loading
+from txfs.backup.check import check
+from txfs.backup.dumpformat import DUMP_VERSION, MAGIC, read_frames
 from txfs.errors import TxfsError
-from txfs.fs import loading
-from txfs.fs.check import check
-from txfs.fs.dumpformat import DUMP_VERSION, MAGIC, read_frames
 from txfs.store.layout import encode
 from txfs.store.recovery import open_store
 from txfs.store.safe import Safe

@@ -15,8 +15,8 @@ from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.edits import NAMES, Edit, random_edits
 from tools.crashsim.life import Life
 from tools.crashsim.model import Changes, Expected, Files, State, Violation, changed
+from txfs.backup import dumping, loading
 from txfs.errors import TxfsError
-from txfs.fs import dumping, loading
 from txfs.fs.volume import Volume
 from txfs.store.store import Store
 from txfs.txn.transaction import Options, Transaction

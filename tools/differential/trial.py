@@ -12,7 +12,7 @@ from tools.differential.calls import Side
 from tools.differential.choices import Chooser, abridged
 from tools.differential.daemon import Daemon
 from tools.differential.trees import MismatchError, require_same
-from txfs import control
+from txfs.client import protocol
 
 MOUNT_OPTIONS = (
     "cache_size=1M,safe_size=64K",
@@ -87,7 +87,7 @@ class Trial:
 
     def _send(self, *words: str | bytes) -> None:
         self.history.append("  ctl " + " ".join(map(_brief, words)))
-        control.send(str(self._txfs.root), *words)
+        protocol.send(str(self._txfs.root), *words)
 
     # The model
 
@@ -200,7 +200,7 @@ class Trial:
     def _kill(self) -> None:
         if not self._in_transaction:
             self._close()
-        control.send(str(self._daemon.path), "sync")
+        protocol.send(str(self._daemon.path), "sync")
         self._daemon.kill()
         if self._in_transaction:
             self._return_to("committed")

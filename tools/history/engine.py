@@ -15,12 +15,12 @@ from tools.history.memory import MemoryDisk, simulate
 from tools.history.model import DIRECTORY_MODE, FILE_MODE, READS, Op, Record, Scene
 from tools.history.search import Failure, check
 from tools.history.workload import Client, Style
+from txfs.backup.check import check as check_store
 from txfs.errors import TxfsError
 from txfs.fs import attributes, contents, directories, keys, namespace, xattrs
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
 from txfs.fs.bypath import Editor
-from txfs.fs.check import check as check_store
 from txfs.fs.volume import Volume
 from txfs.store.recovery import open_store
 from txfs.store.store import StoreOptions

@@ -9,8 +9,9 @@ import signal
 import sys
 import time
 
-from txfs.cli.namespace import adopt_orphans, signal_on_parent_death
-from txfs.cli.terminal import complain, describe
+from txfs.cli.binding import adopt_orphans, signal_on_parent_death
+from txfs.cli.terminal import complain
+from txfs.errors import describe
 from txfs.text import show
 
 TYPE_CHECKING = False

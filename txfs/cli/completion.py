@@ -4,10 +4,10 @@ import contextlib
 import os
 from argparse import Action, Namespace
 
-from txfs import control
 from txfs.cli.grammar import COMMANDS, subcommands
 from txfs.cli.parser import Parser
-from txfs.location import locate
+from txfs.client import protocol
+from txfs.client.location import locate
 from txfs.text import show
 
 # Each shell falls back on file names when none of the suggestions fits.
@@ -95,6 +95,6 @@ def _values(action: Action, directory: str) -> list[str]:
 
 def _names(directory: str, key: str, *request: str) -> list[str]:
     with contextlib.suppress(OSError):
-        reply = control.ask(locate(directory).mount.point, *request)
+        reply = protocol.ask(locate(directory).mount.point, *request)
         return [entry["name"] for entry in reply[key]]
     return []

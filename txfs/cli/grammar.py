@@ -6,7 +6,7 @@ import os
 from argparse import REMAINDER, Namespace
 
 from txfs import __version__
-from txfs.cli.parser import Parser, byte_range, count, integer, path, seconds
+from txfs.cli.parser import Parser, byte_range, count, duration, integer, path
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -107,7 +107,10 @@ def _transaction_options(parser: Parser) -> None:
         help="relaxed answers a commit before it is synced (default: full)",
     )
     parser.add_argument(
-        "--timeout", metavar="SECONDS", type=seconds, help="give the transaction up after this long"
+        "--timeout",
+        metavar="DURATION",
+        type=duration,
+        help="give the transaction up after this long",
     )
 
 
@@ -129,8 +132,8 @@ def _mount(parser: Parser) -> None:
     """Mount a store, recovering it first if it was not closed.
 
     Mount options: concurrency=versions|locking, safe_records=diffs|pages,
-    cache_size=SIZE, safe_size=SIZE, lock_wait=SECONDS, read_wait=SECONDS,
-    plain_wait=SECONDS, ro, allow_other.
+    cache_size=SIZE, safe_size=SIZE, lock_wait=DURATION, read_wait=DURATION,
+    plain_wait=DURATION, ro, allow_other.
     """
     _store(parser, "the directory that holds the data; made if missing")
     parser.add_argument("point", metavar="DIR", type=path, help="empty, or made if missing")
@@ -181,7 +184,7 @@ def _run(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] -- CMD [ARG ...]"
 
 
-@_command("begin", "transactions.begin", 'cd "$(txfs begin edit)"')
+@_command("begin", "requests.begin", 'cd "$(txfs begin edit)"')
 def _begin(parser: Parser) -> None:
     """Open a transaction and print the path of its view."""
     parser.add_argument("name", metavar="NAME", nargs="?", help="made up if missing")
@@ -189,19 +192,19 @@ def _begin(parser: Parser) -> None:
     _json(parser)
 
 
-@_command("commit", "transactions.commit", "txfs commit edit")
+@_command("commit", "requests.commit", "txfs commit edit")
 def _commit(parser: Parser) -> None:
     """Make all of a transaction's changes visible and durable."""
     _transaction(parser)
 
 
-@_command("abort", "transactions.abort", "txfs abort edit")
+@_command("abort", "requests.abort", "txfs abort edit")
 def _abort(parser: Parser) -> None:
     """Drop all of a transaction's changes."""
     _transaction(parser)
 
 
-@_command("diff", "transactions.diff", "txfs diff edit --patch")
+@_command("diff", "requests.diff", "txfs diff edit --patch")
 def _diff(parser: Parser) -> None:
     """Show what a transaction would commit.
 
@@ -218,39 +221,39 @@ def _status(parser: Parser) -> None:
     _json(parser)
 
 
-@_command("lock", "transactions.lock", "txfs run -- sh -c 'txfs lock db.json && ./update db.json'")
+@_command("lock", "requests.lock", "txfs run -- sh -c 'txfs lock db.json && ./update db.json'")
 def _lock(parser: Parser) -> None:
     """Take the update lock now, to queue instead of conflicting."""
     parser.add_argument("path", metavar="PATH", type=path, help="a file, directory or missing name")
     parser.add_argument("--range", metavar="START:LENGTH", type=byte_range, help="only these bytes")
 
 
-@_command("add", "transactions.add", "txfs run -- txfs add stock/apples -3")
+@_command("add", "requests.add", "txfs run -- txfs add stock/apples -3")
 def _add(parser: Parser) -> None:
     """Add to the integer in a file at commit. Adds never conflict."""
     parser.add_argument("path", metavar="PATH", type=path, help="counts as 0 if missing or empty")
     parser.add_argument("amount", metavar="N", type=integer, help="may be negative")
 
 
-@_command("append", "transactions.append", "date | txfs run -- txfs append deploys.log")
+@_command("append", "requests.append", "date | txfs run -- txfs append deploys.log")
 def _append(parser: Parser) -> None:
     """Append stdin to a file at commit. Appends never conflict."""
     parser.add_argument("path", metavar="PATH", type=path, help="made if missing")
 
 
-@_command("savepoint", "transactions.savepoint", "txfs savepoint before-upgrade")
+@_command("savepoint", "requests.savepoint", "txfs savepoint before-upgrade")
 def _savepoint(parser: Parser) -> None:
     """Mark the present state of this transaction."""
     parser.add_argument("name", metavar="NAME", help="for rollback")
 
 
-@_command("rollback", "transactions.rollback", "./upgrade || txfs rollback before-upgrade")
+@_command("rollback", "requests.rollback", "./upgrade || txfs rollback before-upgrade")
 def _rollback(parser: Parser) -> None:
     """Undo what this transaction did since a savepoint."""
     parser.add_argument("name", metavar="NAME", help="the savepoint, which stays")
 
 
-@_command("prepare", "transactions.prepare", "txfs prepare move-17")
+@_command("prepare", "requests.prepare", "txfs prepare move-17")
 def _prepare(parser: Parser) -> None:
     """Promise that a transaction can commit, even after a crash.
 
@@ -260,25 +263,25 @@ def _prepare(parser: Parser) -> None:
     _transaction(parser)
 
 
-@_command("snapshot create", "snapshots.create", "txfs snapshot create monday")
+@_command("snapshot create", "backups.create", "txfs snapshot create monday")
 def _snapshot_create(parser: Parser) -> None:
     """Keep what is committed now, under .txfs/snapshots/NAME."""
     parser.add_argument("name", metavar="NAME", help="a new name")
 
 
-@_command("snapshot delete", "snapshots.delete", "txfs snapshot delete monday")
+@_command("snapshot delete", "backups.delete", "txfs snapshot delete monday")
 def _snapshot_delete(parser: Parser) -> None:
     """Delete a snapshot, and free what only it holds."""
     parser.add_argument("name", metavar="SNAPSHOT", help="its name")
 
 
-@_command("snapshot list", "snapshots.list_all", "txfs snapshot list --json")
+@_command("snapshot list", "backups.list_all", "txfs snapshot list --json")
 def _snapshot_list(parser: Parser) -> None:
     """List the snapshots, with the space that each holds."""
     _json(parser)
 
 
-@_command("snapshot diff", "snapshots.diff", "txfs snapshot diff monday tuesday")
+@_command("snapshot diff", "backups.diff", "txfs snapshot diff monday tuesday")
 def _snapshot_diff(parser: Parser) -> None:
     """Show what changed between two snapshots."""
     parser.add_argument("old", metavar="OLD", help="a snapshot")
@@ -286,7 +289,7 @@ def _snapshot_diff(parser: Parser) -> None:
     _diff_options(parser)
 
 
-@_command("snapshot restore", "snapshots.restore", "txfs snapshot restore monday etc/app.conf")
+@_command("snapshot restore", "backups.restore", "txfs snapshot restore monday etc/app.conf")
 def _snapshot_restore(parser: Parser) -> None:
     """Bring files back from a snapshot, in one transaction."""
     parser.add_argument("name", metavar="SNAPSHOT", help="its name")
@@ -295,7 +298,7 @@ def _snapshot_restore(parser: Parser) -> None:
     )
 
 
-@_command("dump", "snapshots.dump", "txfs dump tuesday --since monday > tuesday.dump")
+@_command("dump", "backups.dump", "txfs dump tuesday --since monday > tuesday.dump")
 def _dump(parser: Parser) -> None:
     """Write a backup of a snapshot to standard output."""
     parser.add_argument("name", metavar="SNAPSHOT", help="its name")

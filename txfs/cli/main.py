@@ -8,8 +8,8 @@ import signal
 import sys
 
 from txfs.cli import grammar
-from txfs.cli.terminal import UsageError, complain, describe
-from txfs.errors import ConflictError
+from txfs.cli.terminal import UsageError, complain
+from txfs.errors import ConflictError, describe
 
 FAILURE = 1
 USAGE = 2

@@ -6,10 +6,11 @@ import os
 from argparse import Namespace
 from collections.abc import Callable
 
-from txfs import control
-from txfs.cli import fusermount, logs, service
+from txfs.cli import fusermount
 from txfs.cli.places import path_of
-from txfs.cli.terminal import UsageError
+from txfs.cli.terminal import UsageError, complain
+from txfs.client import protocol
+from txfs.daemon import logs, process
 from txfs.errors import TxfsError
 from txfs.mountinfo import MountTable, below
 from txfs.text import show
@@ -19,7 +20,7 @@ _BUILD_PACKAGES = "gcc pkg-config libfuse3-dev python3-dev"
 
 
 def mount(arguments: Namespace) -> None:
-    from txfs.fuse.options import parse_options
+    from txfs.daemon.options import parse_options
 
     try:
         options = parse_options(",".join(arguments.options))
@@ -33,7 +34,7 @@ def mount(arguments: Namespace) -> None:
     fusermount.find()
     _check_library()
 
-    from txfs.fuse.daemon import serve
+    from txfs.daemon.serving import serve
 
     _clear_dead_mount(point)
     _check_empty(point)
@@ -41,11 +42,11 @@ def mount(arguments: Namespace) -> None:
     def daemon(ready: Callable[[], None]) -> None:
         serve(store, point, options, ready)
 
-    log_descriptor = logs.start(log, point)
+    log_descriptor = logs.start(log, point, complain)
     if arguments.foreground:
-        service.run_in_foreground(daemon, point)
+        process.run_in_foreground(daemon, point)
     else:
-        service.run_in_background(daemon, point, log_descriptor)
+        process.run_in_background(daemon, point, log_descriptor)
 
 
 def _check_nesting(store: str, point: str, log: logs.Choice) -> None:
@@ -94,9 +95,9 @@ def _check_library() -> None:
 def _clear_dead_mount(point: str) -> None:
     while (holder := MountTable().holder(point)) and holder.is_txfs and holder.point == point:
         try:
-            status = control.ask(point, "status")
+            status = protocol.ask(point, "status")
         except TxfsError as error:
-            if error.errno not in control.DAEMON_GONE:
+            if error.errno not in protocol.DAEMON_GONE:
                 raise
             fusermount.unmount(point, lazy=True)
         else:

@@ -5,12 +5,12 @@ from argparse import Namespace
 
 from txfs.cli.places import path_of
 from txfs.cli.screen import progress
-from txfs.cli.terminal import UsageError, complain, counted, harmless, print_json, size
-from txfs.text import show
+from txfs.cli.terminal import UsageError, complain, counted, print_json, size
+from txfs.text import harmless, show
 
 
 def check(arguments: Namespace) -> int:
-    from txfs.fs.check import check_store
+    from txfs.backup.check import check_store
 
     store = path_of(arguments, arguments.store)
     with progress("Checking") as advance:
@@ -36,7 +36,7 @@ def check(arguments: Namespace) -> int:
 
 
 def import_(arguments: Namespace) -> None:
-    from txfs.fs.importing import import_tree
+    from txfs.backup.importing import import_tree
 
     with progress("Importing") as advance:
         import_tree(
@@ -45,7 +45,7 @@ def import_(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> int:
-    from txfs.fs.exporting import export_tree
+    from txfs.backup.exporting import export_tree
 
     store, tree = path_of(arguments, arguments.store), path_of(arguments, arguments.tree)
     with progress("Exporting") as advance:
@@ -56,7 +56,7 @@ def export(arguments: Namespace) -> int:
 
 
 def load(arguments: Namespace) -> None:
-    from txfs.fs.loading import load_dump
+    from txfs.backup.loading import load_dump
 
     if sys.stdin.isatty():
         raise UsageError("load reads a dump from standard input, as in 'txfs load STORE < FILE'")

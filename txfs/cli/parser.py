@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import argparse
 
+from txfs import durations
 from txfs.cli.terminal import UsageError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, NoReturn
+
+_MOST_SECONDS = 1e9
 
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
@@ -34,13 +37,11 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}; see '{self.prog} --help'")
 
 
-def seconds(text: str) -> float:
-    try:
-        if 0 < float(text) <= 1e9:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of seconds")
+def duration(text: str) -> float:
+    seconds = durations.seconds(text)
+    if not seconds or seconds > _MOST_SECONDS:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive duration, {durations.FORMS}")
+    return seconds
 
 
 def count(text: str) -> int:

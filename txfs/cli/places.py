@@ -4,8 +4,8 @@ import errno
 import os
 from argparse import Namespace
 
+from txfs.client.location import Location, join, locate
 from txfs.errors import TxfsError
-from txfs.location import Location, join, locate
 from txfs.text import show
 
 

@@ -6,22 +6,22 @@ import errno
 import os
 import sys
 
-from txfs.cli import child, namespace, places
-from txfs.cli.changes import print_changes
+from txfs.cli import binding, child, places
+from txfs.cli.diffs import print_changes
+from txfs.cli.requests import begin_options
 from txfs.cli.terminal import UsageError, complain, counted
-from txfs.cli.transactions import begin_options
-from txfs.control import DAEMON_GONE, Control
+from txfs.client.location import join
+from txfs.client.protocol import DAEMON_GONE, Control
+from txfs.client.scope import SAVEPOINTS_VARIABLE, Guest, begin, inherited_savepoints, nest
 from txfs.errors import ConflictError, TxfsError
-from txfs.location import join
-from txfs.scope import SAVEPOINTS_VARIABLE, Guest, begin, inherited_savepoints, nest
 from txfs.text import show
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from argparse import Namespace
 
-    from txfs.location import Location
-    from txfs.scope import Scope
+    from txfs.client.location import Location
+    from txfs.client.scope import Scope
 
 
 def run(arguments: Namespace) -> int:
@@ -120,7 +120,7 @@ class _Runner:
         if self._arguments.no_namespace:
             root = scope.view
         elif not self._location.is_bound:
-            namespace.enter_view(self._location.mount, scope.view)
+            binding.enter_view(self._location.mount, scope.view)
         os.chdir(join(root, self._directory))
 
     def _is_approved(self, scope: Scope) -> bool:

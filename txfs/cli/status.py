@@ -9,15 +9,15 @@ import time
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from txfs import client
 from txfs.cli import places
-from txfs.cli.terminal import counted, harmless, print_json, size
-from txfs.text import show
+from txfs.cli.terminal import counted, print_json, size
+from txfs.client import transactions
+from txfs.text import harmless, show
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from txfs.control import Reply
+    from txfs.client.protocol import Reply
 
 _WATCH_SECONDS = 0.5
 _STATE_STYLES = {"active": "green", "waiting": "yellow", "doomed": "red", "prepared": "cyan"}
@@ -37,7 +37,7 @@ def status(arguments: Namespace) -> None:
 
 
 def _print(point: str, as_json: bool) -> None:
-    report = client.status(point)
+    report = transactions.status(point)
     if as_json:
         print_json(report)
         return
@@ -54,7 +54,7 @@ def _watch_on_screen(point: str) -> None:
 
     with Live(console=console(sys.stdout), screen=True, auto_refresh=False) as live:
         while True:
-            live.update(_render(point, client.status(point)), refresh=True)
+            live.update(_render(point, transactions.status(point)), refresh=True)
             time.sleep(_WATCH_SECONDS)
 
 

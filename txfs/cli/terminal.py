@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import json
 import os
-import re
 import sys
 
-from txfs.errors import TxfsError
-from txfs.text import encode, show
+from txfs.text import harmless
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import TextIO
 
-# Controls other than tab, line separators, overrides of direction, and bytes that are not UTF-8.
-_UNSAFE = "[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\udc80-\udcff]"
 _COLOURS = {"red": 31, "green": 32, "yellow": 33, "cyan": 36}
 
 
@@ -25,19 +21,6 @@ class UsageError(Exception):
 
 def complain(message: str) -> None:
     print(paint("txfs:", "red", sys.stderr), harmless(message), file=sys.stderr)
-
-
-def describe(error: OSError) -> str:
-    if isinstance(error, TxfsError) or error.strerror is None:
-        return str(error)
-    if isinstance(error.filename, str | bytes):
-        return f"{show(error.filename)}: {error.strerror}"
-    return error.strerror
-
-
-def harmless(line: str) -> str:
-    """`line` with everything escaped that could end it or drive a terminal."""
-    return re.sub(_UNSAFE, lambda match: "".join(f"\\x{b:02x}" for b in encode(match[0])), line)
 
 
 def print_json(value: object) -> None:

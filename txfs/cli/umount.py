@@ -8,11 +8,11 @@ import signal
 from argparse import Namespace
 from collections.abc import Iterator
 
-from txfs import control
 from txfs.cli import fusermount
 from txfs.cli.places import path_of
+from txfs.client import protocol
+from txfs.client.location import locate
 from txfs.errors import TxfsError
-from txfs.location import locate
 from txfs.text import show
 
 _CLOSE_SECONDS = 600
@@ -23,9 +23,9 @@ def umount(arguments: Namespace) -> None:
     point = _mount_point(path_of(arguments, arguments.point))
     os.chdir("/")  # or we might be what keeps it busy
     try:
-        status = control.ask(point, "status")
+        status = protocol.ask(point, "status")
     except TxfsError as error:
-        if error.errno not in control.DAEMON_GONE:
+        if error.errno not in protocol.DAEMON_GONE:
             raise
         fusermount.unmount(point, lazy=True)
         return
@@ -71,13 +71,13 @@ def _abort(point: str, names: list[str]) -> None:
     for name in names:
         # It may have ended by itself, and closing the store drops whatever is left.
         with contextlib.suppress(TxfsError):
-            control.send(point, "abort", "--", name)
+            protocol.send(point, "abort", "--", name)
 
 
 def _sync(point: str) -> TxfsError | None:
     """Once unmounted, the daemon has no way to tell us that its last sync failed."""
     try:
-        control.send(point, "sync")
+        protocol.send(point, "sync")
     except TxfsError as error:
         return error
     return None

@@ -4,7 +4,7 @@ import errno
 import stat
 
 from txfs.errors import TxfsError
-from txfs.fs.inode import Inode
+from txfs.fs.inodes import Inode
 
 MAY_READ, MAY_WRITE, MAY_SEARCH = 4, 2, 1
 

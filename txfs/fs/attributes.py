@@ -5,10 +5,9 @@ import stat
 from dataclasses import dataclass
 
 from txfs.errors import TxfsError
-from txfs.fs import commuting, privileges
-from txfs.fs import inode as inodes
+from txfs.fs import commuting, inodes, privileges
 from txfs.fs.access import Caller
-from txfs.fs.inode import Delta, Inode
+from txfs.fs.inodes import Delta, Inode
 from txfs.store.layout import pages_for
 from txfs.txn.atoms import ACCESS, DATA, INODE, LENGTH, LINKS, READ, WRITE, Span
 from txfs.txn.transaction import Transaction

@@ -9,10 +9,9 @@ from typing import Protocol, TypeVar
 import trio
 
 from txfs.errors import ConflictError, TxfsError
-from txfs.fs import attributes, commuting, contents, keys, namespace, paths, privileges
-from txfs.fs import inode as inodes
+from txfs.fs import attributes, commuting, contents, inodes, keys, namespace, paths, privileges
 from txfs.fs.access import MAY_WRITE, Caller
-from txfs.fs.inode import Inode
+from txfs.fs.inodes import Inode
 from txfs.fs.paths import Place
 from txfs.store.layout import PAGE
 from txfs.text import show

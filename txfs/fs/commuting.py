@@ -10,9 +10,8 @@ from collections.abc import Callable
 from functools import partial
 
 from txfs.errors import TxfsError
-from txfs.fs import inode as inodes
-from txfs.fs import keys
-from txfs.fs.inode import Delta
+from txfs.fs import inodes, keys
+from txfs.fs.inodes import Delta
 from txfs.store.layout import pages_for
 from txfs.txn.atoms import ADD, APPEND, DATA, LENGTH, READ, WRITE
 from txfs.txn.transaction import Transaction

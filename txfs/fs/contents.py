@@ -4,10 +4,9 @@ import errno
 from collections.abc import Iterator
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, commuting, privileges
-from txfs.fs import inode as inodes
+from txfs.fs import attributes, commuting, inodes, privileges
 from txfs.fs.access import Caller
-from txfs.fs.inode import Inode
+from txfs.fs.inodes import Inode
 from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.difference import Range, difference

@@ -3,9 +3,8 @@
 import itertools
 from collections.abc import Callable, Iterator
 
-from txfs.fs import commuting, keys
-from txfs.fs import inode as inodes
-from txfs.fs.inode import Delta, Inode
+from txfs.fs import commuting, inodes, keys
+from txfs.fs.inodes import Delta, Inode
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Item
 from txfs.store.draft import Draft

@@ -5,11 +5,10 @@ import stat
 import time
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, directories, keys
-from txfs.fs import inode as inodes
+from txfs.fs import attributes, directories, inodes, keys
 from txfs.fs.access import MAY_SEARCH, MAY_WRITE, Caller
 from txfs.fs.directories import Entry
-from txfs.fs.inode import Delta, Inode
+from txfs.fs.inodes import Delta, Inode
 from txfs.txn.atoms import ACCESS, EVERYTHING, LINKS, READ, WRITE
 from txfs.txn.transaction import Transaction
 

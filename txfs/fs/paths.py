@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, directories, keys
-from txfs.fs import inode as inodes
+from txfs.fs import attributes, directories, inodes, keys
 from txfs.fs.access import MAY_SEARCH, SYSTEM, Caller
 from txfs.txn.atoms import ACCESS, READ
 from txfs.txn.versions import Reader

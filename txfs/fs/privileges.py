@@ -4,7 +4,7 @@ import stat
 
 from txfs.fs import keys
 from txfs.fs.access import Caller
-from txfs.fs.inode import Delta, Inode
+from txfs.fs.inodes import Delta, Inode
 from txfs.txn.atoms import ACCESS, DATA, LENGTH, READ, UPDATE, WRITE
 from txfs.txn.transaction import Transaction
 

@@ -11,7 +11,7 @@ import trio
 from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.fs.access import Caller
-from txfs.fs.inode import Inode
+from txfs.fs.inodes import Inode
 from txfs.fs.install import install
 from txfs.fs.orphans import Orphans
 from txfs.fs.paths import Paths

@@ -3,8 +3,7 @@
 import errno
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, keys, privileges
-from txfs.fs import inode as inodes
+from txfs.fs import attributes, inodes, keys, privileges
 from txfs.fs.access import MAY_WRITE, Caller
 from txfs.txn.atoms import ACCESS, READ, WRITE, XATTRS
 from txfs.txn.transaction import Transaction

@@ -1,1 +1,1 @@
-"""The mount: FUSE handlers, views, the kernel's caches, control files and the daemon."""
+"""Kernel requests in, answers out. Only this package uses pyfuse3 and libfuse."""

@@ -8,20 +8,19 @@ import time
 
 from pyfuse3 import EntryAttributes
 
+from txfs.control import syntax
+from txfs.control.lifecycle import Lifecycle
+from txfs.control.replies import Status, may_see, render
 from txfs.errors import TxfsError
-from txfs.fs import inode as inodes
-from txfs.fs import keys
+from txfs.fs import inodes, keys
 from txfs.fs.access import Caller
-from txfs.fs.inode import Inode
+from txfs.fs.inodes import Inode
 from txfs.fs.volume import Volume
-from txfs.fuse import syntax
 from txfs.fuse.entries import entry
-from txfs.fuse.lifecycle import Lifecycle
-from txfs.fuse.status import Status, may_see, render
-from txfs.fuse.view import CONTROL, View
-from txfs.fuse.views import SNAPSHOTS, TRANSACTIONS, Views
 from txfs.txn.transaction import Options
 from txfs.txn.versions import Fixed, Reader
+from txfs.views.registry import SNAPSHOTS, TRANSACTIONS, Views
+from txfs.views.view import CONTROL, View
 
 STATUS = CONTROL + 3
 _FIRST_CTL = CONTROL + 4

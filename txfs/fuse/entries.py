@@ -4,7 +4,7 @@ import stat
 
 from pyfuse3 import EntryAttributes
 
-from txfs.fs.inode import Inode
+from txfs.fs.inodes import Inode
 from txfs.store.layout import PAGE
 
 FOREVER = 365 * 24 * 3600.0

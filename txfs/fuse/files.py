@@ -5,21 +5,20 @@ import os
 
 from pyfuse3 import FileInfo, RequestContext
 
+from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.fs import attributes, contents
-from txfs.fs import inode as inodes
+from txfs.fs import attributes, contents, inodes
 from txfs.fs.access import Caller
 from txfs.fs.attributes import Attributes
 from txfs.fuse.controltree import STATUS
 from txfs.fuse.handler import Handle, Handlers, caller_of, handler
-from txfs.fuse.pagedrop import PageDrop
-from txfs.fuse.session import Session
-from txfs.fuse.view import CONTROL, View, count_down
-from txfs.fuse.watches import ChangeWatch, HandleWatch, WriteWatch
 from txfs.store.difference import Range
 from txfs.store.layout import PAGE
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
+from txfs.views.pagedrop import PageDrop
+from txfs.views.view import CONTROL, View, count_down
+from txfs.views.watches import ChangeWatch, HandleWatch, WriteWatch
 
 _SPLIT_WRITE = 128 << 10
 

@@ -8,18 +8,18 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import pyfuse3
 
+from txfs.control.commands import Commands
+from txfs.control.lifecycle import Lifecycle
+from txfs.control.replies import Status
+from txfs.control.session import Session
 from txfs.errors import TxfsError
 from txfs.fs.access import Caller
 from txfs.fs.volume import Volume
-from txfs.fuse.commands import Commands
 from txfs.fuse.controltree import ControlTree
-from txfs.fuse.lifecycle import Lifecycle
-from txfs.fuse.recall import Recall
-from txfs.fuse.session import Session
-from txfs.fuse.status import Status
-from txfs.fuse.view import CONTROL, View
-from txfs.fuse.views import Views
 from txfs.txn.manager import internal_error
+from txfs.views.recall import Recall
+from txfs.views.registry import Views
+from txfs.views.view import CONTROL, View
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -8,15 +8,14 @@ import pyfuse3
 from pyfuse3 import ReaddirToken, RequestContext
 
 from txfs.errors import TxfsError
-from txfs.fs import directories
-from txfs.fs import inode as inodes
-from txfs.fs.inode import Inode
-from txfs.fuse import generations
+from txfs.fs import directories, inodes
+from txfs.fs.inodes import Inode
 from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handle, Handlers, caller_of, handler
-from txfs.fuse.view import CONTROL, View
-from txfs.fuse.watches import HandleWatch
 from txfs.txn.versions import Reader
+from txfs.views import generations
+from txfs.views.view import CONTROL, View
+from txfs.views.watches import HandleWatch
 
 _DOTS = (b".", b"..")
 

@@ -13,16 +13,17 @@ from txfs.errors import TxfsError
 from txfs.fs import attributes, directories, keys, namespace
 from txfs.fs.access import MAY_READ, MAY_WRITE
 from txfs.fs.attributes import Attributes
-from txfs.fs.inode import Inode
-from txfs.fuse import entries, generations
+from txfs.fs.inodes import Inode
+from txfs.fuse import entries
 from txfs.fuse.files import FileHandlers
 from txfs.fuse.handler import caller_of, handler
-from txfs.fuse.inodes import InodeHandlers
 from txfs.fuse.listing import ListingHandlers
-from txfs.fuse.view import CONTROL, PassingView, View
-from txfs.fuse.watches import ChangeWatch, LookupWatch
+from txfs.fuse.metadata import InodeHandlers
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
+from txfs.views import generations
+from txfs.views.view import CONTROL, PassingView, View
+from txfs.views.watches import ChangeWatch, LookupWatch
 
 _NEEDS = {os.O_RDONLY: MAY_READ, os.O_WRONLY: MAY_WRITE}
 

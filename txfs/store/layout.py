@@ -1,4 +1,4 @@
-"""The units of the on-disk format. docs/formats.md describes the whole.
+"""The units of the on-disk format. docs/internals/formats.md describes the whole.
 
 Every commit has a number, one above the last. Pages and tree nodes carry the number of the commit
 that made them, `born`, which tells who can still see them and what a dump must hold.

@@ -33,7 +33,7 @@ from txfs.store.records import Prepare, Segment
 from txfs.store.root import Root, Snapshot
 from txfs.store.runs import Run, RunSet
 from txfs.store.safe import BATCH_OVERHEAD, Batch, Safe
-from txfs.store.snapshots import held_alone
+from txfs.store.sharing import held_alone
 from txfs.store.space import CHUNK_PAGES, Space, write_error
 from txfs.text import show
 

@@ -205,6 +205,13 @@ class LockManager:
 
     # Waiting
 
+    def wait_behind(self, locker: Locker, holder: Locker) -> bool:
+        """For a wait that is not for atoms: orders `locker` after `holder`. False for a cycle."""
+        if locker.precedes(holder):
+            return False
+        self._graph.order(holder, locker)
+        return True
+
     def enqueue(self, request: Request, replacing: Request | None = None) -> None:
         """`replacing` is the operation's last request. One for the same atoms keeps its turn."""
         if replacing and replacing.overlaps(request):

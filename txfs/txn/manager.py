@@ -9,6 +9,7 @@ import contextlib
 import errno
 import logging
 import math
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
@@ -111,6 +112,7 @@ class Manager:
             self.store, self.locks, Locker(name, uid), options
         )
         tx.began_at, tx.anonymous = trio.current_time(), anonymous
+        tx.began_ns = time.time_ns()
         if options.read_only or self.store.options.read_only:
             tx.kept = self.store.tree
             self.store.space.keep(tx.kept.number)

@@ -46,6 +46,8 @@ class Transaction(Overlay):
     pid = 0
     gid = -1
     began_at = 0.0
+    began_ns = 0
+    """The time of day at which it began."""
     doomed: TxfsError | None = None
     prepared = False
     anonymous = False

@@ -1,0 +1,100 @@
+"""Imports point down only, and the client stays light."""
+
+import ast
+import sys
+from collections import Counter
+
+from tests.support.mounts import CHECKOUT, execute
+
+# From the bottom up. Every module at the top of the package is below all of them.
+DAEMON = ["store", "txn", "fs", "backup", "changes", "views", "control", "fuse", "daemon"]
+CLIENT = ["client", "snapshots", "__init__", "cli", "__main__"]
+LAYERS = DAEMON + CLIENT
+SHARED = {"durations", "errors", "mountinfo", "text"}
+# These two open a store themselves, so they may load the layers below, once they run.
+OPEN_A_STORE = {"txfs.cli.mount", "txfs.cli.offline"}
+MOST_FILES = 22
+
+
+def layer(module):
+    part = [*module.split("."), "__init__"][1]
+    if part in SHARED:
+        return 0
+    return LAYERS.index(part if part in LAYERS else "__init__") + 1
+
+
+def sources():
+    return list((CHECKOUT / "txfs").rglob("*.py"))
+
+
+def imports():
+    """Yields the importer, the imported, and whether that happens only inside a function."""
+    for path in sources():
+        parts = path.relative_to(CHECKOUT).with_suffix("").parts
+        module = ast.parse(path.read_bytes())
+        functions = (n for n in ast.walk(module) if isinstance(n, ast.FunctionDef))
+        lazy = {node for function in functions for node in ast.walk(function)}
+        for node in ast.walk(module):
+            if isinstance(node, ast.Import):
+                names = [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                package = parts[: -node.level] if node.level else ()
+                base = ".".join(filter(None, [*package, node.module]))
+                names = [f"{base}.{alias.name}" for alias in node.names]
+            else:
+                continue
+            for name in names:
+                yield ".".join(parts), name, node in lazy
+
+
+def internal_imports():
+    found = [entry for entry in imports() if entry[1].split(".")[0] == "txfs"]
+    assert found
+    return found
+
+
+def test_every_package_has_a_place_a_bounded_size_and_its_tests():
+    parts = {path.relative_to(CHECKOUT / "txfs").parts[0] for path in sources()}
+    assert {part.removesuffix(".py") for part in parts} <= {*LAYERS, *SHARED}
+    sizes = Counter(path.parent for path in sources() if path.name != "__init__.py")
+    assert {package.name: size for package, size in sizes.items() if size > MOST_FILES} == {}
+    untested = [part for part in parts if not any(CHECKOUT.glob(f"tests/{part}/test_*.py"))]
+    assert [part for part in untested if not part.endswith(".py")] == []
+
+
+def test_no_module_imports_a_higher_layer():
+    upward = [(a, b) for a, b, _ in internal_imports() if layer(b) > layer(a)]
+    assert upward == []
+
+
+def test_the_client_reaches_a_daemon_only_through_control_files():
+    reaching = [
+        (importer, imported)
+        for importer, imported, _ in internal_imports()
+        if layer(importer) > len(DAEMON) >= layer(imported) > 0 and importer not in OPEN_A_STORE
+    ]
+    assert reaching == []
+
+
+def test_only_the_fuse_layer_imports_pyfuse3():
+    importers = {importer for importer, name, _ in imports() if name.split(".")[0] == "pyfuse3"}
+    assert importers and all(importer.startswith("txfs.fuse.") for importer in importers)
+
+
+def loaded_by(code):
+    report = "import sys; print(*sys.modules)"
+    return set(execute(sys.executable, "-S", "-c", f"{code}; {report}").stdout.split())
+
+
+def test_run_loads_nothing_heavy():
+    loaded = loaded_by(
+        "import txfs.cli.main, txfs.cli.run; txfs.cli.grammar.parse(['run', '--', 'true'])"
+    )
+    heavy = {"typing", "dataclasses", "pathlib", "subprocess", "shutil", "logging", "trio"}
+    heavy.add("txfs.client.transactions")
+    assert loaded & heavy == set()
+
+
+def test_the_python_api_needs_only_the_standard_library():
+    loaded = {name.split(".")[0] for name in loaded_by("from txfs import *")}
+    assert loaded - sys.stdlib_module_names == {"txfs", "__main__"}

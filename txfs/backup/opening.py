@@ -1,0 +1,62 @@
+"""Opens an unmounted store for `check`, `import`, `export` and `load`."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+
+from txfs.backup.hosttree import appearing
+from txfs.errors import TxfsError
+from txfs.store.disk import HostDisk
+from txfs.store.layout import PAGE_FILE, SAFE_FILE
+from txfs.store.recovery import Report, open_store
+from txfs.store.store import Store, StoreOptions
+from txfs.text import show
+
+Progress = Callable[[int], None]
+
+
+def no_progress(_: int) -> None:
+    pass
+
+
+@contextmanager
+def host_errors() -> Iterator[None]:
+    """Turns an error from the host's filesystem into a sentence."""
+    try:
+        yield
+    except TxfsError:
+        raise
+    except OSError as error:
+        where = f"{show(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
+        raise TxfsError(error.errno or errno.EIO, f"{where}{error.strerror}") from None
+
+
+@contextmanager
+def reading(path: str, salvage: Report | None = None) -> Iterator[Store]:
+    """Recovers in memory alone, and writes nothing."""
+    store = open_store(
+        HostDisk(path, read_only=True), StoreOptions(read_only=True), salvage=salvage
+    )
+    try:
+        yield store
+    finally:
+        store.close()
+
+
+@contextmanager
+def writing(path: str) -> Iterator[Store]:
+    """A store that does not exist yet appears only if all goes well."""
+    if not os.path.lexists(path):
+        with host_errors(), appearing(path) as staging, writing(staging) as store:
+            yield store
+        return
+    disk = HostDisk(path)
+    new = not set(disk.names()) - {"lost+found"}
+    with closing(open_store(disk, StoreOptions(), create=True)) as store:
+        try:
+            yield store
+        except BaseException:
+            for name in (PAGE_FILE, SAFE_FILE) if new else ():
+                os.unlink(os.path.join(path, name))
+            raise

@@ -1,0 +1,1 @@
+"""What differs between two states of the tree: diffs, patches and restores."""

@@ -1,0 +1,276 @@
+"""Transactions from Python. docs/python.md is the manual."""
+
+import contextlib
+import errno
+import operator
+import os
+import weakref
+from collections.abc import Iterable, Mapping
+from contextvars import ContextVar
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
+
+from txfs.client import protocol
+from txfs.client.location import Location, join, locate
+from txfs.client.protocol import Control, options
+from txfs.client.scope import Guest, Scope, begin, inherited_savepoints, nest
+from txfs.errors import ConflictError, TxfsError
+from txfs.mountinfo import below, mount_id, proc_field
+from txfs.text import show
+
+AnyPath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+Durability: TypeAlias = Literal["full", "relaxed"]
+
+_MAX_KNOWN_ROOTS = 64
+
+_open_scopes: weakref.WeakSet[Scope] = weakref.WeakSet()
+_enclosing_savepoints: ContextVar[tuple[str, ...]] = ContextVar("txfs_savepoints", default=())
+_known_roots: dict[str, Location] = {}  # mount points that have been used before
+
+
+class Change(NamedTuple):
+    """One line of a diff. Paths start at the root of the mount."""
+
+    change: Literal["A", "M", "D", "R"]
+    path: str
+    type: Literal["file", "directory", "symlink", "special"]
+    old_path: str | None = None
+    patch: str | None = None
+
+
+class Transaction:
+    """An open transaction. Whatever is done to the files under `path` is part of it.
+
+    As a context manager it commits on exit and aborts on an exception.
+    """
+
+    name: str
+    path: Path
+
+    def __init__(self, scope: Scope, directory: str, prepared: bool = False) -> None:
+        self.name = scope.name
+        self.path = Path(scope.view, directory)
+        self._scope = scope
+        self._prepared = prepared
+        _open_scopes.add(scope)
+
+    def __repr__(self) -> str:
+        return f"<txfs.Transaction {self.name!r} at {str(self.path)!r}>"
+
+    def __enter__(self) -> Self:
+        if savepoint := self._scope.savepoint:
+            _enclosing_savepoints.set((*_enclosing_savepoints.get(), savepoint))
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        outer = (name for name in _enclosing_savepoints.get() if name != self._scope.savepoint)
+        _enclosing_savepoints.set(tuple(outer))
+        if not self._is_open:
+            return
+        if error is None:
+            self.commit()
+            return
+        doom = None
+        # The caller's exception says more than a failure to abort, and closing aborts anyway.
+        with self._scope.control, contextlib.suppress(TxfsError):
+            # Others may have committed on the strength of our promise, so that one stays.
+            if not self._prepared:
+                doom = self._scope.abort()
+        if doom is not None and _is_symptom(error, doom):
+            raise doom from error
+
+    def commit(self) -> None:
+        """Make all changes visible and durable, or raise the reason why none will be."""
+        self._require_open()
+        with self._scope.control:
+            self._scope.commit()
+
+    def abort(self) -> None:
+        """Drop all changes. Does nothing if the transaction has already ended."""
+        if self._is_open:
+            with self._scope.control:
+                self._scope.abort()
+
+    def prepare(self) -> None:
+        """Promise that `commit` will succeed, even after a crash. `resume` finds it again."""
+        if isinstance(self._scope, Guest):
+            raise TxfsError(
+                errno.EINVAL,
+                f"this is only a part of transaction {show(self.name)}; prepare the whole",
+            )
+        self._send("prepare")
+        self._prepared = True
+
+    def diff(self, *, patch: bool = False) -> list[Change]:
+        """What a commit would change, sorted by path."""
+        self._require_open()
+        return changes(self._scope.diff(patch))
+
+    def lock(self, path: AnyPath, start: int = 0, length: int | None = None) -> None:
+        """Take the update lock on `path`, or on `length` of its bytes, before reading it."""
+        if length is None and start != 0:
+            raise TxfsError(errno.EINVAL, "a lock with a start needs a length too")
+        extent = None if length is None else f"{start}:{length}"
+        self._send("lock", *options(range=extent), "--", self._from_root(path))
+
+    def add(self, path: AnyPath, amount: int) -> None:
+        """At commit, add `amount` to the decimal integer in a file. Adds never conflict."""
+        self._send("add", "--", self._from_root(path), str(operator.index(amount)))
+
+    def append(self, path: AnyPath, data: str | bytes) -> None:
+        """At commit, append `data` to a file. Appends never conflict."""
+        self._require_open()
+        protocol.append(self._scope.view, self._from_root(path), _bytes(data))
+
+    def savepoint(self, name: str) -> None:
+        """Mark the present state, for `rollback`."""
+        self._send("savepoint", "--", name)
+
+    def rollback(self, name: str) -> None:
+        """Undo what was done since a savepoint."""
+        self._send("rollback", "--", name)
+
+    @property
+    def _is_open(self) -> bool:
+        return self._scope.control.descriptor >= 0
+
+    def _require_open(self) -> None:
+        if not self._is_open:
+            raise TxfsError(
+                errno.ESTALE, f"transaction {show(self.name)} is no longer open in this process"
+            )
+
+    def _send(self, *words: str) -> None:
+        # On a handle of its own, so that another thread can abort a command that waits.
+        self._require_open()
+        protocol.send(self._scope.view, *words)
+
+    def _from_root(self, path: AnyPath) -> str:
+        return path_from_root(self._scope.view, str(self.path), path)
+
+
+def transaction(
+    dir: AnyPath,
+    *,
+    name: str | None = None,
+    read_only: bool = False,
+    granularity: Literal["page", "byte"] | None = None,
+    durability: Durability | None = None,
+    timeout: float | None = None,
+) -> Transaction:
+    """Begin a transaction on the mount that holds `dir`. It is aborted if this process dies.
+
+    If `dir` is already inside a transaction, as under `txfs run`, this begins a part of that one:
+    committing keeps the part, and aborting undoes only the part.
+    """
+    location, handle = _open_control(os.fsdecode(dir))
+    directory = location.file_path()
+    if location.transaction is not None:
+        guest = Guest(location, handle, location.transaction)
+        enclosing = [*inherited_savepoints(), *_enclosing_savepoints.get()]
+        return Transaction(nest(guest, enclosing, read_only), directory)
+    words = options(
+        read_only=bool(read_only), granularity=granularity, durability=durability, timeout=timeout
+    )
+    if name is not None:
+        words += ["--", name]
+    return Transaction(begin(location, handle, words), directory)
+
+
+def resume(dir: AnyPath, name: str) -> Transaction:
+    """Take up an open transaction: a prepared one after a crash, or one from `txfs begin`."""
+    location = locate(os.fsdecode(dir))
+    scope = Scope(location, Control(location.mount.point), name)
+    return Transaction(scope, location.file_path(), scope.status()["state"] == "prepared")
+
+
+def status(dir: AnyPath) -> dict[str, Any]:
+    """The transactions, counters and space of the mount that holds `dir`."""
+    reply = protocol.ask(locate(os.fsdecode(dir)).mount.point, "status")
+    reply.pop("ok", None)
+    return reply
+
+
+def commit_files(
+    dir: AnyPath,
+    files: Mapping[Any, str | bytes | None],
+    *,
+    durability: Durability | None = None,
+) -> None:
+    """Replace and delete files under `dir`, all or none, in a single request.
+
+    `files` maps each path to its new content, or to None to delete it. Missing directories are
+    made. If `dir` is inside a transaction, the changes join that one.
+    """
+    location, handle = _open_control(os.fsdecode(dir))
+    root, directory = location.root, join(location.root, location.file_path())
+    with handle:
+        umask = proc_field("/proc/thread-self/status", b"Umask").strip()
+        words: list[str | bytes] = ["commit_files", "--umask", umask]
+        words += [*options(durability=durability), "--"]
+        for name, content in files.items():
+            path = path_from_root(root, directory, name)
+            words += ("delete", path) if content is None else ("put", path, _bytes(content))
+        if files:
+            handle.send(*words)
+
+
+def changes(entries: Iterable[Mapping[str, Any]]) -> list[Change]:
+    """The `changes` of a reply."""
+    return [Change._make(entry.get(field) for field in Change._fields) for entry in entries]
+
+
+def path_from_root(root: str, directory: str, path: AnyPath) -> str:
+    """`path`, absolute or relative to `directory`, as commands want it: relative to `root`."""
+    absolute = os.path.normpath(os.path.join(directory, os.fsdecode(path)))
+    relative = below(root, absolute)
+    if relative is None:
+        raise TxfsError(errno.EXDEV, f"{show(absolute)} is outside {show(root)}")
+    return relative or "."
+
+
+def _open_control(directory: str) -> tuple[Location, Control]:
+    """Where `directory` lies, and the `ctl` that governs it."""
+    if known := _known_roots.get(directory):
+        # Reading the mount table costs as much as a small commit. But what is mounted here may
+        # have changed, and writing to some ordinary file named `ctl` would pass for success.
+        with contextlib.suppress(TxfsError):
+            handle = Control(directory)
+            if mount_id(handle.descriptor) == known.mount.id:
+                return known, handle
+            handle.close()
+    location = locate(directory)
+    location.file_path()  # Refuses a control file.
+    if directory == location.mount.point and not location.is_bound:
+        if len(_known_roots) >= _MAX_KNOWN_ROOTS:
+            _known_roots.clear()
+        _known_roots[directory] = location
+    return location, Control(location.root)
+
+
+def _bytes(data: str | bytes) -> bytes:
+    # By way of memoryview, since bytes(3) would quietly be three zeros.
+    return data.encode() if isinstance(data, str) else bytes(memoryview(data))
+
+
+def _is_symptom(error: BaseException, doom: TxfsError) -> bool:
+    """Whether `error` is best explained by the transaction's doom."""
+    if isinstance(doom, ConflictError):
+        # A failed call can surface as anything, such as a subprocess's exit status.
+        return isinstance(error, Exception) and not isinstance(error, ConflictError)
+    return isinstance(error, OSError) and not isinstance(error, TxfsError)
+
+
+def _close_inherited_handles() -> None:
+    # A forked child that kept the handle would keep the transaction alive after its parent died.
+    for scope in _open_scopes:
+        scope.control.close()
+
+
+os.register_at_fork(after_in_child=_close_inherited_handles)

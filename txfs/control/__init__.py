@@ -1,0 +1,1 @@
+"""The command language of `ctl`: its syntax, its commands, their sessions and replies."""

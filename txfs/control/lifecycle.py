@@ -1,0 +1,222 @@
+"""Begins and ends transactions and snapshots on a mount, together with their views."""
+
+import contextlib
+import errno
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import trio
+
+from txfs.control.nesting import Nesting
+from txfs.control.replies import may_see
+from txfs.control.session import Session
+from txfs.errors import ConflictError, TxfsError
+from txfs.fs.access import Caller
+from txfs.fs.bypath import Perform
+from txfs.fs.volume import Volume
+from txfs.text import show
+from txfs.txn.transaction import Options, State, Transaction
+from txfs.txn.waiting import POLL_INTERVAL
+from txfs.views.recall import Recall
+from txfs.views.registry import Views
+from txfs.views.view import CONTROL
+
+_ATTEMPTS = 10
+
+
+class Lifecycle:
+    def __init__(self, volume: Volume, views: Views, recall: Recall) -> None:
+        self._volume = volume
+        self._manager = volume.manager
+        self._views = views
+        self._recall = recall
+        self._nesting: WeakKeyDictionary[Transaction, Nesting] = WeakKeyDictionary()
+
+    def find(self, caller: Caller, name: bytes) -> Transaction:
+        tx = self._manager.transactions.get(name)
+        if not tx:
+            raise TxfsError(errno.ENOENT, f"there is no transaction {show(name)}")
+        return self.owned(caller, tx)
+
+    def owned(self, caller: Caller, tx: Transaction) -> Transaction:
+        if not may_see(caller.uid, tx.locker.uid):
+            raise TxfsError(errno.EACCES, "that transaction belongs to another user")
+        return tx
+
+    def begin(
+        self,
+        caller: Caller,
+        name: bytes | None,
+        options: Options,
+        retrying: Transaction | None = None,
+    ) -> Transaction:
+        tx = self._manager.begin(name, options, caller.uid, retrying)
+        tx.pid, tx.gid = caller.pid, caller.gid
+        return tx
+
+    async def abort(self, tx: Transaction, unlinked: bool = False) -> None:
+        try:
+            await self._manager.abort(tx)
+        finally:
+            if tx.state is State.ENDED:
+                await self._views.retire(tx, unlinked)
+
+    async def flush(self, session: Session, tx: Transaction) -> None:
+        """Brings in what has been stored through mappings, which can mean waiting for locks."""
+        started = trio.current_time()
+        flushing = self._views.flush(tx)
+        while flushing is not None and not flushing.is_set():
+            session.watch.check_signals(trio.current_time() - started)
+            with trio.move_on_after(POLL_INTERVAL):
+                await flushing.wait()
+
+    async def commit(self, session: Session, tx: Transaction) -> None:
+        if session.locked is not None and session.locked < CONTROL:
+            raise TxfsError(
+                errno.EINVAL, "set this xattr on .txfs or inside the transaction's view"
+            )
+        try:
+            await self.flush(session, tx)
+            await self._manager.freeze(tx, partial(self._require_no_part_open, tx, runs=True))
+            await self._recall.commit(tx, partial(self._views.retire, tx))
+        except TxfsError:
+            if tx.state is State.DOOMED:
+                await self.abort(tx)
+            raise
+
+    async def prepare(self, session: Session, tx: Transaction) -> None:
+        await self.flush(session, tx)
+        await self._manager.prepare(tx, partial(self._require_no_part_open, tx, runs=True))
+
+    def _require_no_part_open(self, tx: Transaction, runs: bool = False) -> None:
+        nesting = self._nesting.get(tx)
+        if nesting and tx.state is State.ACTIVE:
+            running = runs and nesting.is_running(tx.savepoints)
+            if running or nesting.commands:
+                part = "a nested run" if running else "a command"
+                raise TxfsError(
+                    errno.EBUSY, f"{part} is only half done in {show(tx.name)}; wait for its end"
+                )
+
+    # Changes made by commands
+
+    @contextlib.asynccontextmanager
+    async def editing(
+        self, session: Session, tx: Transaction, flush: bool = True
+    ) -> AsyncIterator[None]:
+        """Around changes that the kernel does not see go by."""
+        if flush:
+            await self.flush(session, tx)
+        tx.check_usable()
+        tx.check_writable()
+        with tx.workspace.frozen() as before:
+            try:
+                yield
+            finally:
+                if tx.state is State.ACTIVE:
+                    await self._views.refresh(tx, before, session.locked)
+
+    def perform(self, session: Session, tx: Transaction) -> Perform:
+        return partial(self._manager.perform, tx, watch=session.watch)
+
+    async def atomically(
+        self, session: Session, options: Options, work: Callable[[Perform], Awaitable[None]]
+    ) -> None:
+        """Does work of many steps in the session's transaction, or else in one of its own."""
+        if session.tx:
+            await self._join(session, self.owned(session.caller, session.tx), work)
+            return
+        tx = None
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            tx = self.begin(session.caller, None, options, tx)
+            started = trio.current_time()
+            try:
+                await self._manager.lock_wanted(tx, session.watch)
+                await work(self.perform(session, tx))
+                return await self.commit(session, tx)
+            except ConflictError:
+                timed_out = trio.current_time() - started >= self._manager.limits.lock_wait
+                if timed_out or not attempts_left:
+                    raise
+            finally:
+                if tx.state in (State.ACTIVE, State.DOOMED):
+                    await self.abort(tx)
+
+    async def _join(
+        self, session: Session, tx: Transaction, work: Callable[[Perform], Awaitable[None]]
+    ) -> None:
+        async with self.editing(session, tx):
+            steps, nesting = tx.workspace.steps, self._nesting.setdefault(tx, Nesting())
+            nesting.commands += 1
+            try:
+                await work(self.perform(session, tx))
+            except TxfsError as error:
+                if tx.workspace.steps != steps:
+                    self._manager.doom(tx, error)  # Half of it must not be committed.
+                raise
+            finally:
+                nesting.commands -= 1
+
+    # Savepoints
+
+    async def savepoint(
+        self, session: Session, tx: Transaction, name: bytes, nested: bool, inside: bytes | None
+    ) -> None:
+        await self.flush(session, tx)
+        tx.check_usable()
+        if tx.prepared:
+            tx.check_writable()
+        self._require_no_part_open(tx)
+        tx.savepoint(name)
+        nesting = self._nesting.setdefault(tx, Nesting())
+        nesting.keep_only(tx.savepoints.keys() - {name})
+        if nested:
+            nesting.enter(name, inside)
+
+    async def rollback(
+        self, session: Session, tx: Transaction, name: bytes, abandoned: bool = False
+    ) -> None:
+        """One that is `abandoned` cannot wait or be refused: its run's caller is going on."""
+        tx.check_usable()
+        tx.saved(name)
+        if tx.kept:
+            tx.rollback(name)
+            return
+        nesting = self._nesting.get(tx)
+        if nesting and (nesting.overlapped(name) or (abandoned and nesting.commands)):
+            reason = "a nested run failed beside another, and their changes cannot be told apart"
+            self._manager.doom(tx, TxfsError(errno.ECANCELED, reason))
+        async with self.editing(session, tx, flush=not abandoned):
+            self._require_no_part_open(tx)
+            tx.rollback(name)
+
+    async def close(self, session: Session) -> None:
+        """Undoes what was attached to a handle that has been closed."""
+        session.clear()
+        for tx, name in reversed(session.savepoints):
+            with contextlib.suppress(TxfsError):  # It was released, or the transaction has ended.
+                await self.rollback(session, tx, name, abandoned=True)
+                tx.release(name)
+        for tx in session.attached:
+            if tx.state in (State.ACTIVE, State.DOOMED):
+                await self.abort(tx)
+
+    # Snapshots
+
+    def require_administrator(self, caller: Caller) -> None:
+        if not may_see(caller.uid, os.geteuid()):
+            raise TxfsError(
+                errno.EACCES, "only root and the mount's owner manage snapshots and dumps"
+            )
+
+    async def delete_snapshot(self, name: bytes, unlinked: bool = False) -> None:
+        store = self._volume.store
+        snapshot = store.snapshot(name)
+        with store.space.keeping(snapshot.number):
+            try:
+                await self._volume.delete_snapshot(name)
+            finally:
+                if snapshot not in store.snapshots:
+                    await self._views.retire(snapshot, unlinked)

@@ -1,0 +1,115 @@
+"""The JSON that describes a mount, a transaction or a failure."""
+
+import errno
+import itertools
+import json
+import os
+from typing import Any
+
+import trio
+
+from txfs.errors import ConflictError, TxfsError
+from txfs.fs.volume import Volume
+from txfs.store.layout import PAGE
+from txfs.text import decode
+from txfs.txn.atoms import EXCLUDING
+from txfs.txn.locker import Locker, Request
+from txfs.txn.transaction import State, Transaction
+from txfs.views.registry import Views
+
+Reply = dict[str, Any]
+_MOST_PATHS = 10
+
+
+def render(reply: Reply) -> bytes:
+    return json.dumps(reply).encode() + b"\n"
+
+
+def failure(error: TxfsError) -> Reply:
+    # On Linux the number has two names.
+    code = "EDEADLK" if error.errno == errno.EDEADLK else errno.errorcode[error.errno]
+    path, other = (error.path, error.other) if isinstance(error, ConflictError) else (None, None)
+    return {"ok": False, "errno": code, "error": str(error), "path": path, "other": other}
+
+
+def may_see(uid: int, owner: int) -> bool:
+    return uid in (0, owner)
+
+
+class Status:
+    def __init__(self, volume: Volume, views: Views, store_path: str) -> None:
+        self._volume = volume
+        self._views = views
+        self._store_path = store_path
+
+    def of_mount(self, uid: int) -> Reply:
+        store, manager = self._volume.store, self._volume.manager
+        used, free = store.usage()
+        visible = [tx for tx in manager.transactions.values() if may_see(uid, tx.locker.uid)]
+        waits: dict[Locker, list[Request]] = {}
+        for request in manager.locks.queue:
+            waits.setdefault(request.locker, []).append(request)
+        counted = ("commits", "aborts", "conflicts", "plain_commits")
+        return {
+            "pid": os.getpid(),
+            "store": self._store_path,
+            "concurrency": "versions" if manager.locks.versions else "locking",
+            "read_only": store.options.read_only,
+            "failure": str(store.failure) if store.failure else None,
+            "transactions": [self._entry(tx, uid, waits.get(tx.locker, [])) for tx in visible],
+            "counters": {
+                **{name: manager.counters[name] for name in counted},
+                "syncs": store.syncs,
+                "forces": store.forces,
+                "logged_bytes": store.logged_bytes,
+                "safe_laps": store.safe.head // store.safe.size,
+                "waiters": len(manager.locks.queue),
+                "kept_versions": len(manager.kept),
+                "kernel_inodes": self._views.kernel_inodes(),
+            },
+            "space": {
+                "store_bytes": store.space.total * PAGE,
+                "used_bytes": used,
+                "free_bytes": free,
+                "safe_bytes": store.safe.size,
+            },
+        }
+
+    def of_transaction(self, tx: Transaction, uid: int) -> Reply:
+        queue = self._volume.manager.locks.queue
+        return self._entry(tx, uid, [request for request in queue if request.locker is tx.locker])
+
+    def _entry(self, tx: Transaction, uid: int, waits: list[Request]) -> Reply:
+        volume = self._volume
+        state = "prepared" if tx.prepared else "waiting" if waits else "active"
+        written = (
+            file for file, holding in tx.locker.holdings.items() if holding.modes & EXCLUDING
+        )
+        held = (volume.path_of(tx, file) for file in itertools.islice(written, _MOST_PATHS))
+        return {
+            "name": decode(tx.name),
+            "state": "doomed" if tx.state is State.DOOMED else state,
+            "uid": tx.locker.uid,
+            "pid": tx.pid,
+            "age": round(trio.current_time() - tx.began_at, 3),
+            "read_only": tx.options.read_only or volume.store.options.read_only,
+            "granularity": tx.options.granularity,
+            "durability": tx.options.durability,
+            "changed_files": len(tx.touched),
+            "locked_files": len(tx.locker.holdings),
+            "holds": [decode(path) for path in held if path],
+            "savepoints": [decode(name) for name in tx.savepoints],
+            "doomed": failure(tx.doomed) if tx.doomed else None,
+            "waiting_for": [
+                {
+                    "transaction": _text(blocker.name) if may_see(uid, blocker.uid) else None,
+                    "path": _text(volume.describe(tx, request)),
+                }
+                for request in waits
+                for blocker in request.blockers[:_MOST_PATHS]
+            ],
+        }
+
+
+def _text(name: bytes | None) -> str | None:
+    return None if name is None else decode(name)

@@ -1,0 +1,183 @@
+"""Reads control commands: words as in a shell, then options. See docs/control-files.md."""
+
+import codecs
+import errno
+import re
+from collections.abc import Collection
+
+from txfs import durations
+from txfs.errors import TxfsError
+from txfs.fs import keys
+from txfs.text import show
+
+MAX_WRITE = 64 << 10
+MAX_REQUEST = 16 << 20
+# Parsing holds up every other request.
+_MOST_PIECES = 400_000
+
+_PIECE = re.compile(
+    rb"""(\s++)|([^\s'"\\]++)|'([^']*+)'|"((?:[^"\\]++|\\.)*+)"|\\(.)""",
+    re.DOTALL,
+)
+_ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)", re.DOTALL)
+_ESCAPES = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"\\": b"\\", b'"': b'"'}
+_LENGTH = re.compile(rb"(?:\xef\xbb\xbf)?\s*+length[ \t]++([0-9]++)[ \t]*+\r?\n", re.IGNORECASE)
+_INTEGER = re.compile(rb"[-+]?[0-9]{1,30}")
+
+
+def usage(message: str) -> TxfsError:
+    return TxfsError(errno.EINVAL, message)
+
+
+class Assembler:
+    """Puts requests together from writes.
+
+    The kernel splits a large write, and half a command must never run. So a write that may have
+    been split counts only if it says how long the request is.
+    """
+
+    def __init__(self) -> None:
+        self._parts: list[bytes] = []
+        self._missing = 0
+
+    def feed(self, data: bytes) -> bytes | None:
+        if not self._missing:
+            header = _LENGTH.match(data)
+            # Unlike `int`, `float` takes any number of digits.
+            if (float(header[1]) > MAX_REQUEST) if header else (len(data) > MAX_WRITE):
+                raise TxfsError(
+                    errno.E2BIG, "a request holds at most 64 KiB, or 16 MiB after a line `length N`"
+                )
+            if not header:
+                return data
+            self._missing, data = int(float(header[1])), data[header.end() :]
+        self._parts.append(data)
+        self._missing -= len(data)
+        if self._missing > 0:
+            return None
+        parts, surplus = self._parts, self._missing
+        self._parts, self._missing = [], 0
+        if surplus:
+            raise usage("the request is longer than its `length` line says")
+        return b"".join(parts)
+
+
+def split(request: bytes) -> list[bytes]:
+    if request.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        try:
+            request = request.decode("utf-16").encode()
+        except UnicodeError:
+            raise usage("the request starts like UTF-16 but is not") from None
+    request = request.removeprefix(codecs.BOM_UTF8)
+    words: list[list[bytes]] = []
+    escapes = 0
+    at, in_word = 0, False
+    for _ in range(_MOST_PIECES):
+        if at == len(request):
+            return [b"".join(word) for word in words]
+        piece = _PIECE.match(request, at)
+        if not piece or not piece.lastindex:
+            raise usage("the request ends inside quotes, or in a backslash")
+        at, text = piece.end(), piece[piece.lastindex]
+        escapes += text.count(b"\\") if piece.lastindex == 4 else 0
+        if escapes > _MOST_PIECES:
+            break
+        if piece.lastindex > 1:
+            if not in_word:
+                words.append([])
+            words[-1].append(_unescaped(text) if piece.lastindex == 4 else text)
+        in_word = piece.lastindex > 1
+    raise TxfsError(
+        errno.E2BIG, f"a request holds at most {_MOST_PIECES} words, blanks and escapes"
+    )
+
+
+def _unescaped(text: bytes) -> bytes:
+    """Programs escape only backslashes and quotes, and for those there is a quicker way."""
+    parts = [part.replace(b'\\"', b'"') for part in text.split(b"\\\\")]
+    return _ESCAPE.sub(_unescape, text) if b"\\" in b"".join(parts) else b"\\".join(parts)
+
+
+def _unescape(match: re.Match[bytes]) -> bytes:
+    return (
+        bytes([int(match[1][1:], 16)]) if len(match[1]) == 3 else _ESCAPES.get(match[1], match[0])
+    )
+
+
+class Arguments:
+    """The words after a command's name."""
+
+    def __init__(
+        self,
+        command: str,
+        words: list[bytes],
+        flags: Collection[str] = (),
+        valued: Collection[str] = (),
+        options_first: bool = False,
+    ) -> None:
+        self._command = command
+        self._options: dict[str, bytes] = {}
+        self.words: list[bytes] = []
+        rest = iter(words)
+        for word in rest:
+            if word == b"--" or not word.startswith(b"--"):
+                self.words += [word] * (word != b"--")
+                if word == b"--" or options_first:
+                    self.words += rest
+                continue
+            raw_name, equals, value = word[2:].partition(b"=")
+            name = raw_name.lower().decode("latin-1")
+            if name in valued:
+                given = value if equals else next(rest, None)
+                if given is None:
+                    raise usage(f"--{name} needs a value")
+                self._options[name] = given
+            elif name in flags and not equals:
+                self._options[name] = b""
+            else:
+                raise usage(f"{command} has no option {excerpt(word)}")
+
+    def expect(self, synopsis: str) -> list[bytes]:
+        """The words, which must fit a synopsis such as `NAME [PATH]`."""
+        wanted = synopsis.split()
+        if not sum(not word.startswith("[") for word in wanted) <= len(self.words) <= len(wanted):
+            raise usage(f"usage: {self._command} {synopsis}".rstrip())
+        return self.words
+
+    def flag(self, name: str) -> bool:
+        return name in self._options
+
+    def value(self, name: str) -> bytes | None:
+        return self._options.get(name)
+
+    def chooses(self, name: str, default: str, other: str) -> bool:
+        """Whether the option has the value `other`."""
+        value = self._options.get(name, default.encode()).lower()
+        if value not in (default.encode(), other.encode()):
+            raise usage(f"--{name} takes {default} or {other}, not {excerpt(value)}")
+        return value == other.encode()
+
+    def seconds(self, name: str) -> float | None:
+        if name not in self._options:
+            return None
+        seconds = durations.seconds(self._options[name].decode("latin-1"))
+        if not seconds:
+            raise usage(f"--{name} takes a positive duration, {durations.FORMS}")
+        return seconds
+
+
+def integer(word: bytes) -> int:
+    if not _INTEGER.fullmatch(word):
+        raise usage(f"{excerpt(word)} is not a decimal integer")
+    return int(word)
+
+
+def name(word: bytes) -> bytes:
+    """The name of a transaction, a snapshot or a savepoint."""
+    if not keys.is_file_name(word):
+        raise usage(f"{excerpt(word)} is not a valid name: use 1 to 255 bytes and no slash")
+    return word
+
+
+def excerpt(word: bytes) -> str:
+    return show(word[:80]) + ("..." if len(word) > 80 else "")

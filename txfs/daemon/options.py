@@ -1,0 +1,92 @@
+"""Mount options. This module is read before anything is created, and does not need FUSE."""
+
+import errno
+import re
+from dataclasses import dataclass
+
+from txfs import durations
+from txfs.errors import TxfsError
+from txfs.store.layout import PAGE, pages_for
+from txfs.store.safe import MIN_SAFE_SIZE
+from txfs.store.store import StoreOptions
+from txfs.text import show
+from txfs.txn.waiting import WaitLimits
+
+_SIZE = re.compile(r"([0-9]{1,15}(?:\.[0-9]+)?) ?(?:([kmgt])i?)?b?")
+_VALUED = (
+    "concurrency",
+    "safe_records",
+    "cache_size",
+    "safe_size",
+    "lock_wait",
+    "read_wait",
+    "plain_wait",
+)
+_OPPOSITES = {"ro": "rw", "dev": "nodev", "suid": "nosuid", "noexec": "exec"}
+# These mean something to mount(8) or systemd alone, or describe what txfs does anyway.
+_IGNORED = {"", "defaults", "auto", "noauto", "nofail", "user", "users", "nouser", "_netdev"}
+_IGNORED |= {"noatime", "relatime", "nodiratime", "async", "default_permissions"}
+
+
+@dataclass(frozen=True)
+class MountOptions:
+    store: StoreOptions
+    waits: WaitLimits
+    versions: bool
+    flags: frozenset[str]
+    """What the kernel is told: any of allow_other, dev, suid and noexec."""
+
+
+def parse_options(text: str) -> MountOptions:
+    values: dict[str, str] = {}
+    flags: set[str] = set()
+    for option in text.lower().split(","):
+        name, equals, value = (part.strip() for part in option.partition("="))
+        if name in _VALUED:
+            values[name] = value
+        elif not equals and (name in _OPPOSITES or name == "allow_other"):
+            flags.add(name)
+        elif not equals and name in _OPPOSITES.values():
+            flags -= {flag for flag, opposite in _OPPOSITES.items() if opposite == name}
+        elif name not in _IGNORED and not name.startswith("x-"):
+            known = ", ".join([*_VALUED, "ro", "allow_other"])
+            raise TxfsError(errno.EINVAL, f"unknown mount option {show(option)}; there are {known}")
+    store = StoreOptions(
+        _size(values, "cache_size", 1 << 20, 1 << 40) or StoreOptions.cache_size,
+        _size(values, "safe_size", MIN_SAFE_SIZE, 1 << 30),
+        _choice(values, "safe_records", "diffs", "pages") == "pages",
+        "ro" in flags,
+    )
+    waits = {
+        name: _seconds(name, value) for name, value in values.items() if name.endswith("_wait")
+    }
+    versions = _choice(values, "concurrency", "versions", "locking") == "versions"
+    return MountOptions(store, WaitLimits(**waits), versions, frozenset(flags - {"ro"}))
+
+
+def _bad(name: str, value: str, wanted: str) -> TxfsError:
+    return TxfsError(errno.EINVAL, f"the mount option {name} takes {wanted}, not {show(value)}")
+
+
+def _choice(values: dict[str, str], name: str, default: str, other: str) -> str:
+    value = values.get(name, default)
+    if value not in (default, other):
+        raise _bad(name, value, f"{default} or {other}")
+    return value
+
+
+def _size(values: dict[str, str], name: str, least: int, most: int) -> int | None:
+    if name not in values:
+        return None
+    match = _SIZE.fullmatch(values[name])
+    size = int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " ")) if match else 0
+    if not least <= size <= most:
+        raise _bad(name, values[name], f"a size from {least >> 10}K to {most >> 30}G, such as 64M")
+    return pages_for(size) * PAGE
+
+
+def _seconds(name: str, value: str) -> float:
+    seconds = durations.seconds(value)
+    if seconds is None:
+        raise _bad(name, value, f"a duration, {durations.FORMS}")
+    return seconds

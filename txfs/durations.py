@@ -1,0 +1,18 @@
+"""Reads a length of time, the same way in options, mount options and control commands."""
+
+FORMS = "such as 30, 30s, 500ms, 5m or 2h"
+_UNITS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "": 1.0}
+_MOST_CHARACTERS = 64
+
+
+def seconds(text: str) -> float | None:
+    """None unless `text` is a finite duration of zero or more. A bare number means seconds."""
+    text = text.strip().lower()
+    if len(text) > _MOST_CHARACTERS:
+        return None
+    unit = next(unit for unit in _UNITS if text.endswith(unit))
+    try:
+        value = float(text.removesuffix(unit)) * _UNITS[unit]
+    except ValueError:
+        return None
+    return value if 0 <= value < float("inf") else None

@@ -1,0 +1,149 @@
+"""The FUSE handlers for attributes, xattrs and the filesystem as a whole."""
+
+import errno
+from collections.abc import Sequence
+
+from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
+
+from txfs.control.session import Session
+from txfs.errors import TxfsError
+from txfs.fs import attributes, directories, inodes, keys, privileges, xattrs
+from txfs.fs.attributes import Attributes
+from txfs.fs.inodes import Inode
+from txfs.fuse.entries import entry
+from txfs.fuse.handler import Handlers, caller_of, handler
+from txfs.store.layout import PAGE
+from txfs.txn.transaction import State, Transaction
+from txfs.views.view import CONTROL
+from txfs.views.watches import CallWatch, ChangeWatch, HeldBackWatch
+
+CTL_XATTR = b"user.txfs.ctl"
+STATUS_XATTR = b"user.txfs.status"
+_INODE_BYTES = 256
+
+
+class InodeHandlers(Handlers):
+    @handler
+    async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        if self.recall.bounced and ctx.pid in self.recall.bounced:
+            await self.recall.bounced.hold_back(ctx.pid, HeldBackWatch(self.recall, ctx.pid))
+        view, file = self.views.locate(inode)
+        if file >= CONTROL:
+            return self.control.attributes(view, file)
+        if file in view.gates:
+            await view.pass_gate(file)
+        if file == keys.ROOT and view.tx and view.tx.state in (State.DOOMED, State.ENDING):
+            # The way to the transaction's control files leads through here.
+            return entry(inode, inodes.peek(self.volume.latest, file), False)
+        found = await view.read(lambda reader: attributes.get(reader, file), CallWatch(ctx.pid))
+        return entry(inode, found, await self.synced(view, file))
+
+    @handler
+    async def setattr(
+        self,
+        inode: int,
+        attr: EntryAttributes,
+        fields: SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        view, file = self.views.locate(inode)
+        if file >= CONTROL:
+            if fields.update_mode or fields.update_uid or fields.update_gid:
+                raise TxfsError(errno.EPERM)
+            return self.control.attributes(view, file)
+        view.announced_writer(file)  # That xattr was read for this, not for a write.
+        caller = caller_of(ctx)
+        wanted = Attributes(
+            attr.st_mode if fields.update_mode else None,
+            attr.st_uid if fields.update_uid else None,
+            attr.st_gid if fields.update_gid else None,
+            attr.st_size if fields.update_size else None,
+            attr.st_atime_ns if fields.update_atime else None,
+            attr.st_mtime_ns if fields.update_mtime else None,
+        )
+
+        def update(tx: Transaction) -> Inode:
+            if view.tx:
+                attributes.get(tx, file)  # The kernel caches the whole answer.
+            attributes.update(tx, caller, file, wanted)
+            return inodes.peek(tx, file)
+
+        changed = await view.write(update, ChangeWatch(self.recall, caller, (file,), False))
+        return entry(inode, changed, view.may_cache(file))
+
+    @handler
+    async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
+        view, file = self.views.locate(inode)
+        return await view.read(
+            lambda reader: directories.link_target(reader, file), CallWatch(ctx.pid)
+        )
+
+    @handler
+    async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
+        view, file = self.views.locate(inode)
+        if name == STATUS_XATTR:
+            return self.control.status(view, caller_of(ctx))
+        if file >= CONTROL or name == CTL_XATTR:
+            raise TxfsError(errno.ENODATA)
+        try:
+            return await view.read(lambda r: xattrs.get(r, file, name), CallWatch(ctx.pid))
+        finally:
+            await self.synced(view, file)
+            if name == privileges.CAPABILITY and file in view.mappable:
+                view.announce(file, ctx.pid)
+
+    @handler
+    async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
+        view, file = self.views.locate(inode)
+        if file >= CONTROL:
+            return []
+        caller, watch = caller_of(ctx), CallWatch(ctx.pid)
+        names = await view.read(lambda reader: xattrs.names(reader, caller, file), watch)
+        await self.synced(view, file)
+        return [name for name in names if name not in (CTL_XATTR, STATUS_XATTR)]
+
+    @handler
+    async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        if name == CTL_XATTR:
+            view, _ = self.views.locate(inode)
+            session = Session(caller_of(ctx, vouched=False), view.tx, CallWatch(ctx.pid), inode)
+            try:
+                await self.commands.submit(session, value)
+            finally:
+                await self.lifecycle.close(session)
+        else:
+            await self._set_xattr(inode, name, value, ctx)
+
+    @handler
+    async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
+        await self._set_xattr(inode, name, None, ctx)
+
+    async def _set_xattr(
+        self, inode: int, name: bytes, value: bytes | None, ctx: RequestContext
+    ) -> None:
+        if name == STATUS_XATTR:
+            raise TxfsError(errno.EPERM)
+        view, file = self.ordinary(inode)
+        caller = caller_of(ctx)
+        watch = ChangeWatch(self.recall, caller, (file,), False)
+        await view.write(lambda tx: xattrs.put(tx, caller, file, name, value), watch)
+
+    @handler
+    async def statfs(self, ctx: RequestContext) -> StatvfsData:
+        used, free = self.volume.store.usage()
+        answer = StatvfsData()
+        answer.f_bsize = answer.f_frsize = PAGE
+        answer.f_blocks = (used + free) // PAGE
+        answer.f_bfree = answer.f_bavail = free // PAGE
+        answer.f_files = (used + free) // _INODE_BYTES
+        answer.f_ffree = answer.f_favail = free // _INODE_BYTES
+        answer.f_namemax = keys.MAX_NAME
+        return answer
+
+    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
+        for node, count in inode_list:
+            try:
+                self.views.forget(node, count)
+            except Exception as error:  # The kernel takes no answer, not even an error.
+                self.blame(node, error)

@@ -1,0 +1,1 @@
+"""What the kernel has cached and holds for each view, and how that is kept true."""

@@ -1,0 +1,99 @@
+"""Tells the kernel to drop what it has cached."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Protocol
+
+import trio
+
+from txfs.txn.waiting import MAX_WAITERS
+
+# Each request that waits can block a thread, and a commit must still get one.
+_THREADS = 2 * MAX_WAITERS
+_ON_THE_LOOP = 256
+
+
+class Kernel(Protocol):
+    """The notifications of FUSE. Each raises `OSError` if the kernel lacks the node."""
+
+    def drop_attributes(self, node: int) -> None:
+        """The only one that never blocks."""
+
+    def drop_pages(self, node: int) -> None: ...
+    def drop_entry(self, directory: int, name: bytes) -> None: ...
+    def store(self, node: int, offset: int, data: bytes) -> None: ...
+
+
+class Notifier:
+    """Dropping pages or entries waits for kernel locks that requests hold, so threads do it."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
+        self._limiter = trio.CapacityLimiter(_THREADS)
+        self._stopped = False
+
+    async def stop(self) -> None:
+        """Returns when no thread uses the FUSE session any more, so that it can be freed."""
+        self._stopped = True
+        while self._limiter.borrowed_tokens:
+            await trio.sleep(0.01)
+
+    def attributes_now(self, nodes: Iterable[int]) -> list[int]:
+        """Returns the nodes that the kernel did not have."""
+        return [] if self._stopped else [node for node in nodes if not self._drop_attributes(node)]
+
+    def _drop_attributes(self, node: int) -> bool:
+        try:
+            self._kernel.drop_attributes(node)
+        except OSError:
+            return False
+        return True
+
+    async def attributes(self, nodes: list[int]) -> list[int]:
+        """The same for any number of them."""
+        missing = []
+        for start in range(0, len(nodes), _ON_THE_LOOP):
+            if start:
+                await trio.lowlevel.checkpoint()
+            missing += self.attributes_now(nodes[start : start + _ON_THE_LOOP])
+        return missing
+
+    async def lengthen(self, ends: Mapping[int, tuple[int, bytes]]) -> None:
+        """Gives nodes a greater length and its last byte, and drops their pages."""
+        if ends:
+            await self._each(self._lengthen, [(node, *end) for node, end in ends.items()])
+
+    def _lengthen(self, node: int, size: int, last_byte: bytes) -> None:
+        self._kernel.store(node, size - 1, last_byte)
+        self._kernel.drop_pages(node)  # The byte may be out of date by now.
+
+    async def pages(self, nodes: list[int]) -> None:
+        """Dirty mapped pages are written back first."""
+        if nodes:
+            await self._each(self._kernel.drop_pages, [(node,) for node in nodes])
+
+    async def entries(self, entries: Iterable[tuple[int, bytes]]) -> None:
+        """Needs the lock of each directory."""
+        if entries:
+            await self._each(self._kernel.drop_entry, entries)
+
+    async def _each(
+        self, call: Callable[..., None], arguments: Iterable[tuple[object, ...]]
+    ) -> None:
+        def work() -> None:
+            for one in itertools.takewhile(lambda _: not self._stopped, arguments):
+                trio.from_thread.check_cancelled()
+                try:
+                    call(*one)
+                except OSError:
+                    continue  # The kernel does not have it, or the mount is gone.
+
+        while True:
+            try:
+                return await trio.to_thread.run_sync(
+                    work, limiter=self._limiter, abandon_on_cancel=True
+                )
+            except RuntimeError as error:
+                if "thread" not in str(error):
+                    raise
+                await trio.sleep(0.01)  # The system allows no more threads until one is done.

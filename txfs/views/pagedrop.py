@@ -1,0 +1,121 @@
+"""Drops the pages that plain readers have cached of the files that a commit has changed.
+
+Pages have no time-out and go one file after another, so the commit stays hidden until all are gone:
+a `read` first asks for attributes, and a mapping for the missing page, and both are held back.
+
+But the kernel locks a page while it asks for it, and the drop may need that lock. A request that
+has been held for a moment therefore gets the old bytes, and its file is dropped once more.
+"""
+
+import contextlib
+
+import trio
+
+from txfs.errors import TxfsError
+from txfs.fs import contents, inodes
+from txfs.store.btree import Tree
+from txfs.store.difference import Range, difference
+from txfs.store.layout import PAGE
+from txfs.txn.versions import Fixed, Reader
+from txfs.views.registry import Views
+
+_PASSES = 8
+_READ_PATIENCE = 0.005
+_LENGTHEN_PATIENCE = 0.5
+# Bounded, since the drop can be stuck behind a plain write that waits for another transaction.
+_PATIENCE = 5.0
+
+
+class PageDrop:
+    def __init__(self, views: Views, files: list[int], before: Tree, latest: Reader) -> None:
+        self._notifier = views.notifier
+        self._lengthening = views.plain.lengthening
+        self._latest = latest
+        self.before = Fixed(before)
+        """The version that the kernel's pages came from."""
+        self.growth = {file: change for file in files if (change := self._growth_of(file))}
+        """For each file whose length the commit changed: by how much."""
+        self._pending = set(files)
+        self._again: set[int] = set()
+        self._past: set[int] = set()
+        """Files of which the old bytes must not be served any more."""
+        self._images: dict[tuple[int, int], bytes] = {}
+        self._dropped = trio.Event()
+        self.done = trio.Event()
+
+    def _growth_of(self, file: int) -> int:
+        # The commit stands, even if a file that it has touched is damaged.
+        with contextlib.suppress(TxfsError):
+            return inodes.peek(self._latest, file).size - self.old_size(file)
+        return 0
+
+    async def run(self) -> None:
+        try:
+            for passes_left in reversed(range(_PASSES)):
+                if not passes_left:
+                    self._past |= self._pending
+                await self._notifier.pages(list(self._pending))
+                self._pending, self._again = self._again, set()
+                if not self._pending:
+                    break
+            self._dropped.set()
+            await self._lengthen()
+        finally:
+            self._dropped.set()
+            self._lengthening.discard(self.done)
+            self.done.set()
+
+    async def _lengthen(self) -> None:
+        """After a drop the kernel ignores the length that the held readers are about to get."""
+        ends = {}
+        for file, change in self.growth.items():
+            with contextlib.suppress(TxfsError):
+                if change > 0 and (size := inodes.peek(self._latest, file).size):
+                    ends[file] = size, contents.read(self._latest, file, size - 1, 1)
+        self._lengthening.add(self.done)
+        # It can be stuck behind a plain write that waits, but by then the kernel has the length.
+        with trio.move_on_after(_LENGTHEN_PATIENCE):
+            await self._notifier.lengthen(ends)
+
+    async def wait(self) -> None:
+        with trio.move_on_after(_PATIENCE):
+            await self.done.wait()
+
+    async def admit(self, file: int) -> bool:
+        """Holds a request for pages as long as is safe. Returns whether it gets the old bytes."""
+        if file not in self._again:
+            with trio.move_on_after(_READ_PATIENCE):
+                await self._dropped.wait()
+        if file not in self._pending:
+            with trio.move_on_after(_PATIENCE):
+                await self._dropped.wait()
+            if self.growth.get(file, 0) > 0:
+                with trio.move_on_after(_READ_PATIENCE):
+                    await self.done.wait()  # The new bytes would be cut at the old length.
+        elif file not in self._past:
+            self._again.add(file)
+            return True
+        return False
+
+    def move_on(self, file: int) -> None:
+        """The file has changed again, so its old bytes would take back more than this commit."""
+        self._past.add(file)
+
+    def note(self, file: int, offset: int, pages: bytes) -> None:
+        """These pages have been sent to the kernel or written back by it."""
+        for at in range(0, len(pages), PAGE):
+            self._images[file, offset + at] = pages[at : at + PAGE]
+
+    def stores_in(self, file: int, offset: int, pages: bytes) -> list[Range]:
+        """What a mapping has stored in these pages since the kernel got them."""
+        stores = []
+        for at in range(offset, offset + len(pages), PAGE):
+            page, clean = pages[at - offset : at - offset + PAGE], self._images.get((file, at))
+            if clean is None:
+                clean = contents.read(self.before, file, at, PAGE)
+            ranges = difference(clean[: len(page)], page, exact=True)
+            stores += [(at + skip, data) for skip, data in ranges]
+        return stores
+
+    def old_size(self, file: int) -> int:
+        return inodes.peek(self.before, file).size

@@ -1,0 +1,236 @@
+"""Makes a commit atomic to plain readers, whose kernel caches are warm.
+
+Dropping the caches after the install would let a reader see one file new and then another old. So:
+
+1. Everything that the commit changes is *recalled*: it is served with zero time-outs, and the
+   attributes and entries that the kernel has are dropped. Each later call now reaches the daemon.
+2. The commit is installed.
+3. The cached pages are dropped, while the commit is being synced.
+4. Requests about the recalled files are answered once both are done. Then caching resumes.
+
+Step 1 needs the kernel's lock on each directory that loses a name. Whoever holds one must not be
+waiting for this transaction.
+"""
+
+import contextlib
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator
+
+import trio
+
+from txfs.errors import TxfsError
+from txfs.fs import inodes, keys
+from txfs.fs.volume import Volume
+from txfs.store.btree import Tree
+from txfs.txn.locker import Locker, Request
+from txfs.txn.manager import internal_error
+from txfs.txn.transaction import Transaction
+from txfs.views.bounce import Bounces
+from txfs.views.pagedrop import PageDrop
+from txfs.views.registry import Views
+from txfs.views.view import PlainView, count_down
+
+_INSTANTIATION_TRIES = 100
+_STALL = 0.5
+_SETTLE_PATIENCE = 0.25
+
+
+class Recall:
+    def __init__(self, volume: Volume, views: Views) -> None:
+        self._volume = volume
+        self._views = views
+        self._notifier = views.notifier
+        self._view: PlainView = views.plain
+        self.bounced = Bounces(volume, views)
+        self._wanted: Counter[int] = Counter()
+        """Directories whose kernel lock a commit needs."""
+        self._last_progress: dict[Locker, list[float]] = {}
+        """For each commit that is dropping entries: when it last dropped one."""
+        self._hidden: dict[int, list[PageDrop]] = {}
+        """For each file: the drops of the commits that changed it."""
+        self.dropping: dict[int, list[PageDrop]] = {}
+        """The same for files whose own pages are being dropped, oldest first."""
+        self.shrunk: dict[int, trio.Event] = {}
+        """Files that a reader may take for longer than they are, until it reads their end."""
+
+    async def commit(self, tx: Transaction, installed: Callable[[], Awaitable[None]]) -> None:
+        """Commits a frozen transaction. `installed` runs while the sync is under way."""
+        view, store = self._view, self._volume.store
+        files, number = list(tx.touched - tx.created), 0
+        view.recalled.update(files)
+        try:
+            await self.settle(files)
+            rewritten = await self._withdraw(tx, files)
+            await self._volume.writer.wait_ready()
+            while await self.settle(files) and not self._volume.writer.ready:
+                await self._volume.writer.wait_ready()
+            before = store.tree
+            with store.space.keeping(before.number):
+                number = await self._volume.manager.install(tx)
+                if number > store.durable:
+                    view.unsynced.update(dict.fromkeys(files, number))
+                await self._drop_pages(files, rewritten, before)
+            await installed()
+            await self._volume.writer.sync(number)
+        except Exception as error:
+            failure = error if isinstance(error, TxfsError) else internal_error(error)
+            self._volume.manager.thaw(tx, failure)
+            raise failure from None
+        finally:
+            view.resume_caching(files)
+            for file in files:
+                if view.unsynced.get(file) == number:
+                    del view.unsynced[file]
+
+    async def settle(self, files: list[int]) -> bool:
+        """Lets the kernel learn what earlier commits did. Returns False if it takes too long.
+
+        A short answer to a read is how it learns that a file has shrunk. It ignores that if it is
+        told anything else about the file meanwhile, and gives the reader zeros up to the old end.
+        """
+        while self.dropping or self.shrunk:
+            events = (
+                self.dropping[file][-1].done if file in self.dropping else self.shrunk[file]
+                for file in files
+                if file in self.dropping or file in self.shrunk
+            )
+            if (event := next(events, None)) is None:
+                break
+            with trio.move_on_after(_SETTLE_PATIENCE):
+                await event.wait()
+            if not event.is_set():
+                return False
+        return True
+
+    def end_was_read(self, file: int) -> None:
+        if file in self.shrunk:
+            self.shrunk.pop(file).set()
+
+    async def _expect_read(self, file: int, event: trio.Event) -> None:
+        with trio.move_on_after(_SETTLE_PATIENCE):
+            await event.wait()
+        if self.shrunk.get(file) is event:
+            self._view.idle.add(file)
+            self.end_was_read(file)
+
+    async def _withdraw(self, tx: Transaction, files: list[int]) -> list[int]:
+        """Step 1. Returns the files whose contents may change."""
+        view, rewritten, entries = self._view, [], []
+        for count, file in enumerate(files, 1):
+            delta = inodes.delta_of(tx, file)
+            if delta and delta.mtime is not None:
+                rewritten.append(file)
+                entries += await self._cached_entries(tx, file) if file in view.held else []
+            if count % 1024 == 0:
+                await trio.lowlevel.checkpoint()
+        await self._drop_attributes([file for file in files if file in view.held])
+        if entries:
+            await self._drop_entries(tx.locker, entries)
+        return rewritten
+
+    async def _cached_entries(self, tx: Transaction, directory: int) -> list[tuple[int, bytes]]:
+        """The plain view caches no missing names, so only names that exist now can be stale."""
+        entries = []
+        changed = tx.changes().tree.scan(*keys.kind_range(directory, keys.ENTRY))
+        for count, (key, _) in enumerate(changed, 1):
+            value = self._volume.store.tree.get(key)
+            if value and keys.entry_target(value)[0] in self._view.held:
+                entries.append((directory, keys.entry_name(key)))
+            if count % 1024 == 0:
+                await trio.lowlevel.checkpoint()
+        return entries
+
+    async def _drop_attributes(self, files: list[int]) -> None:
+        # If the kernel lacks an inode that it was given, then either its FORGET is on the way, or
+        # it is about to make the inode from a reply with a long time-out.
+        for _ in range(_INSTANTIATION_TRIES):
+            files = await self._notifier.attributes(files)
+            if files:
+                await trio.sleep(0.001)
+            if not (files := [file for file in files if file in self._view.held]):
+                return
+
+    async def _drop_entries(self, locker: Locker, entries: list[tuple[int, bytes]]) -> None:
+        clock = trio.lowlevel.current_clock()
+        progress = self._last_progress[locker] = [clock.current_time()]
+
+        def timed() -> Iterator[tuple[int, bytes]]:
+            for entry in entries:
+                progress[0] = clock.current_time()
+                yield entry
+
+        directories = {directory for directory, _ in entries}
+        self._wanted.update(directories)
+        self._wake_plain_waiters()
+        try:
+            await self._notifier.entries(timed())
+        finally:
+            count_down(self._wanted, directories)
+            del self._last_progress[locker]
+
+    def is_in_the_way(self, request: Request, held: tuple[int, ...]) -> bool:
+        """Whether a plain operation that waits, with the kernel's locks on `held`, stops a commit.
+
+        It can also do so through a third process, such as one that has locked a directory to unlink
+        the file. Only the commit's standstill shows that.
+        """
+        stalled = trio.current_time() - _STALL
+        return any(file in self._wanted for file in held) or any(
+            self._last_progress[blocker][0] < stalled
+            for blocker in request.blockers
+            if blocker in self._last_progress
+        )
+
+    async def _drop_pages(self, files: list[int], rewritten: list[int], before: Tree) -> None:
+        """Step 3."""
+        view = self._view
+        view.resized.update(file for file in rewritten if file in view.held)
+        if not (paged := [file for file in rewritten if view.kernel_uses(file)]):
+            return
+        drop = PageDrop(self._views, paged, before, self._volume.latest)
+        for file in paged:
+            earlier = self.dropping.get(file, [])
+            if earlier or self._volume.store.tree.number > before.number + 1:
+                for one in (*earlier, drop):
+                    one.move_on(file)
+        with _listed(self._hidden, files, drop), _listed(self.dropping, paged, drop):
+            if drop.growth:
+                self._wake_plain_waiters()
+            await drop.run()
+        for file, change in drop.growth.items():
+            if change < 0 and file in view.open_for_reading and file not in view.idle:
+                self.end_was_read(file)
+                self.shrunk[file] = trio.Event()
+                self._views.start_soon(self._expect_read, file, self.shrunk[file])
+
+    def growth_of(self, file: int) -> list[int]:
+        """By how much commits have just changed the length of a file that the kernel caches."""
+        return [drop.growth[file] for drop in self.dropping.get(file, ()) if file in drop.growth]
+
+    def _wake_plain_waiters(self) -> None:
+        for request in self._volume.manager.locks.queue:
+            if not request.locker.name:
+                request.wake()
+
+    async def await_commit(self, file: int, dropped: bool = True) -> None:
+        """Step 4. If the sync fails, the commit's fate is unknown, and reading goes on."""
+        number = self._view.unsynced.get(file)
+        self._view.idle.discard(file)
+        for drop in self._hidden.get(file, ()) if dropped else ():
+            await drop.wait()
+        if number:
+            with contextlib.suppress(TxfsError):
+                await self._volume.writer.sync(number)
+
+
+@contextlib.contextmanager
+def _listed(drops: dict[int, list[PageDrop]], files: list[int], drop: PageDrop) -> Iterator[None]:
+    """The lists are replaced and never changed, so that a request can wait for each in turn."""
+    for file in files:
+        drops[file] = [*drops.get(file, ()), drop]
+    try:
+        yield
+    finally:
+        for file in files:
+            if others := [one for one in drops.pop(file) if one is not drop]:
+                drops[file] = others

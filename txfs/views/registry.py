@@ -1,0 +1,199 @@
+"""The views of a mount: making them, keeping their caches current, and clearing them away."""
+
+import errno
+import itertools
+from collections.abc import Awaitable, Callable, Hashable
+
+import trio
+
+from txfs.errors import TxfsError
+from txfs.fs import inodes, keys
+from txfs.fs.volume import Volume
+from txfs.store.compare import differences
+from txfs.store.layout import key_file
+from txfs.store.root import Snapshot
+from txfs.txn.transaction import Transaction
+from txfs.txn.versions import Fixed
+from txfs.txn.workspace import Changes
+from txfs.views.notify import Kernel, Notifier
+from txfs.views.view import (
+    CONTROL,
+    FILE_BITS,
+    FILE_MASK,
+    VIEW_NUMBERS,
+    PassingView,
+    PlainView,
+    SnapshotView,
+    TransactionView,
+    View,
+)
+
+TRANSACTIONS = CONTROL + 1
+SNAPSHOTS = CONTROL + 2
+_RETIRE_PATIENCE = 1.0
+_FORGET_DELAY = 0.05
+_AT_ONCE = 4096
+
+
+class Views:
+    def __init__(self, volume: Volume, nursery: trio.Nursery, kernel: Kernel) -> None:
+        self._volume = volume
+        self._nursery = nursery
+        self.notifier = Notifier(kernel)
+        self.plain = PlainView(volume)
+        self._by_number: dict[int, View] = {0: self.plain}
+        self._by_subject: dict[Hashable, PassingView] = {}
+        self._retired: list[tuple[PassingView, list[tuple[int, bytes]]]] = []
+        self._numbers = itertools.count(1)
+        volume.manager.on_doom = self._doomed
+
+    def start_soon(self, task: Callable[..., Awaitable[object]], *arguments: object) -> None:
+        self._nursery.start_soon(task, *arguments)
+
+    def locate(self, node: int) -> tuple[View, int]:
+        view = self._by_number.get(node >> FILE_BITS)
+        if view is None or view.ended:
+            raise TxfsError(errno.ESTALE)
+        return view, node & FILE_MASK
+
+    def transaction_of(self, node: int) -> Transaction | None:
+        view = self._by_number.get(node >> FILE_BITS)
+        return view.tx if view else None
+
+    def forget(self, node: int, count: int) -> None:
+        if view := self._by_number.get(node >> FILE_BITS):
+            view.forget(node & FILE_MASK, count)
+            self._drop_if_done(view)
+
+    def _drop_if_done(self, view: View) -> None:
+        if view.ended and not view.held and self._by_number.get(view.number) is view:
+            del self._by_number[view.number]
+
+    def kernel_inodes(self) -> int:
+        return sum(len(view.held) for view in self._by_number.values())
+
+    def of(self, subject: Transaction | Snapshot) -> PassingView:
+        """A view is made when it is first looked up."""
+        if subject not in self._by_subject:
+            while (number := next(self._numbers) % VIEW_NUMBERS) in self._by_number:
+                pass
+            view: PassingView
+            if isinstance(subject, Transaction):
+                view = TransactionView(number, self._volume, subject)
+            else:
+                view = SnapshotView(number, Fixed(self._volume.store.snapshot_tree(subject)))
+            self._by_number[number] = self._by_subject[subject] = view
+        return self._by_subject[subject]
+
+    def flush(self, tx: Transaction) -> trio.Event | None:
+        """Starts to write back the view's mapped pages, if it can have any."""
+        view = self._by_subject.get(tx)
+        if not view or not view.mappable:
+            return None
+        nodes, done = [view.base | file for file in view.mappable], trio.Event()
+
+        async def write_back() -> None:
+            await self.notifier.pages(nodes)
+            done.set()
+
+        self._nursery.start_soon(write_back)
+        return done
+
+    def _doomed(self, tx: Transaction) -> None:
+        """Calls must fail from now on, even those that the kernel could answer itself."""
+        if view := self._by_subject.get(tx):
+            nodes = _nodes(view)
+            # Before the answer that tells of the doom, unless there are too many.
+            self.notifier.attributes_now(nodes[-_AT_ONCE:])
+            self._nursery.start_soon(self.notifier.attributes, nodes[:-_AT_ONCE])
+
+    async def refresh(self, tx: Transaction, before: Changes, locked: int | None) -> None:
+        """Drops what the kernel knew of the changes that a command has made since `before`.
+
+        `locked` is a node whose lock the kernel holds until the command is answered.
+        """
+        view = self._by_subject.get(tx)
+        if not view:
+            return
+        files, entries = set(), []
+        for key, _, _ in differences(before.tree, tx.changes().tree):
+            if (file := key_file(key)) in view.held:
+                files.add(file)
+                if keys.kind_of(key) == keys.ENTRY:
+                    entries.append((view.base | file, keys.entry_name(key)))
+        view.resized |= files
+        await self.notifier.attributes([view.base | file for file in files])
+        used = set(filter(view.kernel_uses, files))
+        await self.notifier.pages([view.base | file for file in used])
+        await self.notifier.lengthen(_new_ends(view, tx, before, used))
+        await self.notifier.entries([entry for entry in entries if entry[0] != locked])
+        if locked and (later := [entry for entry in entries if entry[0] == locked]):
+            gate = view.gates[locked & FILE_MASK] = trio.Event()
+            self.notifier.attributes_now([locked])
+            self._nursery.start_soon(self._drop_entries_behind_gate, view, later, gate)
+
+    async def _drop_entries_behind_gate(
+        self, view: View, entries: list[tuple[int, bytes]], gate: trio.Event
+    ) -> None:
+        await self.notifier.entries(entries)
+        view.open_gates([entries[0][0] & FILE_MASK], gate)
+
+    async def retire(self, subject: Transaction | Snapshot, unlinked: bool = False) -> None:
+        """Ends a view. From the return on, any use of it gives ESTALE.
+
+        `unlinked` means that the kernel is removing the view's entry itself, and holds its lock.
+        """
+        view = self._by_subject.pop(subject, None)
+        if not view:
+            return
+        view.ended = True
+        directory = TRANSACTIONS if isinstance(subject, Transaction) else SNAPSHOTS
+        await self.notifier.attributes(_nodes(view))
+        root = [] if unlinked else [(directory, subject.name)]
+        if root and not (isinstance(subject, Transaction) and subject.anonymous):
+            # A namesake must not lose its new entry to this. But an rmdir that is stuck in the
+            # kernel can hold the directory, and a commit must not wait for that.
+            gone = trio.Event()
+            self._nursery.start_soon(self._drop_root, root, gone)
+            with trio.move_on_after(_RETIRE_PATIENCE):
+                await gone.wait()
+            root = []
+        if not self._retired:
+            self._nursery.start_soon(self._evict)
+        self._retired.append((view, root))
+
+    async def _drop_root(self, root: list[tuple[int, bytes]], gone: trio.Event) -> None:
+        await self.notifier.entries(root)
+        gone.set()
+
+    async def _evict(self) -> None:
+        """The kernel would keep the entries of ended views until memory runs short."""
+        await trio.sleep(_FORGET_DELAY)
+        retired, self._retired = self._retired, []
+        open_now = self._volume.manager.transactions
+        await self.notifier.entries(
+            [entry for _, root in retired for entry in root if entry[1] not in open_now]
+        )
+        # That spared whatever was in use.
+        await trio.sleep(_FORGET_DELAY)
+        await self.notifier.entries(
+            [(view.base | parent, name) for view, _ in retired for parent, name in view.places()]
+        )
+        for view, _ in retired:
+            self._drop_if_done(view)
+
+
+def _nodes(view: View) -> list[int]:
+    return [view.base | file for file in view.held]
+
+
+def _new_ends(
+    view: View, tx: Transaction, before: Changes, files: set[int]
+) -> dict[int, tuple[int, bytes]]:
+    """A mapping asks for no attributes. It would get SIGBUS beyond the length that it knew."""
+    old, new, ends = tx.unlocked(lambda: before), tx.unlocked(), {}
+    for file in files:
+        was, now = inodes.find(old, file), inodes.find(new, file)
+        if was and now and now.size > was.size:
+            ends[view.base | file] = now.size, new.read(file, now.size - 1, 1)
+    return ends
