@@ -1,1 +1,1 @@
-"""A seeded simulator of power cuts, kills and failing disks. docs/internals/durability.md describes it."""
+"""Cuts the power under the real store, on a simulated disk. See docs/internals/durability.md."""
