@@ -37,6 +37,9 @@ class Engine:
         await self.edit(tx).apply([(name.encode(), data) for name, data in files.items()])
         await self.commit(tx)
 
+    def file(self, path):
+        return paths.resolve(self.volume.latest, SYSTEM, path).file
+
     async def read(self, path, tx=None):
         def read(reader):
             file = paths.resolve(reader, SYSTEM, path).file

@@ -32,7 +32,12 @@ def test_copies_agree_with_a_byte_string(seed):
         private = store.space.total - store.space.free.pages
         for _ in range(draw.randint(1, 25)):
             choice, offset = draw.random(), near_an_edge(draw, draw.choice([2, 6, 24]))
-            if choice < 0.6:
+            if choice < 0.15:
+                high = min(len(model), offset + draw.choice([1, 300, PAGE, 3 * PAGE + 5]))
+                if offset < high:
+                    workspace.punch(FILE, offset, high)
+                    model = model[:offset] + bytes(high - offset) + model[high:]
+            elif choice < 0.6:
                 data = draw.randbytes(draw.choice([1, 5, 300, PAGE, PAGE + 7, 18 * PAGE]))
                 workspace.write(FILE, offset, data, len(model))
                 model = model[:offset].ljust(offset, b"\0") + data + model[offset + len(data) :]

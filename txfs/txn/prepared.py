@@ -9,6 +9,7 @@ from txfs.store.layout import INLINE, blob_pages, decode, encode, is_page_key, k
 from txfs.store.records import Prepare
 from txfs.store.store import Store
 from txfs.txn.atoms import CHANGING
+from txfs.txn.erasures import END
 from txfs.txn.locker import Claim, Locker
 from txfs.txn.locks import LockManager
 from txfs.txn.transaction import Options, State, Transaction
@@ -25,6 +26,8 @@ class _Stored(msgspec.Struct, array_like=True):
     cuts: dict[int, int]
     locks: list[Claim]
     """Each range ends with its last atom here, since 2**64 does not fit in a record."""
+    holes: list[tuple[int, int, int]] = []
+    """A file and a range of its bytes."""
 
 
 _STORED = msgspec.msgpack.Decoder(_Stored)
@@ -32,11 +35,12 @@ _STORED = msgspec.msgpack.Decoder(_Stored)
 
 def save(tx: Transaction, trial: Draft) -> int:
     """Commits the record of `tx`. `trial` is its install, which shows how much room that needs."""
-    store, (tree, cuts) = tx.store, tx.changes()
+    store, tree, erased = tx.store, tx.changes().tree, list(tx.changes().cuts)
     held = tx.locks.held(tx.locker, CHANGING)
     locks = [(file, low, high - 1, mode) for file, low, high, mode in held]
     items = [(key, bytes(value)) for key, value in tree.scan(*ALL_KEYS)]
-    stored = _Stored(tx.locker.uid, items, cuts, locks)
+    cuts = {file: low for file, low, high in erased if high == END}
+    stored = _Stored(tx.locker.uid, items, cuts, locks, [one for one in erased if one[2] < END])
     state = store.write_blob(encode(stored))
     # The tree can grow and its nodes split before the real install.
     promised = 2 * trial.tree.own_debt() + blob_pages(len(encode(trial.records))) + _SPARE_PAGES
@@ -60,7 +64,9 @@ def restore(store: Store, locks: LockManager, record: Prepare) -> Transaction:
             key, pagetable.inline(value[1:]) if is_page_key(key) and value[0] == INLINE else value
         )
     tx = Transaction(store, locks, locks.begin(Locker(record.name, stored.uid)), Options())
-    tx.workspace = Workspace(store, Changes(tree, stored.cuts))
+    tx.workspace = Workspace(store, Changes(tree))
+    for erasure in [*((file, low, END) for file, low in stored.cuts.items()), *stored.holes]:
+        tx.changes().cuts.add(*erasure)
     tx.touched = {key_file(key) for key, _ in stored.items}
     tx.state, tx.prepared = State.PREPARED, True
     locks.prepare(tx.locker)

@@ -13,10 +13,12 @@ import msgspec
 
 from txfs.errors import TxfsError
 from txfs.store.btree import Tree
+from txfs.store.difference import Range
 from txfs.store.layout import PAGE, pages_for
 from txfs.store.store import Store
 from txfs.text import show
-from txfs.txn.atoms import READ, WRITE, Span
+from txfs.txn.atoms import LENGTH, READ, WRITE, Span
+from txfs.txn.erasures import END
 from txfs.txn.locker import Claim, Locker
 from txfs.txn.locks import LockManager
 from txfs.txn.versions import Overlay
@@ -119,9 +121,24 @@ class Transaction(Overlay):
         """A file that nobody else can reach, and that needs no locks."""
         file = self.store.new_file()
         self.created.add(file)
-        self.workspace.changes.cuts[file] = 0
+        self.workspace.changes.cuts.add(file, 0, END)
         self.grows = True
         return file
+
+    def touch(self, file: int) -> None:
+        """To be called for each file that the transaction changes."""
+        self.touched.add(file)
+
+    def note_growth(self) -> None:
+        """To be called when it adds names or attributes, which a full disk has to refuse."""
+        self.grows = True
+
+    def drop_created(self, file: int) -> None:
+        """Forgets a file that this transaction has made, and that nothing leads to any more."""
+        self.workspace.drop(file)
+        if not self.savepoints:
+            self.touched.discard(file)
+            self.created.discard(file)
 
     def read(self, file: int, offset: int, length: int) -> bytes:
         low, high = offset, offset + length
@@ -143,6 +160,33 @@ class Transaction(Overlay):
             self.lock(file, (offset, min(end, length)), WRITE)
         self.workspace.write(file, offset, data, length)
         self.grows = True
+
+    def write_ranges(self, file: int, ranges: list[Range], length: int) -> None:
+        """Several writes in one operation, all within the file's `length`, which is locked."""
+        for offset, data in ranges:
+            self.lock(file, (offset, offset + len(data)), WRITE)
+        for offset, data in ranges:
+            self.workspace.write(file, offset, data, length)
+        self.grows = True
+
+    def punch(self, file: int, low: int, high: int, length: int) -> None:
+        """Makes a hole. The caller has locked the file's `length`, which stays as it is."""
+        if low >= min(high, length):
+            return
+        if high > length:
+            # The last page goes too, so nobody else may extend the file into it.
+            self.lock(file, LENGTH, WRITE)
+        self.lock(file, (low, min(high, length)), WRITE)
+        self.workspace.punch(file, low, END if high > length else high)
+
+    def seek(self, file: int, offset: int, length: int, *, hole: bool) -> int:
+        # A lock can put this transaction before a commit, which changes the version that it reads.
+        locked = offset
+        while True:
+            found = super().seek(file, offset, length, hole=hole)
+            if (needed := pages_for(min(found + 1, length)) * PAGE) <= locked:
+                return found
+            self.lock(file, (offset // PAGE * PAGE, locked := needed), READ)
 
     def savepoint(self, name: bytes) -> None:
         """A name in use moves to the present state."""

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from txfs.errors import TxfsError
 from txfs.store import pagetable
 from txfs.store.btree import Item, Tree
+from txfs.store.layout import PAGE, pages_for, value_pages
 from txfs.store.store import Store
 from txfs.txn.atoms import CHANGING, READ, Span
 from txfs.txn.locker import Locker
@@ -54,6 +55,23 @@ class Reader(ABC):
 
     def read(self, file: int, offset: int, length: int) -> bytes:
         return pagetable.read(self.tree(), file, offset, length)
+
+    def allocated(self, file: int, low: int, high: int) -> Iterator[Span]:
+        """The pages with data that overlap a range, as byte ranges in the order of their starts."""
+        return _allocated(self.tree(), file, low, high)
+
+    def seek(self, file: int, offset: int, length: int, *, hole: bool) -> int:
+        """The first offset from this one on that is in a hole, or else in data.
+
+        It is the file's `length` if there is none before that.
+        """
+        for low, high in self.allocated(file, offset, length) if offset < length else ():
+            if not hole:
+                return max(low, offset)
+            if low > offset:
+                break
+            offset = max(offset, high)
+        return min(offset, length) if hole else length
 
 
 class Latest(Reader):
@@ -132,6 +150,26 @@ class Overlay(Reader):
             file, offset, length, lambda at, size: self._read_committed(file, at, size)
         )
 
+    def allocated(self, file: int, low: int, high: int) -> Iterator[Span]:
+        changes, low, high = self.changes(), low // PAGE * PAGE, pages_for(high) * PAGE
+        committed = (
+            span
+            for gap in changes.cuts.gaps(file, low, high)
+            for start, end, tree in self._sources(file, *gap)
+            for span in _allocated(tree, file, start, end)
+        )
+        return heapq.merge(_allocated(changes.tree, file, low, high), committed)
+
+    def _sources(self, file: int, low: int, high: int) -> list[tuple[int, int, Tree]]:
+        """Splits a range of bytes by the version in which they are read."""
+        parts = [(low, high, self.tree())]
+        for tree, holding in reversed(self._successors(file)):
+            for start, end, _ in holding.locks(low, high, CHANGING):
+                before = [(a, min(b, start), one) for a, b, one in parts if a < start]
+                after = [(max(a, end), b, one) for a, b, one in parts if b > end]
+                parts = [*before, (max(low, start), min(high, end), tree), *after]
+        return parts
+
     def _read_committed(self, file: int, offset: int, length: int) -> bytes:
         data, end = pagetable.read(self.tree(), file, offset, length), offset + length
         successors = self._successors(file)
@@ -143,6 +181,11 @@ class Overlay(Reader):
                 low, high = max(low, offset), min(high, end)
                 older[low - offset : high - offset] = pagetable.read(tree, file, low, high - low)
         return bytes(older)
+
+
+def _allocated(tree: Tree, file: int, low: int, high: int) -> Iterator[Span]:
+    for page, value in pagetable.entries(tree, file, low // PAGE, pages_for(high)):
+        yield page * PAGE, (page + value_pages(value)) * PAGE
 
 
 def _key(found: tuple[Item, Tree]) -> bytes:

@@ -11,7 +11,6 @@ merge. An item with an empty value is deleted. A page is held in one of three wa
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import msgspec
 
@@ -22,11 +21,11 @@ from txfs.store.draft import Draft
 from txfs.store.layout import (
     EXTENT,
     EXTENT_PAGES,
-    MAX_PAGES,
     PAGE,
     Extent,
     Loose,
     encode,
+    file_key,
     key_file,
     key_page,
     page_key,
@@ -35,27 +34,34 @@ from txfs.store.layout import (
 )
 from txfs.store.runs import Run, RunSet
 from txfs.store.store import Store
+from txfs.txn.erasures import END, Erasures
 
 PATCH = 3
 BULK_PAGES = 16
 _RANGES = msgspec.msgpack.Decoder(list[Range])
 _PATCH_OVERHEAD = 200
+_PUNCH_STEP = 16
 
 
-class Changes(NamedTuple):
+class Changes:
     """The state of a workspace at one moment."""
 
-    tree: Tree
-    cuts: dict[int, int]
-    """For a file that was shortened or is new: the offset from which committed bytes are gone."""
+    __slots__ = ("cuts", "tree")
+
+    def __init__(self, tree: Tree, cuts: Erasures | dict[int, int] | None = None) -> None:
+        self.tree = tree
+        self.cuts = cuts if isinstance(cuts, Erasures) else Erasures(tree.nodes)
 
     def read(self, file: int, offset: int, length: int, base: Callable[[int, int], bytes]) -> bytes:
         """Lays the copies over `base`, which is asked only for bytes that show through."""
-        end, cut = offset + length, self.cuts.get(file, MAX_PAGES * PAGE)
+        end = offset + length
 
         def committed(low: int, high: int) -> bytes:
-            visible = min(high, cut) - low
-            return (base(low, visible) if visible > 0 else b"").ljust(high - low, b"\0")
+            at, parts = low, list[bytes]()
+            for start, stop in self.cuts.gaps(file, low, high) if low < high else ():
+                parts += bytes(start - at), base(start, stop - start).ljust(stop - start, b"\0")
+                at = stop
+            return b"".join(filter(None, parts)).ljust(high - low, b"\0")
 
         at = offset
         parts: list[bytes] = []
@@ -76,7 +82,7 @@ class Workspace:
 
     def __init__(self, store: Store, changes: Changes | None = None) -> None:
         self._store = store
-        self.changes = changes or Changes(Tree(store.nodes), {})
+        self.changes = changes or Changes(Tree(store.nodes))
         self._runs: RunSet | None = None
         self._loose: set[bytes] = set()
         self.patched = 0
@@ -141,19 +147,32 @@ class Workspace:
             self._loose.add(key)
         self.changes.tree.put(key, value)
 
+    def drop(self, file: int) -> None:
+        """Forgets all changes to a file."""
+        self.cut(file, 0)
+        for key, _ in list(self.changes.tree.scan(file_key(file), file_key(file + 1))):
+            self.forget(key)
+        del self.changes.cuts[file]
+
     def cut(self, file: int, length: int) -> None:
         """Drops all bytes from `length` on, committed or not."""
+        self.punch(file, length, END)
+
+    def punch(self, file: int, low: int, high: int) -> None:
+        """Makes a range read as zeros. The whole pages within it become a hole."""
         self.steps += 1
-        tree, cuts = self.changes
-        cuts[file] = min(cuts.get(file, length), length)
-        self._punch(file, pages_for(length), MAX_PAGES)
-        page, keep = divmod(length, PAGE)
-        if keep and (old := pagetable.entry(tree, file, page)):
-            if old[0] == PATCH:
-                value = _patch_value([(at, d[: keep - at]) for at, d in _ranges(old) if at < keep])
-            else:
-                value = pagetable.inline(pagetable.contents(tree, old)[:keep])
-            self._set_page(file, page, old, value)
+        self.changes.cuts.add(file, low, high)
+        if pages_for(low) < high // PAGE:
+            self._punch(file, pages_for(low), high // PAGE)
+        for page in _edges(low, high):
+            if old := pagetable.entry(self.changes.tree, file, page):
+                first, last = max(0, low - page * PAGE), min(PAGE, high - page * PAGE)
+                if old[0] == PATCH:
+                    value = _patch_value(_without(_ranges(old), first, last))
+                else:
+                    data = pagetable.contents(self.changes.tree, old)
+                    value = pagetable.inline(data[:first] + bytes(last - first) + data[last:])
+                self._set_page(file, page, old, value)
 
     def _punch(self, file: int, first: int, last: int) -> None:
         _, dropped = pagetable.punch(self.changes.tree, file, first, last)
@@ -213,31 +232,34 @@ class Workspace:
             self.marks -= 1
 
     def return_to(self, marked: Changes) -> None:
-        self.changes = Changes(marked.tree.fork(), marked.cuts.copy())
+        self.changes = Changes(marked.tree.fork(), marked.cuts.fork())
 
     def install_pages(self, draft: Draft, file: int, new: bool) -> Iterator[int]:
         """Installs one file's copies. Yields the pages that each step adds to the file."""
-        tree, cuts = self.changes
-        hole, (edge, keep) = MAX_PAGES, (-1, 0)
-        if file in cuts and not new:
-            hole, (edge, keep) = pages_for(cuts[file]), divmod(cuts[file], PAGE)
-            if keep and not pagetable.entry(tree, file, edge) and (rest := draft.page(file, edge)):
-                yield draft.write_page(file, edge, rest[:keep])
-        for page, value in pagetable.entries(tree, file):
-            if hole < page:
-                yield draft.punch(file, hole, page)
+        changes = self.changes
+
+        def original(offset: int, length: int) -> bytes:
+            return pagetable.read(draft.tree, file, offset, length)
+
+        for low, high in () if new else changes.cuts.within(file):
+            for page in _edges(low, high):
+                if not pagetable.entry(changes.tree, file, page) and draft.page(file, page):
+                    copy = changes.read(file, page * PAGE, PAGE, original)
+                    yield draft.write_page(file, page, copy)
+            # The pages that have copies stay, so that only their differences are logged.
+            hole, last = pages_for(low), high // PAGE
+            for page, value in pagetable.entries(changes.tree, file, hole, last):
+                yield from _punch_in_steps(draft, file, hole, page)
+                hole = page + value_pages(value)
+            yield from _punch_in_steps(draft, file, hole, last)
+        for page, value in pagetable.entries(changes.tree, file):
             if value[0] == EXTENT:
                 extent = Extent.unpack(value)
                 yield draft.map(file, page, extent.start, extent.checksums)
             elif value[0] == PATCH:
-                original = b"" if page >= hole else draft.page(file, page)
-                original = original[:keep] if page == edge else original
-                yield draft.write_page(file, page, patch(original, _ranges(value)))
+                yield draft.write_page(file, page, changes.read(file, page * PAGE, PAGE, original))
             else:
                 yield draft.write_page(file, page, value[1:])
-            hole = max(hole, page + value_pages(value))
-        if hole < MAX_PAGES:
-            yield draft.punch(file, hole)
 
     def private_runs(self) -> list[Run]:
         return list(self._runs or ())
@@ -252,7 +274,28 @@ class Workspace:
         self._store.space.give_back(self.private_runs())
         self._runs = None
         self._loose.clear()
-        self.changes = Changes(Tree(self._store.nodes), {})
+        self.changes = Changes(Tree(self._store.nodes))
+
+
+def _edges(low: int, high: int) -> set[int]:
+    """The pages of which a range covers only a part."""
+    return {offset // PAGE for offset in (low, high) if offset % PAGE}
+
+
+def _punch_in_steps(draft: Draft, file: int, first: int, last: int) -> Iterator[int]:
+    while first < last:
+        later = itertools.islice(
+            pagetable.entries(draft.tree, file, first, last), _PUNCH_STEP, None
+        )
+        until, _ = next(later, (last, b""))
+        yield draft.punch(file, first, until)
+        first = until
+
+
+def _without(ranges: list[Range], low: int, high: int) -> list[Range]:
+    before = [(at, data[: low - at]) for at, data in ranges if at < low]
+    after = [(max(at, high), data[max(0, high - at) :]) for at, data in ranges]
+    return before + [(at, data) for at, data in after if data]
 
 
 def _ranges(value: bytes) -> list[Range]:

@@ -1,0 +1,62 @@
+"""Holes, as the transaction that makes them and those beside it see them."""
+
+import pytest
+
+from tests.txn.engine import running, simulated
+from tools.history.memory import MemoryDisk
+from txfs.errors import ConflictError
+from txfs.fs import inodes
+from txfs.store.layout import PAGE
+
+SIZE = 8 * PAGE + 10
+FULL = b"x" * SIZE
+
+
+def punch(tx, file, low, high):
+    tx.punch(file, low, high, SIZE)
+    inodes.save(tx, file, inodes.edit(tx, file))
+
+
+def boundaries(reader, file):
+    """Where holes and data start, in turns."""
+    found = [reader.seek(file, 0, SIZE, hole=True)]
+    while found[-1] < SIZE:
+        found.append(reader.seek(file, found[-1], SIZE, hole=len(found) % 2 == 0))
+    return found
+
+
+@pytest.mark.parametrize("restart", [False, True])
+@simulated
+async def test_whole_pages_become_holes_and_the_rest_zeros(restart):
+    disk, expected = MemoryDisk(), [2 * PAGE, 4 * PAGE, 7 * PAGE, SIZE]
+    async with running(disk=disk) as engine:
+        await engine.put(f=FULL)
+        tx, file = engine.begin(b"t"), engine.file(b"f")
+        punch(tx, file, PAGE + 1, 4 * PAGE + 1)
+        tx.savepoint(b"s")
+        punch(tx, file, 0, SIZE)
+        tx.rollback(b"s")
+        punch(tx, file, 7 * PAGE, 1 << 60)
+        assert boundaries(tx, file) == expected
+        assert boundaries(engine.volume.latest, file) == [SIZE]
+        await (engine.manager.prepare if restart else engine.commit)(tx)
+    async with running(disk=disk) as engine:
+        if restart:
+            await engine.commit(engine.manager.transactions[b"t"])
+        assert boundaries(engine.volume.latest, file) == expected
+        data = b"x" * (PAGE + 1) + bytes(3 * PAGE) + b"x" * (3 * PAGE - 1) + bytes(PAGE + 10)
+        assert await engine.read(b"f") == data
+
+
+@simulated
+async def test_a_search_for_holes_is_a_read():
+    async with running() as engine:
+        await engine.put(f=FULL)
+        reader, writer, file = engine.begin(), engine.begin(), engine.file(b"f")
+        assert boundaries(reader, file) == [SIZE]
+        punch(writer, file, PAGE, 2 * PAGE)
+        await engine.commit(writer)
+        assert boundaries(reader, file) == [SIZE]
+        assert boundaries(engine.begin(), file) == [PAGE, 2 * PAGE, SIZE]
+        with pytest.raises(ConflictError):
+            await engine.manager.perform(reader, lambda tx: punch(tx, file, PAGE, PAGE + 1))

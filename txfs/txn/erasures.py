@@ -1,0 +1,78 @@
+"""The byte ranges in which a transaction no longer sees what is committed.
+
+A hole erases a range. Shortening a file erases everything from the new length on, which is called a
+cut, and a new file is cut at 0. The transaction's own copies lie on top of the erasures. The ranges
+are kept in a B+-tree, so that a savepoint does not have to copy them.
+"""
+
+from collections.abc import Iterator
+
+from txfs.store.btree import ALL_KEYS, Tree
+from txfs.store.layout import FILE_BYTES, MAX_PAGES, PAGE, key_file
+from txfs.store.node import Nodes
+from txfs.txn.atoms import Span
+
+END = MAX_PAGES * PAGE
+"""Where a cut ends: beyond every byte that a file can have."""
+
+
+class Erasures:
+    """An item's key is a file and the end of a range, and its value is the range's start."""
+
+    __slots__ = ("_nodes", "_tree")
+
+    def __init__(self, nodes: Nodes, tree: Tree | None = None) -> None:
+        self._nodes = nodes
+        self._tree = tree  # Most plain operations erase nothing, and never make one.
+
+    def fork(self) -> "Erasures":
+        """A copy to go on with. This one must not be changed afterwards."""
+        return Erasures(self._nodes, self._tree and self._tree.fork())
+
+    def __iter__(self) -> Iterator[tuple[int, int, int]]:
+        """Each range with its file."""
+        for key, value in self._tree.scan(*ALL_KEYS) if self._tree else ():
+            yield key_file(key), int.from_bytes(value), int.from_bytes(key[FILE_BYTES:])
+
+    def __contains__(self, file: int) -> bool:
+        return self._tree is not None and bool(self._tree.floor(_key(file, END), _key(file, 0)))
+
+    def __delitem__(self, file: int) -> None:
+        for _, high in list(self.within(file)):
+            assert self._tree
+            self._tree.delete(_key(file, high))
+
+    def get(self, file: int, default: int = END) -> int:
+        """Where the file is cut."""
+        value = self._tree.get(_key(file, END)) if self._tree else None
+        return int.from_bytes(value) if value else default
+
+    def within(self, file: int, low: int = 0, high: int = END) -> Iterator[Span]:
+        """The file's ranges that overlap this one, whole and in order."""
+        if self._tree:
+            for key, value in self._tree.scan(_key(file, low + 1), _key(file, END + 1)):
+                if (start := int.from_bytes(value)) >= high:
+                    return
+                yield start, int.from_bytes(key[FILE_BYTES:])
+
+    def gaps(self, file: int, low: int, high: int) -> Iterator[Span]:
+        """The parts of a range in which the committed bytes show through."""
+        for start, end in self.within(file, low, high):
+            if low < start:
+                yield low, start
+            low = end
+        if low < high:
+            yield low, high
+
+    def add(self, file: int, low: int, high: int) -> None:
+        """Ranges that overlap or touch become one."""
+        touching = list(self.within(file, max(0, low - 1), high + 1))
+        tree = self._tree = self._tree or Tree(self._nodes)
+        for start, end in touching:
+            tree.delete(_key(file, end))
+            low, high = min(low, start), max(high, end)
+        tree.put(_key(file, high), low.to_bytes(8))
+
+
+def _key(file: int, offset: int) -> bytes:
+    return (file << 64 | offset).to_bytes(FILE_BYTES + 8)
