@@ -4,6 +4,7 @@ import errno
 import stat
 
 from txfs.errors import TxfsError
+from txfs.fs import acls
 from txfs.fs.inodes import Inode
 
 MAY_READ, MAY_WRITE, MAY_SEARCH = 4, 2, 1
@@ -30,6 +31,9 @@ class Caller:
     def may(self, inode: Inode, wanted: int) -> bool:
         if self.vouched or self.uid == 0:
             return True
+        # Linux does not look at a list whose mask is empty.
+        if inode.acl and inode.uid != self.uid and inode.mode & stat.S_IRWXG:
+            return acls.allows(inode, self.uid, self.in_group, wanted)
         shift = 6 if inode.uid == self.uid else 3 if self.in_group(inode.gid) else 0
         return inode.mode >> shift & wanted == wanted
 
@@ -46,9 +50,12 @@ class Caller:
         if directory.mode & stat.S_ISVTX and self.uid != directory.uid:
             self.require_owner(victim)
 
+    def may_keep_setgid(self, inode: Inode) -> bool:
+        return self.uid == 0 or self.in_group(inode.gid)
+
     def privileges_lost(self, inode: Inode) -> int:
         """The mode bits that go when this caller changes the file's contents or owners."""
-        keeps_setgid = not inode.mode & stat.S_IXGRP and (self.uid == 0 or self.in_group(inode.gid))
+        keeps_setgid = not inode.mode & stat.S_IXGRP and self.may_keep_setgid(inode)
         return inode.mode & (stat.S_ISUID if keeps_setgid else stat.S_ISUID | stat.S_ISGID)
 
 

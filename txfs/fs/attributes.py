@@ -73,21 +73,32 @@ def update(tx: Transaction, caller: Caller, file: int, wanted: Attributes) -> No
             inode.uid if wanted.uid is None else wanted.uid,
             inode.gid if wanted.gid is None else wanted.gid,
         )
-    _set_times(delta, wanted)
+    _set_times(tx, delta, wanted)
     inodes.save(tx, file, delta)
 
 
-def _lock_for_truncation(tx: Transaction, file: int, inode: Inode, size: int) -> None:
+def require_regular(inode: Inode) -> None:
+    if inode.is_directory:
+        raise TxfsError(errno.EISDIR)
     if not stat.S_ISREG(inode.mode):
-        raise TxfsError(errno.EISDIR if inode.is_directory else errno.EINVAL)
+        raise TxfsError(errno.EINVAL, "it is not a regular file, so it has no contents to change")
+
+
+def check_size(size: int) -> None:
     if size > inodes.MAX_SIZE:
-        raise TxfsError(errno.EFBIG)
+        raise TxfsError(errno.EFBIG, f"a file has at most {inodes.MAX_SIZE} bytes")
+
+
+def _lock_for_truncation(tx: Transaction, file: int, inode: Inode, size: int) -> None:
+    require_regular(inode)
+    check_size(size)
     if size < inode.size:
         tx.lock(file, (size, inode.size) if size else DATA, WRITE)
 
 
-def _set_times(delta: Delta, wanted: Attributes) -> None:
+def _set_times(tx: Transaction, delta: Delta, wanted: Attributes) -> None:
     if wanted.atime is not None:
         delta.atime = min(max(wanted.atime, _EARLIEST), _LATEST)
     if wanted.mtime is not None:
         delta.mtime, delta.mtime_was_set = min(max(wanted.mtime, _EARLIEST), _LATEST), True
+        delta.mtime_is_recent = tx.began_ns <= delta.mtime <= delta.ctime

@@ -138,8 +138,7 @@ class Editor:
             raise TxfsError(errno.EISDIR)
         if place.file is not None:
             inode = attributes.get(tx, place.file, ACCESS)
-            if not stat.S_ISREG(inode.mode):
-                raise TxfsError(errno.EISDIR if inode.is_directory else errno.EINVAL)
+            attributes.require_regular(inode)
             self._caller.require(inode, MAY_WRITE)
             return place.file, inode
         if place.rest and not parents:
@@ -153,7 +152,7 @@ class Editor:
         return self._create(tx, directory, names[-1], stat.S_IFREG | 0o666)
 
     def _create(self, tx: Transaction, directory: int, name: bytes, mode: int) -> tuple[int, Inode]:
-        return namespace.create(tx, self._caller, directory, name, mode & ~self._umask)
+        return namespace.create(tx, self._caller, directory, name, mode, umask=self._umask)
 
     def _resolve_in_turn(self, tx: Transaction, path: bytes) -> Place:
         """Takes a missing name for update at once. A read would go before whoever is making it."""

@@ -1,6 +1,7 @@
 """The bytes of regular files."""
 
 import errno
+import itertools
 from collections.abc import Iterator
 
 from txfs.errors import TxfsError
@@ -11,12 +12,13 @@ from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE, pages_for, value_pages
-from txfs.txn.atoms import DATA, LENGTH, WRITE
+from txfs.txn.atoms import DATA, LENGTH, WRITE, Span
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 
 _MOST_RANGES_PER_PAGE = 32
 _CHUNK = 1 << 20
+_MOST_RUNS_COUNTED = 4096
 
 
 def read(reader: Reader, file: int, offset: int, length: int) -> bytes:
@@ -31,8 +33,7 @@ def write(tx: Transaction, caller: Caller, file: int, offset: int | None, data: 
     inode = attributes.get(tx, file, LENGTH)
     offset = inode.size if offset is None else offset
     end = offset + len(data)
-    if end > inodes.MAX_SIZE:
-        raise TxfsError(errno.EFBIG)
+    attributes.check_size(end)
     if not data:
         return
     if end > inode.size:
@@ -67,6 +68,65 @@ def replace(tx: Transaction, caller: Caller, file: int, inode: Inode, data: byte
     inodes.save(tx, file, delta)
 
 
+def erase(tx: Transaction, caller: Caller, file: int, span: Span, least_size: int) -> None:
+    """Makes a hole of a range, which may be empty, and lengthens the file to `least_size`."""
+    attributes.check_size(least_size)
+    inode = attributes.get(tx, file, LENGTH)
+    if least_size > inode.size:
+        tx.lock(file, LENGTH, WRITE)
+    lost = privileges.lock(tx, caller, file, inode)
+    low, high = span
+    last = pages_for(inode.size) if high > inode.size else high // PAGE
+    freed = _pages_with_data(tx, file, pages_for(low), last)
+    tx.punch(file, low, high, inode.size)
+    delta = inodes.edit(tx, file).modified()
+    delta.pages -= freed
+    if least_size > inode.size:
+        delta.size = least_size
+    privileges.drop(tx, file, inode, delta, lost)
+    inodes.save(tx, file, delta)
+
+
+def _pages_with_data(reader: Reader, file: int, first: int, last: int) -> int:
+    """In a very fragmented range it stops counting early. The install finds the true number."""
+    total, reached = 0, first * PAGE
+    runs = reader.allocated(file, reached, last * PAGE) if first < last else ()
+    for low, high in itertools.islice(runs, _MOST_RUNS_COUNTED):
+        total += max(0, high - max(low, reached))
+        reached = max(reached, high)
+    return total // PAGE
+
+
+def copy(
+    tx: Transaction,
+    caller: Caller,
+    source_reader: Reader,
+    source: int,
+    source_offset: int,
+    target: int,
+    target_offset: int,
+    length: int,
+) -> int:
+    """One step of `copy_file_range`: a hole of any length, or else up to 1 MiB of data.
+
+    Returns how many bytes it copied, which is 0 only at the source's end.
+    """
+    tx.check_writable()
+    length = min(length, attributes.get(source_reader, source, LENGTH).size - source_offset)
+    if length <= 0:
+        return 0
+    if source_reader is tx and source == target and abs(source_offset - target_offset) < length:
+        raise TxfsError(errno.EINVAL, "the two ranges of the file overlap")
+    end = source_offset + length
+    if hole := source_reader.seek(source, source_offset, end, hole=False) - source_offset:
+        erase(tx, caller, target, (target_offset, target_offset + hole), target_offset + hole)
+        return hole
+    end = source_reader.seek(source, source_offset, min(end, source_offset + _CHUNK), hole=True)
+    data = source_reader.read(source, source_offset, end - source_offset)
+    write(tx, caller, target, target_offset, data)
+    return len(data)
+
+
 def stores_in(reader: Reader, file: int, offset: int, pages: bytes) -> list[Range]:
     """Finds the bytes that were stored through a mapping, which the kernel sends as whole pages."""
     original, stores = read(reader, file, offset, len(pages)), []
@@ -85,11 +145,7 @@ def write_stores(tx: Transaction, file: int, stores: list[Range]) -> None:
     tx.check_writable()
     size = attributes.get(tx, file, LENGTH).size
     stores = [(offset, data[: size - offset]) for offset, data in stores if offset < size]
-    for offset, data in stores:
-        tx.lock(file, (offset, offset + len(data)), WRITE)
-    for offset, data in stores:
-        tx.workspace.write(file, offset, data, size)
-    tx.grows = True
+    tx.write_ranges(file, stores, size)
     delta = inodes.edit(tx, file)
     delta.pages += len(stores)
     # The kernel writes a mapping back when it likes, which may be after the times were set.

@@ -7,12 +7,11 @@ meanwhile, so they never cause a conflict.
 
 import errno
 import stat
-import time
 
 import msgspec
 
 from txfs.errors import TxfsError
-from txfs.fs import keys
+from txfs.fs import clock, keys
 from txfs.store.btree import Tree
 from txfs.store.layout import decode, encode, pages_for
 from txfs.txn.atoms import ACCESS_ATOM, LENGTH_ATOM, LINKS_ATOM
@@ -37,6 +36,12 @@ class Inode(msgspec.Struct, array_like=True, gc=False):
     ctime: int = 0
     rdev: int = 0
     subdirectories: int = 0
+    acl: bytes = b""
+    """The entries of its access control list that the mode does not hold. See `acls`."""
+    default_acl: bytes = b""
+    """The list that a directory hands down, as the value of its extended attribute."""
+    unnamed: bool = False
+    """It was made without a name and has had none since. Unlike a deleted file, it can get one."""
 
     @property
     def is_directory(self) -> bool:
@@ -66,6 +71,11 @@ class Delta(msgspec.Struct, array_like=True, gc=False):
     """To add to the number in the file at commit."""
     appended: int = 0
     """How many bytes wait to be appended at commit."""
+    acl: bytes | None = None
+    default_acl: bytes | None = None
+    unnamed: bool = False
+    mtime_is_recent: bool = False
+    """It was set to a moment within the transaction, so it stands for "just now". See `times`."""
 
     @property
     def pending(self) -> bool:
@@ -78,8 +88,12 @@ class Delta(msgspec.Struct, array_like=True, gc=False):
     def apply_to(self, inode: Inode) -> Inode:
         if self.access:
             inode.mode, inode.uid, inode.gid = self.access
+        if self.acl is not None:
+            inode.acl = self.acl
+        if self.default_acl is not None:
+            inode.default_acl = self.default_acl
         if self.links is not None:
-            inode.links = self.links
+            inode.links, inode.unnamed = self.links, self.unnamed
         if self.size is not None:
             inode.size = self.size
         if self.atime is not None:
@@ -144,7 +158,8 @@ def _assembled(reader: Reader, oldest: Tree, file: int) -> Inode | None:
             for atom in (ACCESS_ATOM, LINKS_ATOM, LENGTH_ATOM)
         )
         inode.mode, inode.uid, inode.gid = access.mode, access.uid, access.gid
-        inode.links = links.links
+        inode.acl, inode.default_acl = access.acl, access.default_acl
+        inode.links, inode.unnamed = links.links, links.unnamed
         if not inode.is_directory:
             inode.size, inode.pages = length.size, max(inode.pages, length.pages)
     return inode
@@ -153,10 +168,10 @@ def _assembled(reader: Reader, oldest: Tree, file: int) -> Inode | None:
 def edit(tx: Transaction, file: int) -> Delta:
     """The file's delta, with a new ctime. `save` makes changes to it count."""
     delta = delta_of(tx, file) or Delta()
-    delta.ctime = time.time_ns()
+    delta.ctime = clock.now()
     return delta
 
 
 def save(tx: Transaction, file: int, delta: Delta) -> None:
-    tx.touched.add(file)
+    tx.touch(file)
     tx.workspace.put(keys.inode_key(file), encode(delta))

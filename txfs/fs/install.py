@@ -27,8 +27,13 @@ def _install_file(
     dying = delta.links == 0
     inode = Inode() if delta.new else inodes.stored(draft.tree, file)
     # Only times are set without a lock, so only they can be left for a file that is gone.
-    if inode is None or (delta.new and dying):
+    if inode is None:
         return
+    # A transaction's open files end with it. A plain call's unnamed file stays open.
+    if delta.new and dying and (tx.name or not delta.unnamed):
+        return
+    if inode.unnamed and delta.links:
+        draft.delete(keys.orphan_key(file))
     size_before = inode.size
     delta.apply_to(inode)
     has_pages = file in tx.changes().cuts and not delta.new

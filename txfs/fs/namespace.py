@@ -2,10 +2,9 @@
 
 import errno
 import stat
-import time
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, directories, inodes, keys
+from txfs.fs import acls, attributes, clock, directories, inodes, keys
 from txfs.fs.access import MAY_SEARCH, MAY_WRITE, Caller
 from txfs.fs.directories import Entry
 from txfs.fs.inodes import Delta, Inode
@@ -68,7 +67,7 @@ def _bind(tx: Transaction, directory: int, name: bytes, file: int, mode: int, bo
 
 def _set_links(tx: Transaction, file: int, links: int) -> None:
     delta = inodes.edit(tx, file)
-    delta.links = links
+    delta.links, delta.unnamed = links, False
     inodes.save(tx, file, delta)
 
 
@@ -80,15 +79,12 @@ def create(
     mode: int,
     rdev: int = 0,
     target: bytes = b"",
+    umask: int = 0,
 ) -> tuple[int, Inode]:
     """Makes a file of any type. A symbolic link has a `target`."""
     parent = _open_free_slot(tx, caller, directory, name)
-    gid = caller.gid
-    if parent.mode & stat.S_ISGID:
-        gid = parent.gid
-        mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
-    file, now = tx.new_file(), time.time_ns()
-    delta = Delta(True, now, (mode, caller.uid, gid), 1, len(target), now, now, rdev=rdev)
+    file, delta = tx.new_file(), _newborn(caller, parent, mode, umask)
+    delta.size, delta.rdev = len(target), rdev
     inodes.save(tx, file, delta)
     if target:
         tx.workspace.put(keys.key(file, keys.TARGET), target)
@@ -96,15 +92,47 @@ def create(
     return file, delta.apply_to(Inode())
 
 
+def create_unnamed(
+    tx: Transaction, caller: Caller, directory: int, mode: int, umask: int = 0
+) -> tuple[int, Inode]:
+    """`O_TMPFILE`: a regular file that lasts only while it is open, unless `link` names it."""
+    tx.check_writable()
+    parent = attributes.get(tx, directory)
+    if not parent.is_directory:
+        raise TxfsError(errno.ENOTDIR)
+    caller.require(parent, MAY_WRITE | MAY_SEARCH)
+    if not parent.links:
+        raise TxfsError(errno.EPERM, "the directory has been removed")
+    file, delta = tx.new_file(), _newborn(caller, parent, stat.S_IFREG | stat.S_IMODE(mode), umask)
+    delta.links, delta.unnamed = 0, True
+    inodes.save(tx, file, delta)
+    return file, delta.apply_to(Inode())
+
+
+def _newborn(caller: Caller, parent: Inode, mode: int, umask: int) -> Delta:
+    """An empty file with one name, and with the group and the rights that its directory gives."""
+    gid = caller.gid
+    if parent.mode & stat.S_ISGID:
+        gid = parent.gid
+        mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
+    mode, acl, default_acl = acls.inherit(parent, mode, umask)
+    now = clock.now()
+    return Delta(
+        True, now, (mode, caller.uid, gid), 1, 0, now, now, acl=acl, default_acl=default_acl
+    )
+
+
 def link(tx: Transaction, caller: Caller, file: int, directory: int, name: bytes) -> Inode:
     _open_free_slot(tx, caller, directory, name)
     tx.lock(file, LINKS, WRITE)
     inode = attributes.get(tx, file)
     if inode.is_directory:
-        raise TxfsError(errno.EPERM)
-    if not 0 < inode.links < inodes.MAX_LINKS:
-        raise TxfsError(errno.EMLINK if inode.links else errno.ENOENT)
-    tx.grows = True
+        raise TxfsError(errno.EPERM, "a directory cannot have a second name")
+    if not inode.links and not inode.unnamed:
+        raise TxfsError(errno.ENOENT, "the file has been deleted, so it cannot get a new name")
+    if inode.links >= inodes.MAX_LINKS:
+        raise TxfsError(errno.EMLINK, f"a file has at most {inodes.MAX_LINKS} names")
+    tx.note_growth()
     _bind(tx, directory, name, file, inode.mode, True)
     _set_links(tx, file, inode.links + 1)
     return inodes.peek(tx, file)
@@ -194,9 +222,4 @@ def drop_copies(tx: Transaction, file: int) -> None:
     if delta and delta.links == 0:
         tx.workspace.cut(file, 0)
         if delta.new:
-            for key, _ in list(tx.changes().tree.scan(*keys.file_range(file))):
-                tx.workspace.forget(key)
-            del tx.changes().cuts[file]
-            if not tx.savepoints:
-                tx.touched.discard(file)
-                tx.created.discard(file)
+            tx.drop_created(file)
