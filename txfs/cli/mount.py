@@ -80,7 +80,7 @@ def _check_device() -> None:
 
 def _check_library() -> None:
     try:
-        importlib.import_module("pyfuse3")
+        importlib.import_module("txfs.fuse.kernel")
     except ImportError as error:
         if "libfuse" in str(error):
             missing, remedy = "libfuse3", "sudo apt install fuse3"
