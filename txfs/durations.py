@@ -3,6 +3,7 @@
 FORMS = "such as 30, 30s, 500ms, 5m or 2h"
 _UNITS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "": 1.0}
 _MOST_CHARACTERS = 64
+_MOST_SECONDS = 1e9  # over thirty years, and within what every timer of the system can hold
 
 
 def seconds(text: str) -> float | None:
@@ -15,4 +16,4 @@ def seconds(text: str) -> float | None:
         value = float(text.removesuffix(unit)) * _UNITS[unit]
     except ValueError:
         return None
-    return value if 0 <= value < float("inf") else None
+    return min(value, _MOST_SECONDS) if 0 <= value < float("inf") else None

@@ -7,6 +7,7 @@ import os
 import weakref
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
+from datetime import timedelta
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
@@ -162,12 +163,14 @@ def transaction(
     read_only: bool = False,
     granularity: Literal["page", "byte"] | None = None,
     durability: Durability | None = None,
-    timeout: float | None = None,
+    timeout: float | str | timedelta | None = None,
 ) -> Transaction:
     """Begin a transaction on the mount that holds `dir`. It is aborted if this process dies.
 
     If `dir` is already inside a transaction, as under `txfs run`, this begins a part of that one:
     committing keeps the part, and aborting undoes only the part.
+
+    `timeout` is a number of seconds, a timedelta, or text such as "500ms" or "5m".
     """
     location, handle = _open_control(os.fsdecode(dir))
     directory = location.file_path()
@@ -175,6 +178,8 @@ def transaction(
         guest = Guest(location, handle, location.transaction)
         enclosing = [*inherited_savepoints(), *_enclosing_savepoints.get()]
         return Transaction(nest(guest, enclosing, read_only), directory)
+    if isinstance(timeout, timedelta):
+        timeout = timeout.total_seconds()
     words = options(
         read_only=bool(read_only), granularity=granularity, durability=durability, timeout=timeout
     )
