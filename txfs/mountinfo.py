@@ -9,7 +9,7 @@ FILESYSTEM_TYPE = "fuse.txfs"
 class Mount:
     """One line of /proc/self/mountinfo."""
 
-    __slots__ = ("device", "id", "is_txfs", "parent", "point", "root")
+    __slots__ = ("device", "id", "is_txfs", "options", "parent", "point", "root")
 
     def __init__(self, line: bytes) -> None:
         fields = line.split(b" ")
@@ -20,6 +20,7 @@ class Mount:
         # its name has left the cache, which for a view says nothing about its transaction.
         self.root = _unescape(fields[3]).removesuffix("//deleted")
         self.point = _unescape(fields[4])
+        self.options = fields[5]  # this mount's own, such as b"ro,nosuid"
         self.is_txfs = os.fsdecode(fields[fields.index(b"-", 6) + 1]) == FILESYSTEM_TYPE
 
 
@@ -46,6 +47,11 @@ class MountTable:
         """Every visible mount of the same filesystem as `mount`."""
         same = (other for other in self._mounts if other.device == mount.device)
         return [other for other in same if self.holder(other.point) is other]
+
+    def children(self, mount: Mount) -> list[Mount]:
+        """The mounts on files and directories of `mount`, but for those that another one hides."""
+        every = [other for other in self._mounts if other.parent == mount.id and other is not mount]
+        return [m for m in every if not any(below(other.point, m.point) for other in every)]
 
 
 def mount_id(descriptor: int) -> int:

@@ -1,19 +1,29 @@
 """Puts a transaction's view in the place of its mount, for this process and its children."""
 
+from __future__ import annotations
+
+import contextlib
 import ctypes
 import errno
 import os
 
-from txfs.client.location import CONTROL_DIRECTORY
+from txfs.client.location import CONTROL_DIRECTORY, VIEWS
 from txfs.errors import TxfsError
 from txfs.mountinfo import Mount, MountTable, below
 from txfs.text import show
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
 _CLONE_NEWNS = 0x0002_0000
 _CLONE_NEWUSER = 0x1000_0000
+_MS_REMOUNT = 0x20
 _MS_BIND = 0x1000
 _MS_REC = 0x4000
-_MS_PRIVATE = 0x4_0000
+_MS_SLAVE = 0x8_0000
+_RESTRICTIONS = {b"ro": 0x1, b"nosuid": 0x2, b"nodev": 0x4, b"noexec": 0x8, b"nosymfollow": 0x100}
+_MNT_DETACH = 0x2
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
 
@@ -21,18 +31,50 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 
 def enter_view(mount: Mount, view: str) -> None:
-    """Bind `view` over `mount` in a new namespace. The caller must then change directory."""
+    """Bind `view` over `mount` in a new namespace.
+
+    The caller must then change directory and execute a program, which closes our descriptors.
+    """
     try:
         _unshare()
-        # Otherwise the binds would propagate back out, and show the view to everyone.
-        _mount("none", "/", _MS_REC | _MS_PRIVATE)
+        # Mounts made outside still come in, but our binds do not go out and show the view to all.
+        _mount("none", "/", _MS_REC | _MS_SLAVE)
     except OSError as error:
-        raise _refusal("no mount namespace can be had here", error) from None
+        raise _refusal("this system does not let you make a mount namespace", error) from None
+    table = MountTable()
+    try:
+        view = _pin(view)
+    except OSError as error:
+        raise _refusal(f"cannot enter the transaction at {show(view)}", error) from None
     # Bind mounts show the same files under other paths, which must not lead out either.
-    # The mount itself is covered last, since that hides the view's own path.
-    for alias in sorted(MountTable().aliases(mount), key=lambda alias: alias.point == mount.point):
-        if below("/" + CONTROL_DIRECTORY, alias.root) is None:
-            _cover(alias.point, view + alias.root, optional=alias.point != mount.point)
+    # One that lies below another is covered first, and is then carried over with its cover.
+    for alias in sorted(table.aliases(mount), key=lambda alias: -len(alias.point)):
+        if below("/" + CONTROL_DIRECTORY, alias.root) is not None:
+            continue
+        try:
+            _cover(alias, view, _restrictions(mount), table.children(alias))
+        except OSError as error:
+            # A path that this user cannot walk is no way out.
+            if error.errno != errno.EACCES or alias.point == mount.point:
+                raise _refusal(
+                    f"cannot show the transaction at {show(alias.point)}", error
+                ) from None
+
+
+def leave_view(mount: Mount, transaction: str, pids: Iterable[int]) -> bool:
+    """Undo `enter_view` for these processes. Returns whether that worked for all of them."""
+    done = {os.readlink("/proc/self/ns/mnt")}
+    failed: set[str] = set()
+    for pid in pids:
+        try:
+            namespace = os.readlink(f"/proc/{pid}/ns/mnt")
+        except (FileNotFoundError, ProcessLookupError):
+            continue  # it has ended
+        except OSError:
+            namespace = f"hidden by {pid}"
+        if namespace not in done:
+            (done if _uncover_for(pid, mount, f"{VIEWS}/{transaction}") else failed).add(namespace)
+    return failed <= done
 
 
 def signal_on_parent_death(number: int) -> None:
@@ -44,13 +86,60 @@ def adopt_orphans() -> None:
     _check(_libc.prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))))
 
 
-def _cover(point: str, source: str, optional: bool) -> None:
+def _cover(alias: Mount, view: str, inherited: int, children: list[Mount]) -> None:
+    sources = {}
+    for child in children:
+        if not (below(alias.point, child.point) or "").startswith(CONTROL_DIRECTORY + "/"):
+            with contextlib.suppress(PermissionError, FileNotFoundError):
+                sources[child.point] = _pin(child.point)
+    _mount(view + alias.root.rstrip("/"), alias.point, _MS_BIND | _MS_REC)
+    # A bind has the restrictions of its source, and not those of what it covers.
+    if (restrictions := _restrictions(alias) | inherited) != inherited:
+        _mount("none", alias.point, _MS_REMOUNT | _MS_BIND | restrictions)
+    for point, source in sources.items():
+        _carry_over(source, point)
+
+
+def _carry_over(source: str, point: str) -> None:
+    """Show a mount at its place in the view. The transaction reads only the names on the way."""
     try:
-        _mount(source, point, _MS_BIND)
+        target = _pin(point)
+        if os.readlink(target) == point:  # else the transaction has put a symbolic link there
+            _mount(source, target, _MS_BIND | _MS_REC)
     except OSError as error:
-        # A path that this user cannot walk is no way out.
-        if not (optional and error.errno == errno.EACCES):
-            raise _refusal(f"cannot bind the view over {show(point)}", error) from None
+        # The transaction has no such place, or may not go there.
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.EACCES):
+            raise _refusal(f"cannot show the mount at {show(point)}", error) from None
+
+
+def _pin(path: str) -> str:
+    """A path that goes on leading to the same place after `path` has been covered."""
+    return f"/proc/self/fd/{os.open(path, os.O_PATH)}"
+
+
+def _restrictions(mount: Mount) -> int:
+    return sum(_RESTRICTIONS.get(option, 0) for option in mount.options.split(b","))
+
+
+def _uncover_for(pid: int, mount: Mount, view: str) -> bool:
+    """A child does the work, since there is no way back from a user namespace."""
+    if helper := os.fork():
+        return os.waitpid(helper, 0)[1] == 0
+    status = 1
+    try:
+        user, mounts = (os.open(f"/proc/{pid}/ns/{kind}", os.O_RDONLY) for kind in ("user", "mnt"))
+        if _libc.setns(mounts, _CLONE_NEWNS) != 0:
+            _check(_libc.setns(user, _CLONE_NEWUSER))
+            _check(_libc.setns(mounts, _CLONE_NEWNS))
+        while covers := [
+            alias.point
+            for alias in MountTable().aliases(mount)
+            if below(view, alias.root) is not None
+        ]:
+            _check(_libc.umount2(os.fsencode(min(covers, key=len)), _MNT_DETACH))
+        status = 0
+    finally:
+        os._exit(status)
 
 
 def _unshare() -> None:
@@ -75,6 +164,8 @@ def _check(result: int) -> None:
 
 
 def _refusal(what: str, error: OSError) -> TxfsError:
+    if isinstance(error, TxfsError):
+        return error
     return TxfsError(
         error.errno or errno.EPERM,
         f"{what} ({error.strerror}); if the command uses only relative paths, pass --no-namespace",

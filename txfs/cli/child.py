@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import errno
 import os
 import signal
@@ -10,6 +9,7 @@ import sys
 import time
 
 from txfs.cli.binding import adopt_orphans, signal_on_parent_death
+from txfs.cli.descendants import GRACE_SECONDS, Descendants
 from txfs.cli.terminal import complain
 from txfs.errors import describe
 from txfs.text import show
@@ -21,47 +21,116 @@ if TYPE_CHECKING:
 _STOPPING = {signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM}
 _AWAITED = _STOPPING | {signal.SIGUSR1, signal.SIGUSR2, signal.SIGCHLD}
 _SI_KERNEL = 0x80
-_GRACE_SECONDS = 2.0  # between SIGTERM and SIGKILL, once the time is up
+_NOTICE_SECONDS = 1.0  # of waiting for descendants, before a person at a terminal is told why
 
 
-class Outcome:
-    status = 0  # as a shell reports it
-    interrupted = False  # someone asked us to stop, so the command must not run again
-    timed_out = False
+class Child:
+    """One run of a command, and of whatever it starts."""
 
+    def __init__(self, limit: float | None, linger: float) -> None:
+        """All of it gets `limit` seconds. Descendants get `linger` seconds after the command."""
+        self.status = 0  # as a shell reports it
+        self.interrupted_by: int | None = None  # a signal to stop: the command must not run again
+        self.timed_out = False
+        self.descendants_cut_short = False  # by a signal or by the limit, after the command's end
+        self.descendants = Descendants()
+        self._deadline = float("inf") if limit is None else time.monotonic() + limit
+        self._linger = linger
 
-def execute(
-    command: list[str], environment: dict[str, str], enter: Callable[[], None], limit: float | None
-) -> Outcome:
-    """Run `command` in a child that first calls `enter`, for at most `limit` seconds."""
-    # With the signals blocked from before the fork, none is lost and no handler is needed.
-    previous_handler = signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED)
-    try:
-        if limit is not None:
-            adopt_orphans()
-        parent = os.getpid()
-        pid = os.fork()
-        if pid != 0:
-            return _wait(pid, limit)
-        status = 1
+    def run(
+        self, command: list[str], environment: dict[str, str], enter: Callable[[], None]
+    ) -> None:
+        """Run `command` in a process that first calls `enter`."""
+        # With the signals blocked from before the fork, none is lost and no handler is needed.
+        previous_handler = signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED)
         try:
-            _restore_signals(previous_mask)
-            enter()
-            # Without us the transaction is gone, and all that is left are outside effects.
-            signal_on_parent_death(signal.SIGTERM)
-            if os.getppid() == parent:
-                status = _become(command, environment)
-        except OSError as error:
-            # Our parent learns of a conflict from the daemon, and reports it or retries.
-            if error.errno != errno.EDEADLK:
-                complain(describe(error))
+            adopt_orphans()
+            self._wait_for_command(_start(command, environment, enter, previous_mask))
+            if self.timed_out:
+                self.descendants.kill()
+            elif self.descendants.remain():
+                self._wait_for_descendants()
         finally:
-            sys.stderr.flush()
-            os._exit(status)
+            signal.signal(signal.SIGCHLD, previous_handler)
+            signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
+
+    def _wait_for_command(self, pid: int) -> None:
+        self.descendants.expect(pid)
+        deadline = self._deadline
+        while (status := self.descendants.status_of(pid)) is None:
+            received = _next_signal(deadline)
+            if received is None:
+                self.descendants.send(signal.SIGKILL if self.timed_out else signal.SIGTERM)
+                self.timed_out = True
+                deadline = time.monotonic() + GRACE_SECONDS
+            elif (number := received.si_signo) != signal.SIGCHLD:
+                if _asks_to_stop(number):
+                    self.interrupted_by = number
+                # The terminal sends its keys' signals to the whole group, so the child has those.
+                if received.si_code != _SI_KERNEL or number == signal.SIGHUP:
+                    os.kill(pid, number)
+        self.status = status
+
+    def _wait_for_descendants(self) -> None:
+        started = time.monotonic()
+        if self.interrupted_by is not None and self.status != 0:
+            self._pass_on(self.interrupted_by)
+            return
+        if sys.stderr.isatty() and self._linger > _NOTICE_SECONDS:
+            if self._wait_until(started + _NOTICE_SECONDS):
+                return
+            names = self.descendants.names()
+            complain(f"waiting up to {self._linger:g} s for {names}; Ctrl-C aborts")
+        self._wait_until(started + self._linger)
+
+    def _wait_until(self, patience: float) -> bool:
+        """Returns False if `patience` ran out, and True if there is no more to wait for."""
+        while self.descendants.remain():
+            received = _next_signal(min(patience, self._deadline))
+            if received is None:
+                if patience < self._deadline:
+                    return False
+                self.timed_out = self.descendants_cut_short = True
+                self.descendants.end()
+                break
+            if _asks_to_stop(number := received.si_signo):
+                # They may stop in the middle of a file, whatever the command has reported.
+                self.interrupted_by, self.descendants_cut_short = number, True
+                self.status = 128 + number
+                self._pass_on(number)
+                break
+        return True
+
+    def _pass_on(self, number: int) -> None:
+        self.descendants.send(number)
+        self.descendants.wait(min(self._linger, GRACE_SECONDS))
+
+
+def _start(
+    command: list[str],
+    environment: dict[str, str],
+    enter: Callable[[], None],
+    mask: set[int | signal.Signals],
+) -> int:
+    parent = os.getpid()
+    if pid := os.fork():
+        return pid
+    status = 1
+    try:
+        _restore_signals(mask)
+        enter()
+        # Without us the transaction is gone, and all that is left are outside effects.
+        signal_on_parent_death(signal.SIGTERM)
+        if os.getppid() == parent:
+            status = _become(command, environment)
+    except OSError as error:
+        # Our parent learns of a conflict from the daemon, and reports it or retries.
+        if error.errno != errno.EDEADLK:
+            complain(describe(error))
     finally:
-        signal.signal(signal.SIGCHLD, previous_handler)
-        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
+        sys.stderr.flush()
+        os._exit(status)
 
 
 def inherited_environment() -> dict[str, str]:
@@ -99,44 +168,12 @@ def _become(command: list[str], environment: dict[str, str]) -> int:
         return 126
 
 
-def _signal_descendants(number: int, *known: int) -> None:
-    """What the command started would otherwise run on, and keep its caller's pipes open."""
-    family = [os.getpid(), *known]
-    for member in family:
-        with contextlib.suppress(OSError):
-            for thread in os.listdir(f"/proc/{member}/task"):
-                with open(f"/proc/{member}/task/{thread}/children", "rb") as children:
-                    family += {*map(int, children.read().split())} - {*known}
-    for member in family[1:]:
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.kill(member, number)
+def _next_signal(deadline: float) -> signal.struct_siginfo | None:
+    if deadline == float("inf"):
+        return signal.sigwaitinfo(_AWAITED)
+    remaining = deadline - time.monotonic()
+    return signal.sigtimedwait(_AWAITED, remaining) if remaining > 0 else None
 
 
-def _wait(pid: int, limit: float | None) -> Outcome:
-    outcome = Outcome()
-    deadline = None if limit is None else time.monotonic() + limit
-    while True:
-        if deadline is None:
-            received: signal.struct_siginfo | None = signal.sigwaitinfo(_AWAITED)
-        else:
-            received = signal.sigtimedwait(_AWAITED, max(0.0, deadline - time.monotonic()))
-        if received is None:
-            _signal_descendants(signal.SIGKILL if outcome.timed_out else signal.SIGTERM, pid)
-            outcome.timed_out = True
-            deadline = time.monotonic() + _GRACE_SECONDS
-        elif received.si_signo == signal.SIGCHLD:
-            ended, wait_status = os.waitpid(pid, os.WNOHANG)
-            if ended:
-                if outcome.timed_out:
-                    _signal_descendants(signal.SIGKILL)
-                code = os.waitstatus_to_exitcode(wait_status)
-                outcome.status = code if code >= 0 else 128 - code
-                return outcome
-        else:
-            number = received.si_signo
-            outcome.interrupted |= (
-                number in _STOPPING and signal.getsignal(number) != signal.SIG_IGN
-            )
-            # The terminal sends its keys' signals to the whole group, so the child has those.
-            if received.si_code != _SI_KERNEL or number == signal.SIGHUP:
-                os.kill(pid, number)
+def _asks_to_stop(number: int) -> bool:
+    return number in _STOPPING and signal.getsignal(number) != signal.SIG_IGN

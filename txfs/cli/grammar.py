@@ -6,7 +6,7 @@ import os
 from argparse import REMAINDER, Namespace
 
 from txfs import __version__
-from txfs.cli.parser import Parser, byte_range, count, duration, integer, path
+from txfs.cli.parser import Parser, byte_range, count, duration, duration_or_zero, integer, path
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -169,6 +169,13 @@ def _run(parser: Parser) -> None:
     _transaction_options(parser)
     parser.add_argument(
         "--retry", metavar="N", type=count, default=0, help="rerun up to N times after a conflict"
+    )
+    parser.add_argument(
+        "--linger",
+        metavar="DURATION",
+        type=duration_or_zero,
+        default=10.0,
+        help="how long to wait for processes that CMD leaves running (default: 10s)",
     )
     parser.flag("--dry-run", help="show the changes, then abort")
     parser.flag("--ask", help="show the changes, then ask whether to commit")

@@ -11,8 +11,6 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, NoReturn
 
-_MOST_SECONDS = 1e9
-
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
     def __init__(self, prog: str) -> None:
@@ -38,9 +36,14 @@ class Parser(argparse.ArgumentParser):
 
 
 def duration(text: str) -> float:
-    seconds = durations.seconds(text)
-    if not seconds or seconds > _MOST_SECONDS:
+    if not (seconds := durations.seconds(text)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive duration, {durations.FORMS}")
+    return seconds
+
+
+def duration_or_zero(text: str) -> float:
+    if (seconds := durations.seconds(text)) is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a duration, {durations.FORMS}")
     return seconds
 
 

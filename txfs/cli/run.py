@@ -9,7 +9,7 @@ import sys
 from txfs.cli import binding, child, places
 from txfs.cli.diffs import print_changes
 from txfs.cli.requests import begin_options
-from txfs.cli.terminal import UsageError, complain, counted
+from txfs.cli.terminal import UsageError, complain, counted, listing
 from txfs.client.location import join
 from txfs.client.protocol import DAEMON_GONE, Control
 from txfs.client.scope import SAVEPOINTS_VARIABLE, Guest, begin, inherited_savepoints, nest
@@ -20,6 +20,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from argparse import Namespace
 
+    from txfs.cli.descendants import Descendants
     from txfs.client.location import Location
     from txfs.client.scope import Scope
 
@@ -66,6 +67,7 @@ class _Runner:
         self._location = location
         self._directory = location.file_path()
         self._interrupted = False
+        self._committed = False
 
     def in_new_transaction(self, control: Control) -> int:
         words = begin_options(self._arguments)
@@ -86,33 +88,83 @@ class _Runner:
     def attempt(self, scope: Scope) -> int:
         """Run the command once and end `scope`. A doom outranks the command's own status."""
         arguments = self._arguments
-        outcome = child.execute(
-            arguments.command, _environment(scope), lambda: self._enter(scope), arguments.timeout
-        )
-        self._interrupted = outcome.interrupted
-        status = outcome.status
+        command = child.Child(arguments.timeout, arguments.linger)
+        command.run(arguments.command, _environment(scope), lambda: self._enter(scope))
+        self._interrupted = command.interrupted_by is not None
+        if not command.descendants.remain():
+            return self._conclude(scope, command)
+        self._name_survivors(scope, command.descendants)
+        try:
+            return self._conclude(scope, command)
+        finally:
+            self._stop_undone_work(scope, command.descendants)
+            complain(self._settle_survivors(scope, command.descendants))
+
+    def _conclude(self, scope: Scope, command: child.Child) -> int:
+        arguments = self._arguments
+        status = command.status
         try:
             if arguments.dry_run:
                 print_changes(scope.diff(arguments.patch), arguments.json)
-            elif status == 0 and not outcome.timed_out:
+            elif status == 0 and not command.timed_out:
                 if not arguments.ask or self._is_approved(scope):
                     _commit(scope)
+                    self._committed = True
                     return 0
-                complain("not committed")
+                complain("not committed: the answer was not yes, so the changes are dropped")
                 status = 1
         except ConflictError:
             _end_after_conflict(scope)
             raise
+        self._stop_undone_work(scope, command.descendants)
         doom = scope.abort()
-        if outcome.timed_out and not isinstance(doom, ConflictError):
-            raise TxfsError(
-                errno.ETIMEDOUT,
-                f"the command timed out after {arguments.timeout:g} s, and its changes were "
-                "dropped; give it a longer --timeout",
-            )
+        if command.timed_out and not isinstance(doom, ConflictError):
+            raise self._timeout(command)
         if doom:
             raise doom
         return status
+
+    def _timeout(self, command: child.Child) -> TxfsError:
+        who, remedy = "the command", "a longer --timeout"
+        if command.descendants_cut_short:
+            who, remedy = "what the command left running", remedy + ", or a shorter --linger"
+        return TxfsError(
+            errno.ETIMEDOUT,
+            f"{who} timed out after {self._arguments.timeout:g} s, and the changes were "
+            f"dropped; give it {remedy}",
+        )
+
+    def _name_survivors(self, scope: Scope, survivors: Descendants) -> None:
+        """Before the commit and before the question, so that nothing is cut off in silence."""
+        root = scope.view if self._arguments.no_namespace else self._location.mount.point
+        files = listing([*map(show, survivors.files_being_written(root))])
+        complain(
+            f"the command has ended, but left running: {survivors.names()}"
+            + (f"; still open for writing, and perhaps incomplete: {files}" if files else "")
+            + "; to wait longer, raise --linger"
+        )
+
+    def _stop_undone_work(self, scope: Scope, survivors: Descendants) -> None:
+        """Those of a dropped part would go on with it, in a transaction that may yet commit."""
+        if scope.savepoint is not None and not self._committed and survivors.remain():
+            survivors.end()
+
+    def _settle_survivors(self, scope: Scope, survivors: Descendants) -> str:
+        """Let them out of a transaction that has committed. Returns what they can do now."""
+        if not survivors.remain():
+            return "those processes have ended now"
+        if isinstance(scope, Guest):
+            return f"those processes go on inside transaction {show(scope.name)}, until it ends"
+        point = show(self._location.mount.point)
+        stale = "their working directory and open files in the transaction are stale"
+        if not self._arguments.no_namespace:
+            if not self._committed:
+                # Else the rest of the dropped work would land on the mount.
+                return f"no commit was confirmed, so those processes can no longer use {point}"
+            if not binding.leave_view(self._location.mount, scope.name, survivors.pids()):
+                return f"committed, but some of those processes cannot use {point}; restart them"
+        outcome = "committed" if self._committed else "no commit was confirmed"
+        return f"{outcome}; those processes reach {point} by its absolute path, but {stale}"
 
     def _enter(self, scope: Scope) -> None:
         """Move the child process into the transaction."""

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from typing import TextIO
 
 _COLOURS = {"red": 31, "green": 32, "yellow": 33, "cyan": 36}
+_MOST_LISTED = 10
 
 
 class UsageError(Exception):
@@ -45,3 +46,8 @@ def size(count: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listing(items: list[str]) -> str:
+    rest = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")

@@ -10,13 +10,13 @@ from collections.abc import Iterator
 
 from txfs.cli import fusermount
 from txfs.cli.places import path_of
+from txfs.cli.terminal import listing
 from txfs.client import protocol
 from txfs.client.location import locate
 from txfs.errors import TxfsError
 from txfs.text import show
 
 _CLOSE_SECONDS = 600
-_MAX_NAMES = 10
 
 
 def umount(arguments: Namespace) -> None:
@@ -31,7 +31,11 @@ def umount(arguments: Namespace) -> None:
         return
     names = [entry["name"] for entry in status["transactions"] if entry["state"] != "prepared"]
     if names and not arguments.force:
-        raise _still_open(point, names)
+        raise TxfsError(
+            errno.EBUSY,
+            f"{show(point)} has open transactions: {listing([*map(show, names)])}; "
+            "end them, or pass --force to abort them",
+        )
     with _daemon_process(status["pid"]) as daemon:
         _abort(point, names)
         unsynced = _sync(point)
@@ -55,16 +59,6 @@ def _mount_point(path: str) -> str:
     else:
         return point
     raise TxfsError(errno.EINVAL, problem)
-
-
-def _still_open(point: str, names: list[str]) -> TxfsError:
-    listing = ", ".join(map(show, names[:_MAX_NAMES]))
-    if len(names) > _MAX_NAMES:
-        listing += f" and {len(names) - _MAX_NAMES} more"
-    return TxfsError(
-        errno.EBUSY,
-        f"{show(point)} has open transactions: {listing}; end them, or pass --force to abort them",
-    )
 
 
 def _abort(point: str, names: list[str]) -> None:

@@ -12,7 +12,7 @@ from txfs.mountinfo import Mount, MountTable, below
 from txfs.text import show
 
 CONTROL_DIRECTORY = ".txfs"
-_VIEWS = "/.txfs/tx"
+VIEWS = "/.txfs/tx"
 _MAX_LINKS = 40  # as in the kernel
 
 
@@ -38,7 +38,7 @@ class Location:
     def view(self, transaction: str) -> str:
         """The root of a transaction's view."""
         if not self.is_bound:
-            return f"{self.mount.point}{_VIEWS}/{transaction}"
+            return f"{self.mount.point}{VIEWS}/{transaction}"
         if transaction != self.transaction:
             raise TxfsError(
                 errno.EXDEV,
@@ -137,7 +137,7 @@ def _inner_path(holder: Mount, path: str) -> str:
 
 
 def _split_view(inner: str) -> tuple[str | None, str]:
-    if in_view := below(_VIEWS, inner):
+    if in_view := below(VIEWS, inner):
         name, _, rest = in_view.partition("/")
         return name, rest
     return None, inner[1:]
