@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.commands import tree
 from tests.support.mounts import CHECKOUT, execute
+from tests.support.waiting import finish
 
 EXAMPLES = CHECKOUT / "examples"
 
@@ -60,6 +61,39 @@ def test_backup_and_restore(make_mount, scratch):
     restored.mount()
     assert tree(restored.path) == tree(mount.path)
     assert len(restored.ctl("snapshot list")["snapshots"]) == 3
+
+
+def test_backup_starts_a_new_chain_when_its_base_is_gone(make_mount, scratch):
+    mount, backups = make_mount(), scratch / "backups"
+
+    def back_up(night):
+        (mount.path / night).write_text(night)
+        return execute(EXAMPLES / "backup.sh", mount.path, backups).stdout.strip()
+
+    def restore(name, *last):
+        execute(EXAMPLES / "restore.sh", backups, scratch / f"{name}.txfs", *last)
+        execute("txfs", "export", scratch / f"{name}.txfs", scratch / name)
+        return set(tree(scratch / name))
+
+    first = back_up("1")
+    (base,) = (mount.path / ".txfs" / "snapshots").iterdir()
+    base.rmdir()
+    mount.ctl("snapshot create nightly-1")  # as a run leaves it that was killed
+    (backups / "nightly-1.partial").touch()
+    mount.ctl("snapshot create nightly-2")  # of a backup to some other place
+    assert [back_up(night).endswith(".full.dump") for night in "23"] == [True, False]
+    assert len(os.listdir(backups)) == 3 and len(mount.ctl("snapshot list")["snapshots"]) == 2
+    assert (restore("last"), restore("first", first)) == ({"1", "2", "3"}, {"1"})
+
+
+def test_xattr_transaction(mount):
+    (mount.path / "a").write_text("first")
+    (mount.path / "it's b").write_text("second")
+    swap = [EXAMPLES / "xattr_transaction.py", mount.path, "a"]
+    swappers = [mount.start(*swap, "it's b") for _ in range(3)]
+    assert [finish(swapper) for swapper in swappers] == ["changed 2 files\n"] * 3
+    assert "No such file" in execute(*swap, "missing", check=False).stderr
+    assert tree(mount.path) == {"a": b"second", "it's b": b"first"} and mount.transactions() == {}
 
 
 CRASHING_COORDINATOR = """
