@@ -89,3 +89,17 @@ def test_later_mounts_come_in_and_the_view_does_not_go_out(home, scratch):
         : > {scratch}/go; wait $!
     """
     assert apart(script, home) == "seen\n"
+
+
+def test_a_remount_is_refused_with_the_remedy(mount, scratch):
+    script = f"""
+        exec 2>&1
+        mkdir sbin; cp {CHECKOUT}/mount/mount.txfs sbin/mount.fuse.txfs
+        mount --bind sbin /sbin
+        mount -o remount,ro {mount.path} || touch {mount.path}/still-writable
+        mount -i -o remount,bind,ro {mount.path}
+        ! txfs -C {mount.path} status
+    """
+    through_txfs, past_txfs = apart(script, scratch).splitlines()
+    assert f"run 'txfs umount {mount.path}'" in through_txfs and "remount,rw" in past_txfs
+    assert (mount.path / "still-writable").exists()

@@ -51,7 +51,7 @@ def dump(arguments: Namespace) -> None:
     from txfs.cli.screen import progress
 
     if sys.stdout.isatty():
-        raise UsageError("a dump is binary; send it to a file or a pipe")
+        raise UsageError("a dump is binary; send it to a file, as in 'txfs dump SNAPSHOT > FILE'")
     with Control(_mount(arguments)) as handle:
         handle.ask("dump", *options(since=arguments.since), "--", arguments.name)
         with progress("Dumping") as advance:

@@ -34,7 +34,9 @@ def unmount(point: str, lazy: bool) -> None:
     if reason.endswith("busy"):
         raise TxfsError(
             errno.EBUSY,
-            f"{show(point)} is busy: a process has a file or its working directory there; "
-            "let it leave, or pass --force",
+            f"{show(point)} is busy: a process has a file or its working directory there, or "
+            "something is mounted below it; end that use, or pass --force",
         )
-    raise TxfsError(errno.EPERM, f"cannot unmount {show(point)}: {reason}")
+    raise TxfsError(
+        errno.EPERM, f"cannot unmount {show(point)} ({reason}); try as root or as who mounted it"
+    )

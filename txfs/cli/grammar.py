@@ -110,7 +110,7 @@ def _transaction_options(parser: Parser) -> None:
         "--timeout",
         metavar="DURATION",
         type=duration,
-        help="give the transaction up after this long",
+        help="give the transaction up after this long, such as 30s or 5m",
     )
 
 
@@ -133,7 +133,8 @@ def _mount(parser: Parser) -> None:
 
     Mount options: concurrency=versions|locking, safe_records=diffs|pages,
     cache_size=SIZE, safe_size=SIZE, lock_wait=DURATION, read_wait=DURATION,
-    plain_wait=DURATION, ro, allow_other.
+    plain_wait=DURATION, ro, allow_other. The safe is the store's journal.
+    A DURATION is such as 30, 30s, 500ms, 5m or 2h.
     """
     _store(parser, "the directory that holds the data; made if missing")
     parser.add_argument("point", metavar="DIR", type=path, help="empty, or made if missing")
@@ -230,7 +231,7 @@ def _status(parser: Parser) -> None:
 
 @_command("lock", "requests.lock", "txfs run -- sh -c 'txfs lock db.json && ./update db.json'")
 def _lock(parser: Parser) -> None:
-    """Take the update lock now, to queue instead of conflicting."""
+    """Reserve a path for writing, to queue instead of conflicting."""
     parser.add_argument("path", metavar="PATH", type=path, help="a file, directory or missing name")
     parser.add_argument("--range", metavar="START:LENGTH", type=byte_range, help="only these bytes")
 

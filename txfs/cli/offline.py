@@ -30,7 +30,7 @@ def check(arguments: Namespace) -> int:
     sys.stdout.flush()
     complain(
         f"{show(store)} has {counted(len(report.problems), 'problem')}; "
-        "'txfs export --salvage' saves what it still holds"
+        "'txfs export --salvage STORE DIR' saves what it still holds"
     )
     return 1
 

@@ -55,7 +55,7 @@ def count(text: str) -> int:
 
 def integer(text: str) -> str:
     if not _is_digits(text[1:] if text.startswith(("+", "-")) else text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a decimal integer")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a decimal integer, such as 5 or -3")
     return text.removeprefix("+")
 
 
@@ -69,7 +69,7 @@ def byte_range(text: str) -> str:
 def path(text: str) -> str:
     # Most likely an unset variable, which must not stand for the working directory.
     if not text:
-        raise argparse.ArgumentTypeError("the path is empty")
+        raise argparse.ArgumentTypeError("the path is empty; for the working directory, write .")
     return text
 
 

@@ -190,6 +190,9 @@ def _commit(scope: Scope) -> None:
     try:
         scope.commit()
     except TxfsError as error:
+        if error.errno == errno.EBUSY:  # which leaves the transaction open
+            scope.abort()
+            raise TxfsError(error.errno, f"the changes were dropped: {error}") from None
         if error.errno not in DAEMON_GONE:
             raise
         raise TxfsError(

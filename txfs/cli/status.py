@@ -10,7 +10,7 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 from txfs.cli import places
-from txfs.cli.terminal import counted, print_json, size
+from txfs.cli.terminal import counted, listing, print_json, size
 from txfs.client import transactions
 from txfs.text import harmless, show
 
@@ -68,8 +68,12 @@ def _render(point: str, report: Reply) -> RenderableType:
     if report["failure"]:
         parts += [Text(f"The store takes no writes: {harmless(report['failure'])}", "red"), ""]
     transactions = report["transactions"]
+    remarks = [remark for entry in transactions for remark in _remarks(entry)]
+    remarks += map(_lock_wait, report.get("lock_waits", ()))  # an older daemon reports none
+    if remarks:
+        remarks.insert(0, "")
     if not transactions:
-        return Group(*parts, "No open transactions.")
+        return Group(*parts, "No open transactions.", *remarks)
     rows = (
         (
             show(entry["name"]),
@@ -83,8 +87,7 @@ def _render(point: str, report: Reply) -> RenderableType:
         for entry in transactions
     )
     parts.append(table(("NAME", "STATE", "OWNER", "PID", "AGE", "CHANGED", "HOLDS"), rows))
-    remarks = [remark for entry in transactions for remark in _remarks(entry)]
-    return Group(*parts, *([""] if remarks else []), *remarks)
+    return Group(*parts, *remarks)
 
 
 def _summary(point: str, report: Reply) -> list[str]:
@@ -108,10 +111,25 @@ def _remarks(entry: Reply) -> list[str]:
         f"{name} waits for {show(wait['transaction'] or 'someone else')}"
         + (f" on {show(wait['path'])}" if wait["path"] else "")
         for wait in entry["waiting_for"]
+        if "lock" not in wait  # those are in lock_waits too
     ]
     if entry["doomed"]:
         remarks.append(f"{name} is doomed: {harmless(entry['doomed']['error'])}")
     return remarks
+
+
+def _lock_wait(wait: Reply) -> str:
+    """A wait for a lock that a program has taken with flock or fcntl."""
+    path = show(wait["path"]) if wait["path"] else "a file"
+    holders = listing([*map(_process, wait["holders"])]) or "someone else"
+    return f"{_process(wait)} waits for the {wait['lock']} lock on {path}, held by {holders}"
+
+
+def _process(party: Reply) -> str:
+    names = [f"process {party['pid']}"] if party["pid"] else []
+    if party["transaction"]:
+        names.append(f"transaction {show(party['transaction'])}")
+    return " in ".join(names) or "someone"
 
 
 def _user(uid: int) -> str:

@@ -111,5 +111,5 @@ def _stop(daemon: int, pid: int) -> None:
         raise TxfsError(
             errno.ETIMEDOUT,
             f"the daemon (pid {pid}) has not closed the store after {_CLOSE_SECONDS} s; "
-            "see its log",
+            "see its log, and let it finish before you mount the store again",
         )

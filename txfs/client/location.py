@@ -52,7 +52,7 @@ class Location:
         if self.path.partition("/")[0] == CONTROL_DIRECTORY:
             raise TxfsError(
                 errno.EINVAL,
-                f"{show(join(self.root, self.path))} belongs to the control directory; "
+                f"{show(join(self.root, self.path))} is in txfs's own directory .txfs; "
                 f"use a path under {show(self.root)}",
             )
         return self.path
@@ -76,7 +76,8 @@ def locate(path: str) -> Location:
             return Location(mount, inner)
     raise TxfsError(
         errno.EXDEV,
-        f"{show(holder.point)} shows only a part of a txfs mount; mount its root here too",
+        f"{show(holder.point)} is a subdirectory of a txfs mount whose root cannot be reached from "
+        "here; bind the whole mount into this container or namespace",
     )
 
 
@@ -112,7 +113,11 @@ def _resolve(path: str, table: MountTable) -> str:
             continue
         links += 1
         if links > _MAX_LINKS:
-            raise TxfsError(errno.ELOOP, f"{show(path)} leads through a loop of symbolic links")
+            raise TxfsError(
+                errno.ELOOP,
+                f"{show(path)} leads through a loop of symbolic links; "
+                f"check where {show(candidate)} points",
+            )
         if target.startswith("/"):
             resolved = "/"
         pending += target.split("/")[::-1]

@@ -87,7 +87,11 @@ class Control:
             chunks.append(self._read())
         line, newline, self._unread = b"".join(chunks).partition(b"\n")
         if not newline:
-            raise TxfsError(errno.EPROTO, f"the daemon of {show(self._root)} gave no reply")
+            raise TxfsError(
+                errno.EPROTO,
+                f"the daemon of {show(self._root)} gave no reply; "
+                "see its log, and 'txfs status' for what is still open",
+            )
         reply: Reply = json.loads(line)
         return reply
 
@@ -154,7 +158,7 @@ def _pieces(request: bytes) -> list[bytes]:
         raise TxfsError(
             errno.E2BIG,
             f"a request holds at most {MAX_REQUEST >> 20} MiB; "
-            "write this much through a transaction's view",
+            "for more, begin a transaction and write the files in it",
         )
     # Each piece reaches the daemon whole, or the kernel would report a failure as a short write.
     # The last one runs the command and is blank: Python repeats a write that a signal interrupts,
@@ -171,7 +175,15 @@ def _unreachable(root: str, error: OSError) -> TxfsError:
     elif code in (errno.ENOENT, errno.ESTALE):
         message = f"the transaction of {place} is not open; 'txfs status' lists those that are"
     elif code in (errno.EACCES, errno.EPERM):
-        message = f"permission denied on {place}; run this as its owner"
+        message = (
+            f"permission denied on {place}; a transaction is for the user who began it, "
+            "and a mount for the user who made it, unless it has the option allow_other"
+        )
+    elif code == errno.EROFS:
+        message = (
+            f"{place} is a read-only bind mount or remount, through which no command can reach "
+            "txfs; use a writable path to the mount, or undo it with 'mount -i -o remount,rw'"
+        )
     else:
         message = f"a request to {place} failed: {os.strerror(code)}; see the daemon's log"
     return TxfsError(code, message)

@@ -89,8 +89,8 @@ class Part(Guest):
             self.abort()
             raise TxfsError(
                 errno.EROFS,
-                f"a read-only part of transaction {show(self.name)} changed files; "
-                "its changes were undone",
+                f"a read-only part of transaction {show(self.name)} changed files, and its changes "
+                "were undone; to keep them, do not begin it as read-only",
             )
         self.control.send("release", self.savepoint)
 

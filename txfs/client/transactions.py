@@ -103,7 +103,8 @@ class Transaction:
         if isinstance(self._scope, Guest):
             raise TxfsError(
                 errno.EINVAL,
-                f"this is only a part of transaction {show(self.name)}; prepare the whole",
+                f"this is nested in transaction {show(self.name)}, and cannot be prepared alone; "
+                "prepare the outermost one",
             )
         self._send("prepare")
         self._prepared = True
@@ -116,7 +117,11 @@ class Transaction:
     def lock(self, path: AnyPath, start: int = 0, length: int | None = None) -> None:
         """Take the update lock on `path`, or on `length` of its bytes, before reading it."""
         if length is None and start != 0:
-            raise TxfsError(errno.EINVAL, "a lock with a start needs a length too")
+            raise TxfsError(
+                errno.EINVAL,
+                f"the lock on {show(os.fsdecode(path))} has a start but no length; "
+                "give both, or neither for the whole file",
+            )
         extent = None if length is None else f"{start}:{length}"
         self._send("lock", *options(range=extent), "--", self._from_root(path))
 
@@ -144,7 +149,9 @@ class Transaction:
     def _require_open(self) -> None:
         if not self._is_open:
             raise TxfsError(
-                errno.ESTALE, f"transaction {show(self.name)} is no longer open in this process"
+                errno.ESTALE,
+                f"transaction {show(self.name)} is no longer open in this process: it has ended, "
+                "or was begun before a fork; begin a new one",
             )
 
     def _send(self, *words: str) -> None:
@@ -236,7 +243,10 @@ def path_from_root(root: str, directory: str, path: AnyPath) -> str:
     absolute = os.path.normpath(os.path.join(directory, os.fsdecode(path)))
     relative = below(root, absolute)
     if relative is None:
-        raise TxfsError(errno.EXDEV, f"{show(absolute)} is outside {show(root)}")
+        raise TxfsError(
+            errno.EXDEV,
+            f"{show(absolute)} is outside {show(root)}; give a path under that, or a relative one",
+        )
     return relative or "."
 
 
