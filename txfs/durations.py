@@ -8,7 +8,7 @@ _MOST_SECONDS = 1e9  # over thirty years, and within what every timer of the sys
 
 def seconds(text: str) -> float | None:
     """None unless `text` is a finite duration of zero or more. A bare number means seconds."""
-    text = text.strip().lower()
+    text = text.removeprefix("\ufeff").strip().lower()  # it may come from an editor's file
     if len(text) > _MOST_CHARACTERS:
         return None
     unit = next(unit for unit in _UNITS if text.endswith(unit))

@@ -12,7 +12,7 @@ from txfs.cli import grammar
 from txfs.daemon.options import parse_options
 
 GOOD = {"30": 30, "30s": 30, "500ms": 0.5, "5m": 300, "2h": 7200, ".5": 0.5, "1.5H": 5400}
-GOOD |= {" 5 m\r\n": 300, "5\N{NO-BREAK SPACE}m": 300, "1e-05": 1e-5, "1e300": 1e9}
+GOOD |= {"\ufeff 5 m\r\n": 300, "5\N{NO-BREAK SPACE}m": 300, "1e-05": 1e-5, "1e300": 1e9}
 BAD = ["", "s", "-1", "nan", "inf", "1e999", "5 days", "1m30s", "1:30", "1,5", "0x10", "9" * 100]
 
 

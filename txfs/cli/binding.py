@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import errno
 import os
@@ -89,9 +88,11 @@ def adopt_orphans() -> None:
 def _cover(alias: Mount, view: str, inherited: int, children: list[Mount]) -> None:
     sources = {}
     for child in children:
-        if not (below(alias.point, child.point) or "").startswith(CONTROL_DIRECTORY + "/"):
-            with contextlib.suppress(PermissionError, FileNotFoundError):
+        try:
+            if below(f"{alias.point}/{CONTROL_DIRECTORY}", child.point) is None:
                 sources[child.point] = _pin(child.point)
+        except (PermissionError, FileNotFoundError):
+            continue  # this user could not reach it outside the transaction either
     _mount(view + alias.root.rstrip("/"), alias.point, _MS_BIND | _MS_REC)
     # A bind has the restrictions of its source, and not those of what it covers.
     if (restrictions := _restrictions(alias) | inherited) != inherited:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import signal
 import time
@@ -50,8 +49,10 @@ class Descendants:
 
     def send(self, number: int) -> None:
         for pid in self.pids():
-            with contextlib.suppress(ProcessLookupError, PermissionError):
+            try:
                 os.kill(pid, number)
+            except (ProcessLookupError, PermissionError):
+                continue  # it has ended, or has become another user's
 
     def wait(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
@@ -95,9 +96,11 @@ def _children_by_parent() -> dict[int, list[int]]:
     # Not every kernel is built with /proc/PID/task/TID/children.
     children: dict[int, list[int]] = {}
     for pid in filter(str.isdigit, os.listdir("/proc")):
-        with contextlib.suppress(OSError, ValueError):  # it has just ended
+        try:
             parent = int(proc_field(f"/proc/{pid}/status", b"PPid"))
-            children.setdefault(parent, []).append(int(pid))
+        except (OSError, ValueError):
+            continue  # it has just ended
+        children.setdefault(parent, []).append(int(pid))
     return children
 
 
@@ -111,12 +114,16 @@ def _name(pid: int) -> bytes | None:
 
 def _files_being_written(pid: int, root: str) -> list[str]:
     """Only /proc is asked. A look at the files themselves could wait for a lock."""
+    try:
+        links = [f"/proc/{pid}/fd/{descriptor}" for descriptor in os.listdir(f"/proc/{pid}/fd")]
+    except OSError:
+        return []
     paths = []
-    with contextlib.suppress(OSError):
-        for descriptor in os.listdir(f"/proc/{pid}/fd"):
-            with contextlib.suppress(OSError):
-                link = f"/proc/{pid}/fd/{descriptor}"
-                # The link's own mode says how the file was opened.
-                if os.lstat(link).st_mode & 0o200 and (path := below(root, os.readlink(link))):
-                    paths.append(path)
+    for link in links:
+        try:
+            # The link's own mode says how the file was opened.
+            if os.lstat(link).st_mode & 0o200 and (path := below(root, os.readlink(link))):
+                paths.append(path)
+        except OSError:
+            continue  # it has just been closed
     return paths
