@@ -15,10 +15,12 @@ from txfs.backup.dumpformat import End, Header, Item, Pages, write_frames
 from txfs.backup.dumping import dump
 from txfs.backup.loading import load, load_dump, open_dump
 from txfs.errors import TxfsError
-from txfs.fs import keys
+from txfs.fs import acls, contents, keys, namespace, paths, xattrs
+from txfs.fs.access import SYSTEM
 from txfs.fs.inodes import Inode
 from txfs.store.btree import ALL_KEYS
 from txfs.store.layout import encode
+from txfs.txn.versions import Fixed
 
 NOISE = random.Random(0).randbytes(400_000)
 FIRST = {b"bulk": NOISE, b"small": b"one", b"gone": b"soon"}
@@ -99,6 +101,50 @@ def test_a_chain_of_incremental_dumps_follows_the_source(seed):
     assert problems(copy) == []
 
 
+def test_a_file_that_is_named_after_the_base_comes_whole():
+    source, copy = new_store(), new_store()
+
+    def create(tx):
+        file, _ = namespace.create_unnamed(tx, SYSTEM, keys.ROOT, 0o600)
+        contents.write(tx, SYSTEM, file, 0, NOISE)
+        xattrs.put(tx, SYSTEM, file, b"user.a", b"1")
+        return file
+
+    async def script(volume):
+        volume.orphans.in_use = lambda _: True
+        file = await volume.manager.perform_plain(create)
+        await volume.create_snapshot(b"a")
+        await volume.manager.perform_plain(
+            lambda tx: namespace.link(tx, SYSTEM, file, keys.ROOT, b"f")
+        )
+        await volume.create_snapshot(b"b")
+        return file
+
+    file = on_volume(source, script)
+    load_into(copy, stream_of(source, b"a"))
+    load_into(copy, stream_of(source, b"b", b"a"))
+    assert read(copy.tree, b"f") == NOISE and problems(copy) == []
+    assert xattrs.peek(Fixed(copy.tree), file) == {b"user.a": b"1"}
+
+
+def test_a_hole_that_is_punched_after_the_base_stays_a_hole():
+    source, copy = new_store(), new_store()
+    commit(source, {b"f": NOISE})
+    snapshot(source, b"a")
+    file = paths.resolve(Fixed(source.tree), SYSTEM, b"f").file
+    punch = functools.partial(
+        contents.erase, caller=SYSTEM, file=file, span=(5000, 90_000), least_size=0
+    )
+    on_volume(source, lambda volume: volume.manager.perform_plain(punch))
+    snapshot(source, b"b")
+    load_into(copy, stream_of(source, b"a"))
+    load_into(copy, stream_of(source, b"b", b"a"))
+    assert read(copy.tree, b"f") == NOISE[:5000] + bytes(85_000) + NOISE[90_000:]
+    reader = Fixed(copy.tree)
+    assert reader.seek(file, 0, len(NOISE), hole=True) == 8192
+    assert reader.seek(file, 8192, len(NOISE), hole=False) == 86_016
+
+
 def test_a_cut_stream_changes_nothing():
     store, stream = based(), dumps()[1]
     for length in (*range(0, 120, 7), *range(120, len(stream), 50_000), *range(-15, 0)):
@@ -162,12 +208,12 @@ def test_a_refused_stream_leaves_no_new_store(tmp_path, exists):
     assert refusal.value.errno == errno.EIO and set(tmp_path.rglob("*")) == before
 
 
-def made_by_hand(name=b"f", mode=stat.S_IFREG, extra=(), next_file=3):
+def made_by_hand(name=b"f", mode=stat.S_IFREG, extra=(), next_file=3, **fields):
     root = Inode(stat.S_IFDIR, links=1, size=1)
     items = [
         Item(keys.key(keys.ROOT, keys.INODE), encode(root)),
         Item(keys.entry_key(keys.ROOT, keys.name_hash(name), name), keys.entry_value(2, mode)),
-        Item(keys.key(2, keys.INODE), encode(Inode(mode, links=1))),
+        Item(keys.key(2, keys.INODE), encode(Inode(mode, links=1, **fields))),
         Item(keys.backlink_key(2, keys.ROOT, name), keys.PRESENT),
     ]
     header = Header(b"s", bytes(16), 0, next_file, None)
@@ -191,6 +237,8 @@ def test_a_stream_from_another_writer_loads():
         {"extra": [Item(keys.key(2, keys.XATTR, b"user.\0"), b"\1")]},
         {"extra": [Pages(2, 0, b"beyond its end")]},
         {"extra": [Pages(3, 0, b"of no file")]},
+        {"unnamed": True},
+        {"extra": [Item(keys.key(2, keys.XATTR, acls.ACCESS_NAME), b"\1")]},
         {"next_file": (1 << 40) - 1},
     ],
     ids=str,

@@ -64,6 +64,8 @@ def make_tree(root):
             ("zeros", b"user.\xff", NOISE[:2000]),
         ):
             os.setxattr(path, name, value)
+        execute("setfacl", "-m", "u:7:rw,g::r,g:8:x,m::rwx", "two words", "fifo", "dir/.txfs")
+        execute("setfacl", "-m", "d:u:9:rwx", ".", "dir")  # What is in them now has no ACL.
         for path, time in (("-dash", -(10**17) - 1), ("dir", 1), ("dir/dangling", 4 * 10**18 + 1)):
             os.utime(path, ns=(time + 7, time), follow_symlinks=False)
         for _ in range(50):
@@ -122,6 +124,7 @@ def test_a_tree_comes_back_exactly(tmp_path):
     make_tree(tmp_path / "in")
     import_tree(str(tmp_path / "in"), str(tmp_path / "first"))
     assert load_dump(str(tmp_path / "second"), dumped(tmp_path / "first")) == "s"
+    execute("setfacl", "-m", "d:g:6:rwx", tmp_path)
     assert export_tree(str(tmp_path / "second"), str(tmp_path / "out")) == []
     for path in ("-dash", "dir/dangling"):
         status = os.lstat(tmp_path / "out" / path)
@@ -148,6 +151,33 @@ def store_with(path, files):
     with writing(str(path)) as store:
         commit(store, files)
     return str(path)
+
+
+def test_no_acl_is_inherited_from_the_store_or_from_the_host(tmp_path):
+    for name in "first/a", "second/b":
+        (tmp_path / name).mkdir(parents=True)
+        (tmp_path / name / "f").touch()
+    execute("setfacl", "-m", "d:u:9:rwx", tmp_path / "first", tmp_path)
+    for name in "first", "second":
+        import_tree(str(tmp_path / name), str(tmp_path / "both"))
+    import_tree(str(tmp_path / "second"), str(tmp_path / "alone"))
+    for name in "both", "alone":
+        assert export_tree(str(tmp_path / name), str(tmp_path / f"{name}.out")) == []
+    assert describe(tmp_path / "both.out/b") == describe(tmp_path / "second/b")
+    assert os.listxattr(tmp_path / "both.out") == ["system.posix_acl_default"]
+    assert describe(tmp_path / "alone.out") == describe(tmp_path / "second")
+
+
+def test_a_host_without_acls_gives_the_group_no_more_than_it_had(scratch):
+    for name in "in", "ramfs":
+        (scratch / name).mkdir()
+    (scratch / "in/f").touch(0o600)
+    execute("setfacl", "-m", "u:7:rw,g::r", scratch / "in/f")
+    execute("mount", "-t", "ramfs", "none", scratch / "ramfs")
+    import_tree(str(scratch / "in"), str(scratch / "store"))
+    [note] = export_tree(str(scratch / "store"), str(scratch / "ramfs/out"))
+    assert "system.posix_acl_access" in note and note.endswith(" on f")
+    assert stat.S_IMODE((scratch / "ramfs/out/f").stat().st_mode) == 0o640
 
 
 def test_an_import_that_fails_changes_nothing(tmp_path):

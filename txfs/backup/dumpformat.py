@@ -76,6 +76,10 @@ _RECORDS: msgspec.msgpack.Decoder[list[Record]] = msgspec.msgpack.Decoder(
 )
 
 
+def damaged(what: str) -> DamageError:
+    return DamageError(f"the dump is damaged: {what}; use another copy of it, or dump again")
+
+
 def write_frames(frames: Iterable[list[Record]]) -> Iterator[bytes]:
     yield _START.pack(MAGIC, DUMP_VERSION)
     checksum = DUMP_VERSION
@@ -89,9 +93,8 @@ def read_frames(stream: BinaryIO) -> Iterator[tuple[list[Record], int]]:
     """Each frame's records, with its length. Raises unless the stream is whole."""
     start = _read(stream, _START.size, exactly=False)
     if not start.startswith(MAGIC) or len(start) < _START.size:
-        raise TxfsError(
-            errno.EINVAL, "the input is not a txfs dump" if start else "the input is empty"
-        )
+        what = "is not a txfs dump" if start else "is empty"
+        raise TxfsError(errno.EINVAL, f"the input {what}; give it what `txfs dump` wrote")
     _, checksum = _START.unpack(start)
     if checksum != DUMP_VERSION:
         raise TxfsError(
@@ -103,12 +106,12 @@ def read_frames(stream: BinaryIO) -> Iterator[tuple[list[Record], int]]:
     while records[-1:] != [End()]:
         length, expected = _FRAME.unpack(_read(stream, _FRAME.size))
         if length > MAX_FRAME:
-            raise DamageError("the dump is damaged: a frame is too long")
+            raise damaged("a part of it has an impossible length")
         payload = _read(stream, length)
         checksum = xxh3_64_intdigest(payload, checksum)
         if checksum != expected:
-            raise DamageError("the dump is damaged: a frame fails its checksum")
-        records = decode(_RECORDS, payload, "the dump is damaged: a frame")
+            raise damaged("a part of it fails its checksum")
+        records = decode(_RECORDS, payload, "the dump is damaged: a part of it")
         yield records, _FRAME.size + length
     if stream.read(1):
         raise DamageError("something follows the end of the dump; load one dump at a time")
@@ -119,5 +122,5 @@ def _read(stream: BinaryIO, length: int, exactly: bool = True) -> bytes:
     while len(data) < length and (more := stream.read(length - len(data))):
         data += more
     if exactly and len(data) < length:
-        raise DamageError("the dump is cut short")
+        raise DamageError("the dump is cut short; use a complete copy of it, or dump again")
     return bytes(data)

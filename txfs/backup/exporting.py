@@ -2,25 +2,31 @@
 
 import ctypes
 import errno
+import itertools
 import os
 import stat
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing
 
-from txfs.backup.check import surviving_names
+from txfs.backup import hostxattrs
 from txfs.backup.hosttree import HostTree, appearing
-from txfs.backup.invariants import readable_items
 from txfs.backup.opening import Progress, host_errors, no_progress, reading
+from txfs.backup.spool import Spool
+from txfs.backup.survivors import Survivors, readable_items
 from txfs.errors import TxfsError
-from txfs.fs import directories, inodes, keys, xattrs
+from txfs.fs import acls, directories, inodes, keys, xattrs
 from txfs.fs.inodes import Inode
 from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.layout import (
     EXTENT,
+    FILE_BYTES,
     MAX_PAGES,
     PAGE,
     Extent,
+    file_key,
+    key_file,
     key_page,
     page_key,
     value_pages,
@@ -45,8 +51,12 @@ def export_tree(
             reading(store, notes.append if salvage else None) as opened,
             appearing(destination) as staging,
             closing(HostTree(staging)) as host,
+            Spool() as names,
+            Spool() as linked,
+            Spool() as made,
         ):
-            notes += _Exporter(opened.tree, host, salvage, progress).run()
+            survivors = Survivors(opened.tree, names) if salvage else None
+            notes += _Exporter(opened.tree, host, survivors, progress, linked).run(made)
             _sync_filesystem(os.path.dirname(staging))
     return notes
 
@@ -63,61 +73,94 @@ def _sync_filesystem(path: str) -> None:
 class _Exporter:
     """A salvage saves a file with lost pages as NAME.damaged, with holes in their place."""
 
-    def __init__(self, tree: Tree, host: HostTree, salvage: bool, progress: Progress) -> None:
+    def __init__(
+        self,
+        tree: Tree,
+        host: HostTree,
+        survivors: Survivors | None,
+        progress: Progress,
+        linked: Spool,
+    ) -> None:
+        """With `survivors` it is a salvage. Without, any damage ends it."""
         self._tree = tree
         self._reader = Fixed(tree)
         self._host = host
-        self._salvage = salvage
+        self._survivors = survivors
         self._progress = progress
-        self._linked: dict[int, bytes] = {}
+        self._linked = linked
+        """For each file with several names: the path under which it was written."""
         self._notes: list[str] = []
-        self._refused: Counter[str] = Counter()
-        self._survivors: dict[int, dict[bytes, int]] = {}
+        self._refusals: Counter[str] = Counter()
+        self._first_refused: dict[str, bytes] = {}
 
-    def run(self) -> list[str]:
-        if self._salvage:
-            self._gather_survivors()
-        made = [(keys.ROOT, b"")]
-        for directory, relative in made:
-            children = self._children(directory, relative)
-            for name, file in children.items():
+    def run(self, made: Spool) -> list[str]:
+        """`made` collects the directories, each after its parent, with their paths."""
+        self._disinherit()
+        places = (number.to_bytes(8) for number in itertools.count())
+        made.put(next(places), file_key(keys.ROOT))
+        for _, value in made.items():
+            directory, relative = key_file(value), value[FILE_BYTES:]
+            for name, file in self._children(directory, relative):
                 path = os.path.join(relative, name)
                 inode = self._inode(file, path)
-                if (inode and inode.is_directory) or (not inode and file in self._survivors):
+                if inode.is_directory if inode else self._has_children(file):
                     os.mkdir(self._host.path(path), 0o700)
-                    made.append((file, path))
+                    made.put(next(places), file_key(file) + path)
                 elif inode:
-                    self._write(file, inode, path, children)
-        # Last, and from the bottom up: a directory's mode may keep even its owner out.
-        for directory, relative in reversed(made):
+                    self._write(file, inode, path, directory)
+        # Last, and from the bottom up: a directory's mode may keep even its owner out, and its
+        # default ACL would pass to the files that are made in it.
+        for _, value in made.drain():
+            directory, relative = key_file(value), value[FILE_BYTES:]
             if inode := self._inode(directory, relative, quiet=bool(relative)):
                 self._set_attributes(directory, inode, relative)
-        return self._notes + [
-            f"could not {what}: {count} times" for what, count in self._refused.items()
-        ]
+        for what, count in self._refusals.items():
+            more = f" and {count - 1} more" if count > 1 else ""
+            self._notes.append(f"could not {what} on {show(self._first_refused[what])}{more}")
+        return self._notes
+
+    def _disinherit(self) -> None:
+        """The new directory has got ACLs from its parent's default, and would hand them down."""
+        for name in acls.NAMES:
+            hostxattrs.discard(self._host.path(b""), name)
+        os.chmod(self._host.path(b""), 0o700)
 
     def _damage(self, path: bytes, what: str) -> None:
         note = f"{show(path or b'.')} is damaged: {what}"
-        if not self._salvage:
+        if not self._survivors:
             raise TxfsError(errno.EIO, f"{note}; --salvage saves the rest")
         self._notes.append(note)
 
-    def _gather_survivors(self) -> None:
-        names = surviving_names(self._tree)
-        for file, places in names.items():
-            for directory, name in places:
-                self._survivors.setdefault(directory, {})[name] = file
-        top = self._survivors.setdefault(keys.ROOT, {})
-        for directory in self._survivors.keys() - names.keys() - {keys.ROOT}:
-            top[_unused(b"lost-directory-%d" % directory, top)] = directory
+    def _refused(self, path: bytes, what: str, error: OSError) -> None:
+        what = f"{what} ({error.strerror})"
+        self._refusals[what] += 1
+        self._first_refused.setdefault(what, path or b".")
 
-    def _children(self, directory: int, relative: bytes) -> dict[bytes, int]:
+    def _children(self, directory: int, relative: bytes) -> Iterator[tuple[bytes, int]]:
         try:
-            children = {one.name: one.file for one in directories.entries(self._reader, directory)}
+            for entry in directories.entries(self._reader, directory):
+                if not self._survivors:
+                    yield entry.name, entry.file
         except TxfsError:
             self._damage(relative, "names may be missing from it")
-            children = {}
-        return self._survivors.get(directory, {}) | children
+        if self._survivors:
+            yield from self._survivors.children(directory)
+            for lost in self._survivors.lost_directories() if directory == keys.ROOT else ():
+                yield self._unused(directory, relative, b"lost-directory-%d" % lost), lost
+
+    def _has_children(self, file: int) -> bool:
+        return bool(self._survivors and any(self._survivors.children(file)))
+
+    def _unused(self, directory: int, relative: bytes, name: bytes) -> bytes:
+        """A name like this one that is neither written yet nor still to come."""
+        assert self._survivors
+        numbered = (b"%s.%d" % (name, number) for number in itertools.count(2))
+        return next(
+            one
+            for one in itertools.chain([name], numbered)
+            if not self._survivors.has(directory, one)
+            and not os.path.lexists(self._host.path(os.path.join(relative, one)))
+        )
 
     def _inode(self, file: int, path: bytes, quiet: bool = False) -> Inode | None:
         try:
@@ -127,22 +170,22 @@ class _Exporter:
                 self._damage(path, "its inode is lost")
             return None
 
-    def _write(self, file: int, inode: Inode, path: bytes, siblings: dict[bytes, int]) -> None:
-        target = self._host.path(path)
-        if file in self._linked:
-            os.link(self._host.path(self._linked[file]), target, follow_symlinks=False)
+    def _write(self, file: int, inode: Inode, path: bytes, directory: int) -> None:
+        if inode.links > 1 and (twin := self._linked.get(file_key(file))):
+            os.link(self._host.path(twin), self._host.path(path), follow_symlinks=False)
             return
         if stat.S_ISREG(inode.mode):
-            if lost := self._write_contents(file, inode, target):
-                name = _unused(os.path.basename(path)[:230] + b".damaged", siblings)
+            if lost := self._write_contents(file, inode, self._host.path(path)):
                 self._damage(path, f"{lost} of its pages cannot be read")
-                os.rename(target, self._host.path(os.path.join(os.path.dirname(path), name)))
+                relative, name = os.path.split(path)
+                name = self._unused(directory, relative, name[:230] + b".damaged")
+                os.rename(self._host.path(path), self._host.path(os.path.join(relative, name)))
                 self._notes[-1] += f"; the rest is in {show(name)}"
                 return
         elif not self._make_special(file, inode, path):
             return
         if inode.links > 1:
-            self._linked[file] = path
+            self._linked.put(file_key(file), path)
         self._set_attributes(file, inode, path)
 
     def _make_special(self, file: int, inode: Inode, path: bytes) -> bool:
@@ -155,7 +198,7 @@ class _Exporter:
         except TxfsError:
             self._damage(path, "its target is lost")
         except PermissionError:
-            self._notes.append(f"{show(path)}: not permitted to make this special file")
+            self._notes.append(f"left out the device {show(path)}; only root can make it")
         return False
 
     def _write_contents(self, file: int, inode: Inode, target: bytes) -> int:
@@ -185,21 +228,30 @@ class _Exporter:
         try:
             os.chown(target, inode.uid, inode.gid, follow_symlinks=False)
         except OSError as error:
-            self._refused[f"set the owner ({error.strerror})"] += 1
+            self._refused(path, "set the owner", error)
             mode &= ~(stat.S_ISUID | stat.S_ISGID)
         try:
             named = xattrs.peek(self._reader, file)
         except TxfsError:
             self._damage(path, "its xattrs are lost")
-            named = {}
-        for name, value in named.items():
+            named = acls.as_xattrs(inode)
+        # ACLs come last, since they may take away the right to set the others.
+        for name, value in sorted(named.items(), key=lambda item: item[0] in acls.NAMES):
             try:
-                os.setxattr(target, name, value, follow_symlinks=False)
+                hostxattrs.write(target, name, value)
             except OSError as error:
-                self._refused[f"set the xattr {show(name)} ({error.strerror})"] += 1
+                self._refused(path, f"set the xattr {show(name)}", error)
+                if name == acls.ACCESS_NAME:
+                    mode = _without_acl(mode, value)
         if not stat.S_ISLNK(inode.mode):
             os.chmod(target, mode)
         os.utime(target, ns=(inode.atime, inode.mtime), follow_symlinks=False)
+
+
+def _without_acl(mode: int, acl: bytes) -> int:
+    """Beside an ACL the group's bits are its mask. Alone, they could give the group too much."""
+    group = next(rule for rule in acls.parse(acl) if rule.tag == acls.OWNING_GROUP)
+    return mode & (~stat.S_IRWXG | group.rights << 3)
 
 
 def _single_pages(page: int, value: bytes) -> list[tuple[int, bytes]]:
@@ -208,9 +260,3 @@ def _single_pages(page: int, value: bytes) -> list[tuple[int, bytes]]:
         return []
     extent = Extent.unpack(value)
     return [(page + at, extent.part(at, at + 1).pack()) for at in range(extent.pages)]
-
-
-def _unused(name: bytes, taken: dict[bytes, int]) -> bytes:
-    while name in taken:
-        name += b"_"
-    return name

@@ -1,5 +1,6 @@
 """Directories of the host: making one appear all at once, and reaching any depth in one."""
 
+import errno
 import os
 import stat
 import tempfile
@@ -53,17 +54,30 @@ class HostTree:
 
     def remove(self) -> None:
         """Unlike `shutil.rmtree`, this copes with any depth and any modes."""
-        directories = [b""]
-        for directory in directories:
+        directory = b""
+        while True:
             os.chmod(self.path(directory), 0o700)
-            for name in os.listdir(self.path(directory)):
-                child = os.path.join(directory, name)
-                if stat.S_ISDIR(os.lstat(self.path(child)).st_mode):
-                    directories.append(child)
-                else:
-                    os.unlink(self.path(child))
-        for directory in reversed(directories):
+            if below := self._unlink_up_to_a_directory(directory):
+                directory = below
+                continue
             os.rmdir(self.path(directory))
+            if not directory:
+                return
+            directory = os.path.dirname(directory)
+
+    def _unlink_up_to_a_directory(self, directory: bytes) -> bytes | None:
+        """Empties the directory, or stops at a subdirectory that has files and returns that."""
+        with os.scandir(self.path(directory)) as listing:
+            for entry in listing:
+                child = os.path.join(directory, entry.name)
+                path = self.path(child)
+                try:
+                    (os.rmdir if stat.S_ISDIR(os.lstat(path).st_mode) else os.unlink)(path)
+                except OSError as error:
+                    if error.errno != errno.ENOTEMPTY:
+                        raise
+                    return child
+        return None
 
     def close(self) -> None:
         while self._shortcuts:

@@ -1,45 +1,30 @@
-"""What must hold for each file in a committed tree. Back links make every rule a local one."""
+"""What must hold for each file in a committed tree.
+
+Each name is stored twice: as an entry of its directory, and as a back link of its file. So a file
+can be checked by itself, without a walk of the whole tree.
+"""
 
 import stat
 from collections import Counter
 from collections.abc import Iterator
 
-from txfs.errors import TxfsError
-from txfs.fs import directories, inodes, keys
+from txfs.fs import acls, directories, inodes, keys
 from txfs.fs.inodes import Inode
 from txfs.store import pagetable
-from txfs.store.btree import Item, Tree
+from txfs.store.btree import Tree
 from txfs.store.layout import DATA, PAGE, key_page, pages_for, value_pages
-from txfs.store.node import Node
 from txfs.txn.versions import Fixed
 
 _TYPES = {0o010000, 0o020000, 0o040000, 0o060000, 0o100000, 0o120000, 0o140000}
 _MAX_TARGET = 4096
-
-
-def readable_items(tree: Tree, low: bytes, high: bytes) -> Iterator[Item]:
-    """Like `Tree.scan`, but passes over the nodes that cannot be read."""
-
-    def visit(node: Node) -> Iterator[Item]:
-        if not node.level:
-            items = zip(node.keys, node.values, strict=True)
-            yield from (item for item in items if low <= item[0] < high)
-            return
-        for index, end in enumerate([*node.keys[1:], high]):
-            if end > low and (not index or node.keys[index] < high):
-                try:
-                    child = tree.child(node, index)
-                except TxfsError:
-                    continue
-                yield from visit(child)
-
-    return visit(tree.root)
+_MOST_REMEMBERED = 100_000
 
 
 class Invariants:
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
         self._rooted = {keys.ROOT}
+        """Some directories that are known to lead to the root."""
 
     def violations(self, file: int) -> Iterator[str]:
         """Raises `TxfsError` if what it has to read is damaged."""
@@ -47,13 +32,13 @@ class Invariants:
         inode = inodes.stored(tree, file)
         if inode is None:
             if next(tree.scan(*keys.file_range(file)), None):
-                yield "has items but no inode"
+                yield "has names, attributes or data, but no inode"
             return
         if not _inode_is_sound(inode):
             yield "has a malformed inode"
             return
         if bool(inode.links) == bool(tree.get(keys.orphan_key(file))):
-            yield "must be either named or an orphan"
+            yield "is marked as deleted though it has a name, or has neither the mark nor a name"
         if inode.is_directory and inode.links:
             if inode.links != 1 or not self._leads_to_root(file):
                 yield "is a directory without exactly one path from the root"
@@ -68,6 +53,8 @@ class Invariants:
                 return False
             seen.add(directory)
             directory = directories.parent_of(reader, directory)
+        if len(self._rooted) > _MOST_REMEMBERED:
+            self._rooted = {keys.ROOT, directory}
         self._rooted |= seen
         return True
 
@@ -77,6 +64,7 @@ def _inode_is_sound(inode: Inode) -> bool:
         0 <= inode.size <= inodes.MAX_SIZE
         and all(0 <= number < 1 << 32 for number in (inode.uid, inode.gid, inode.rdev))
         and not inode.mode >> 16
+        and not (inode.unnamed and inode.links)
         and stat.S_IFMT(inode.mode) in _TYPES
     )
 
@@ -91,10 +79,10 @@ def _of_items(tree: Tree, file: int, inode: Inode) -> Iterator[str]:
             directory, name = keys.backlink(key)
             entry = tree.get(keys.entry_key(directory, keys.name_hash(name), name))
             if entry != keys.entry_value(file, inode.mode):
-                yield "has a back link without its entry"
+                yield "has a name that its directory does not list"
         elif kind == keys.ENTRY:
             if not _entry_is_sound(tree, file, key, value):
-                yield "has an entry that is malformed or lacks its back link"
+                yield "lists a name that is malformed, or that its file does not have"
             else:
                 subdirectories += stat.S_ISDIR(keys.entry_target(value)[1])
         elif kind == DATA[0]:
@@ -120,7 +108,7 @@ def _of_items(tree: Tree, file: int, inode: Inode) -> Iterator[str]:
 
 def _attribute_is_sound(kind: int, rest: bytes, value: bytes) -> bool:
     if kind == keys.XATTR:
-        return 0 < len(rest) <= keys.MAX_NAME and b"\0" not in rest
+        return 0 < len(rest) <= keys.MAX_NAME and b"\0" not in rest and rest not in acls.NAMES
     if kind == keys.TARGET:
         return not rest and len(value) < _MAX_TARGET and b"\0" not in value
     return kind == keys.INODE and not rest

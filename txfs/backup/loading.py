@@ -1,6 +1,5 @@
-"""`txfs load`: applies a dump to an unmounted store, as one force that also takes the snapshot."""
+"""`txfs load`: applies a dump to an unmounted store and takes its snapshot, all or nothing."""
 
-import contextlib
 import errno
 import os
 from collections.abc import Iterable, Iterator
@@ -15,18 +14,19 @@ from txfs.backup.dumpformat import (
     Item,
     Pages,
     Record,
+    damaged,
     read_frames,
 )
 from txfs.backup.invariants import Invariants
-from txfs.backup.opening import Progress, no_progress, writing
-from txfs.errors import DamageError, TxfsError
+from txfs.backup.opening import Progress, host_errors, no_progress, writing
+from txfs.backup.spool import Spool
+from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.fs.inodes import stored
-from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.compare import differences
-from txfs.store.draft import Draft
-from txfs.store.layout import PAGE, is_page_key, key_file, pages_for
+from txfs.store.layout import file_key, is_page_key, key_file
+from txfs.store.longdraft import LongDraft, long_draft
 from txfs.store.store import NewSnapshot, Store
 from txfs.text import decode, show
 
@@ -36,7 +36,7 @@ def load_dump(store: str, stream: BinaryIO, progress: Progress = no_progress) ->
     header, records = open_dump(stream, progress)
     if header.base and not os.path.lexists(store):
         raise _missing_base(header.base[0])
-    with writing(store) as opened:
+    with writing(store) as opened, host_errors():
         load(opened, header, records)
     return decode(header.name)
 
@@ -52,52 +52,46 @@ def open_dump(
     rest = records()
     header = next(rest)
     if not isinstance(header, Header) or not keys.is_file_name(header.name):
-        raise DamageError("the dump is damaged: it does not start with a valid header")
+        raise damaged("it does not start with a valid header")
     return header, rest
 
 
 def load(store: Store, header: Header, records: Iterable[Record]) -> None:
     _check_base(store, header)
-    before, draft, size = store.tree, store.draft(), store.space.total
-    try:
+    snapshot = NewSnapshot(header.name, header.identity, header.created_ns)
+    with long_draft(store, snapshot) as draft, Spool() as changed:
         store.check_new_snapshot(header.name)
         if not header.base:
             draft.purge(keys.ROOT)
         for record in records:
-            _apply(store, draft, record)
-            draft.records.clear()
-        changed = _changed_files(before, draft.tree)
-        _check_files(draft.tree, changed)
-        store.next_file = max(store.next_file, header.next_file, max(changed) + 1)
-        store.commit(draft, logged=False)
-    except BaseException:
-        if store.tree is before:
-            store.space.give_back((extent.start, extent.pages) for extent in draft.mapped)
-            with contextlib.suppress(OSError):
-                store.space.shrink(size)
-        raise
-    store.force(NewSnapshot(header.name, header.identity, header.created_ns))
+            _apply(draft, record)
+        for file in _affected_files(store.tree, draft.tree):
+            changed.put(file_key(file))
+        last = _check_files(draft.tree, (key_file(key) for key, _ in changed.items()))
+        store.next_file = max(store.next_file, header.next_file, last + 1)
 
 
-def _changed_files(before: Tree, after: Tree) -> set[int]:
-    """The files whose invariants a change can have broken."""
-    changed = {keys.ROOT}
+def _affected_files(before: Tree, after: Tree) -> Iterator[int]:
+    """The files whose invariants a change can have broken. Some come more than once."""
+    yield (last := keys.ROOT)
     for key, was, _ in differences(before, after):
-        changed.add(key_file(key))
+        if key_file(key) != last:
+            yield (last := key_file(key))
         if was and keys.kind_of(key) == keys.ENTRY:
-            changed.add(keys.entry_target(was)[0])
+            yield keys.entry_target(was)[0]
         elif was and keys.kind_of(key) == keys.BACKLINK:
-            changed.add(keys.backlink(key)[0])
-    return changed
+            yield keys.backlink(key)[0]
 
 
-def _check_files(tree: Tree, files: set[int]) -> None:
+def _check_files(tree: Tree, files: Iterable[int]) -> int:
+    """Returns the last of the files."""
     if not stored(tree, keys.ROOT):
-        raise DamageError("the dump is damaged: it lacks the root directory")
-    invariants = Invariants(tree)
-    for file in sorted(files):
+        raise damaged("it lacks the root directory")
+    invariants, file = Invariants(tree), keys.ROOT
+    for file in files:
         if violation := next(invariants.violations(file), None):
-            raise DamageError(f"the dump is damaged: a file in it {violation}")
+            raise damaged(f"its file number {file} {violation}")
+    return file
 
 
 def _missing_base(name: bytes) -> TxfsError:
@@ -108,12 +102,22 @@ def _missing_base(name: bytes) -> TxfsError:
 
 def _check_base(store: Store, header: Header) -> None:
     if store.prepared:
-        raise TxfsError(errno.EBUSY, "the store has prepared transactions; end them first")
+        raise TxfsError(
+            errno.EBUSY,
+            "the store has prepared transactions; mount it, and commit or abort them first",
+        )
     if any(snapshot.identity == header.identity for snapshot in store.snapshots):
-        raise TxfsError(errno.EEXIST, f"the store has the snapshot {show(header.name)} already")
+        raise TxfsError(
+            errno.EEXIST,
+            f"the store has the snapshot {show(header.name)} already; go on with the next dump",
+        )
     if not header.base:
         if store.snapshots or any(store.tree.scan(keys.key(keys.ROOT, keys.ENTRY), b"\xff")):
-            raise TxfsError(errno.ENOTEMPTY, "a full dump needs a new or empty store")
+            raise TxfsError(
+                errno.ENOTEMPTY,
+                "a full dump needs a new or empty store, and this one has files or snapshots; "
+                "name a new path",
+            )
         return
     name, identity = header.base
     base = next((one for one in store.snapshots if one.identity == identity), None)
@@ -127,19 +131,15 @@ def _check_base(store: Store, header: Header) -> None:
         )
 
 
-def _apply(store: Store, draft: Draft, record: Record) -> None:
+def _apply(draft: LongDraft, record: Record) -> None:
     match record:
         case Item(key, value) if 0 < key_file(key) < MAX_DUMPED_FILES and not is_page_key(key):
             if value:
                 draft.put(key, value)
             else:
                 draft.delete(key)
-        case Pages(file, page, data) if len(data) <= pagetable.INLINE_BYTES:
-            draft.write_page(file, page, data)
         case Pages(file, page, data):
-            for extent in store.write_bulk(data.ljust(pages_for(len(data)) * PAGE, b"\0")):
-                draft.map(file, page, extent.start, extent.checksums)
-                page += extent.pages
+            draft.write_pages(file, page, data)
         case Hole(file, first, last):
             draft.punch(file, first, last)
         case Gone(file):
@@ -147,4 +147,4 @@ def _apply(store: Store, draft: Draft, record: Record) -> None:
         case End():
             pass
         case _:
-            raise DamageError("the dump is damaged: it holds a record that is out of place")
+            raise damaged("it holds a record that is out of place")

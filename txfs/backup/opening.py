@@ -14,6 +14,7 @@ from txfs.store.store import Store, StoreOptions
 from txfs.text import show
 
 Progress = Callable[[int], None]
+"""Is told how many more bytes have been handled."""
 
 
 def no_progress(_: int) -> None:
@@ -34,7 +35,7 @@ def host_errors() -> Iterator[None]:
 
 @contextmanager
 def reading(path: str, salvage: Report | None = None) -> Iterator[Store]:
-    """Recovers in memory alone, and writes nothing."""
+    """Writes nothing: commits that a crash left in the safe are replayed in memory only."""
     store = open_store(
         HostDisk(path, read_only=True), StoreOptions(read_only=True), salvage=salvage
     )
