@@ -105,14 +105,16 @@ def test_a_file_that_is_named_after_the_base_comes_whole():
     source, copy = new_store(), new_store()
 
     def create(tx):
-        file, _ = namespace.create_unnamed(tx, SYSTEM, keys.ROOT, 0o600)
+        return namespace.create_unnamed(tx, SYSTEM, keys.ROOT, 0o600)[0]
+
+    def fill(file, tx):
         contents.write(tx, SYSTEM, file, 0, NOISE)
         xattrs.put(tx, SYSTEM, file, b"user.a", b"1")
-        return file
 
     async def script(volume):
         volume.orphans.in_use = lambda _: True
         file = await volume.manager.perform_plain(create)
+        await volume.manager.perform_plain(functools.partial(fill, file))
         await volume.create_snapshot(b"a")
         await volume.manager.perform_plain(
             lambda tx: namespace.link(tx, SYSTEM, file, keys.ROOT, b"f")

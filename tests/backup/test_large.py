@@ -2,8 +2,10 @@
 
 import contextlib
 import errno
+import gc
+import itertools
 import random
-import tracemalloc
+import sys
 from functools import partial
 
 import pytest
@@ -19,6 +21,7 @@ from txfs.backup.importing import copy_into, import_tree
 from txfs.backup.loading import load_dump
 from txfs.errors import TxfsError
 from txfs.store import longdraft
+from txfs.store.btree import Tree
 from txfs.store.store import StoreOptions
 
 OLD = {b"kept": b"k" * 9000, b"dir/small": b"s"}
@@ -110,13 +113,22 @@ def test_an_import_heeds_prepared_transactions(tmp_path):
 def test_memory_does_not_grow_with_the_number_of_files(tmp_path, monkeypatch):
     monkeypatch.setattr(opening, "StoreOptions", partial(StoreOptions, 256 << 10, 64 << 10))
 
+    monkeypatch.setattr(longdraft, "CHANGES_BETWEEN_LOOKS", 128)
+
     def peak(command, *arguments):
-        tracemalloc.start()
-        try:
+        """The most objects that it holds, as seen at every hundredth search of the tree."""
+        gc.collect()
+        counts, calls, get = [sys.getallocatedblocks()], itertools.count(), Tree.get
+
+        def counting(tree, key):
+            if next(calls) % 100 == 0:
+                counts.append(sys.getallocatedblocks())
+            return get(tree, key)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Tree, "get", counting)
             command(*arguments)
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
+        return max(counts[1:]) - counts[0]
 
     def peaks(count):
         tree, first, second, out = (tmp_path / f"{name}{count}" for name in "tabo")
@@ -131,8 +143,8 @@ def test_memory_does_not_grow_with_the_number_of_files(tmp_path, monkeypatch):
             found.append(peak(load_dump, str(second), dump))
         return [*found, peak(check_store, str(second)), peak(export_tree, str(second), str(out))]
 
-    growth = [(many - few) / 1200 for few, many in zip(peaks(1100), peaks(2300), strict=True)]
-    assert max(growth) < 60, growth
+    growth = [(many - few) / 1200 for few, many in zip(peaks(600), peaks(1800), strict=True)]
+    assert max(growth) < 2, growth
 
 
 def test_a_spool_is_sorted_and_finds_what_is_added_behind_the_reader():

@@ -18,6 +18,7 @@ TREE = """
     echo x > sparse; truncate -s 3M sparse; echo y >> sparse; truncate -s 5M sparse
     echo s > setuid; chown 7:8 setuid; chmod 6755 setuid; chgrp 9 d; chmod 2750 d
     setfattr -n security.capability -v 0sAQAAAgAgAAAAAAAAAAAAAAAAAAA= setuid
+    setfacl -m u:5:rw,m::rwx d/f; setfacl -m d:g:6:rx e
     setfattr -n user.a -v 1 a d; find . -exec touch -h -d @1000.5 {} +
 """
 ACCOUNTS, TOTAL = 6, 600
@@ -182,6 +183,9 @@ DAMAGE = [
     "rm h1",
     "rm e/h3",
     "cp -a h1 t; mv t d/h2",
+    "setfacl -m d:u:7:rwx . d; setfacl -m u:7:r a; setfacl -b d/f e; rm -r d/sub h1 sparse",
+    "truncate -s 4K a; truncate -s 1M a; printf X | dd of=sparse bs=1 seek=1M conv=notrunc",
+    "mv d t; mv e d; mv t e; mv a t; mv sparse a; mv t sparse",
     "ln -f a h1; ln a extra; ln d/f d/sub/extra",
 ]
 
@@ -230,6 +234,25 @@ def test_restore_of_one_path_leaves_the_rest(shared_mount, home):
     with fails(errno.ENOTDIR):
         restore("d/f")
     assert os.listdir(home / "e") == ["h3"]
+
+
+def test_restore_of_a_mode_leaves_an_open_file_in_its_place(shared_mount, home):
+    (home / "f").write_bytes(os.urandom(1 << 20))
+    before, number = describe(home), (home / "f").stat().st_ino
+    snapshot(shared_mount, home.name)
+    with open(home / "f", "rb"):
+        (home / "f").chmod(0o400)
+        shared_mount.ctl(f"snapshot restore {home.name} {home.name}")
+    assert describe(home) == before and (home / "f").stat().st_ino == number
+
+
+def test_restore_leaves_a_reader_the_contents_that_it_opened(shared_mount, home):
+    (home / "f").write_text("old")
+    snapshot(shared_mount, home.name)
+    (home / "f").write_text("new")
+    with open(home / "f") as reader:
+        shared_mount.ctl(f"snapshot restore {home.name} {home.name}")
+        assert (reader.read(), (home / "f").read_text()) == ("new", "old")
 
 
 def test_restore_in_a_view_joins_its_transaction(shared_mount, home):

@@ -5,32 +5,38 @@ A moved directory is one change, which carries along everything in it that no ot
 
 import itertools
 import stat
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterable, Iterator
 
-import trio
+import msgspec
 
+from txfs.changes.pacing import Pace, entries_after
+from txfs.changes.packed import Sorter
 from txfs.changes.patching import Patcher, Version
 from txfs.fs import directories, inodes, keys, xattrs
 from txfs.fs.access import MAY_READ, MAY_SEARCH, Caller
 from txfs.fs.inodes import Delta, Inode
 from txfs.fs.paths import Paths
 from txfs.store.layout import DATA, key_file
+from txfs.txn.atoms import Span
 from txfs.txn.versions import Overlay, Reader
 
 _CONTENT_KINDS = {DATA[0], keys.APPENDED}
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+_FILES_BETWEEN_FORGETTING = 8192
 
 
-@dataclass
-class Change:
+class Change(msgspec.Struct, array_like=True, gc=False):
     change: str
+    """A, M, D or R: added, modified, deleted or renamed."""
     path: bytes
     type: str
     old: Version | None
     new: Version | None
     displaced: bool = False
-    """Whether the old name was in a directory that has moved, so that its path means another."""
+    """The old name was in a directory that has moved, so a new file at its path is unrelated."""
+    also_modified: bool = False
+    """Of a rename: the next change is a modification of the same file."""
 
     @property
     def old_path(self) -> bytes | None:
@@ -41,27 +47,56 @@ class Diff:
     """Paths that the caller could not reach are left out, and so is text that they cannot read."""
 
     def __init__(self, old: Reader, new: Reader, caller: Caller) -> None:
-        self._old, self._new = old, new
-        self._old_paths, self._new_paths = Paths(old, caller), Paths(new, caller)
-        self._listable = Paths(new, caller, MAY_READ | MAY_SEARCH)
+        self._old, self._new, self._caller = old, new, caller
         self._patcher = Patcher(old, new, caller)
-        self._displaced: dict[int, bool] = {keys.ROOT: False}
+        self._pace = Pace()
+        self._forget_paths()
+        # For patches, and only of paths below a directory that has moved:
         self._modified: set[bytes] = set()
-        self._deletions: dict[bytes, Change] = {}
-        """Those whose patch is still to come."""
+        self._deleted: dict[bytes, Version | None] = {}
+        """None once the deletion has been written."""
 
-    async def changes(self, changed_keys: Iterable[bytes]) -> list[Change]:
-        """`changed_keys` is in order, and holds at least every key that differs."""
-        changes: list[Change] = []
+    def _forget_paths(self) -> None:
+        """Empties the caches, which would otherwise grow with the number of directories."""
+        self._old_paths = Paths(self._old, self._caller)
+        self._new_paths = Paths(self._new, self._caller)
+        self._listable = Paths(self._new, self._caller, MAY_READ | MAY_SEARCH)
+        self._displaced: dict[int, bool] = {keys.ROOT: False}
+
+    async def changes(self, changed_keys: Iterable[bytes], patch: bool = True) -> Iterator[Change]:
+        """Sorted by path. `changed_keys` is in order, and holds at least every key that differs.
+
+        With `patch`, `patch_parts` may be called for them.
+        """
+        found = Sorter(list[Change], lambda one: (one.path, "DRAM".index(one.change)))
         for count, (file, group) in enumerate(itertools.groupby(changed_keys, key_file), 1):
-            changes += self._of_file(file, set(map(keys.kind_of, group)))
-            if count % 64 == 0:
-                await trio.lowlevel.checkpoint()
-        changes.sort(key=lambda one: (one.path, "DRAM".index(one.change)))
-        changes = _join_replacements(changes)
-        self._modified = {one.path for one in changes if one.change == "M"}
-        self._deletions = {one.path: one for one in changes if one.change == "D"}
-        return changes
+            kinds = set()
+            for key in group:
+                kinds.add(keys.kind_of(key))
+                await self._pace.step()
+            for change in self._of_file(file, kinds):
+                found.add(change)
+                await self._pace.step()
+            if count % _FILES_BETWEEN_FORGETTING == 0:
+                self._forget_paths()
+        if patch:
+            await self._note_what_moves_carry(_joined(found))
+        return _joined(found)
+
+    async def _note_what_moves_carry(self, changes: Iterable[Change]) -> None:
+        """The patch of a moved directory names each file in it, ahead of that file's own change."""
+        around: list[bytes] = []  # The moved directories whose files may still come.
+        for change in changes:
+            while around and change.path > around[-1] and not change.path.startswith(around[-1]):
+                around.pop()
+            if change.path.startswith(tuple(around)):
+                if change.change == "M":
+                    self._modified.add(change.path)
+                elif change.change == "D":
+                    self._deleted[change.path] = change.old
+            if (change.change, change.type) == ("R", "directory"):
+                around.append(change.path + b"/")
+            await self._pace.step()
 
     def _of_file(self, file: int, kinds: set[int]) -> list[Change]:
         old, new = inodes.find(self._old, file), inodes.find(self._new, file)
@@ -100,7 +135,7 @@ class Diff:
         return changes
 
     def _is_modified(self, file: int, old: Inode, new: Inode, kinds: set[int]) -> bool:
-        if (old.mode, old.uid, old.gid) != (new.mode, new.uid, new.gid):
+        if _access(old) != _access(new):
             return True
         if keys.XATTR in kinds:
             before, after = (xattrs.peek(side, file) for side in (self._old, self._new))
@@ -110,12 +145,14 @@ class Diff:
             return False
         was, now = (inodes.delta_of(side, file) or Delta() for side in (self._old, self._new))
         if was.pending and was.mtime == now.mtime and not now.mtime_was_set:
-            return False  # At most, a read has turned an `add` or `append` into a write.
+            return (
+                False  # An `add` or `append` that both sides have may since have been carried out.
+            )
         return (
             (old.size, old.mtime, was.added) != (new.size, new.mtime, now.added)
             or bool(kinds & _CONTENT_KINDS)
-            # Cutting a file and extending it again changes its bytes without a write.
-            or _shows_until(self._old, file, old) != _shows_until(self._new, file, new)
+            # A hole, or a cut and an extension, changes bytes without a write.
+            or _erased(self._old, file, old) != _erased(self._new, file, new)
         )
 
     def _is_displaced(self, directory: int) -> bool:
@@ -131,42 +168,66 @@ class Diff:
         return self._displaced[directory]
 
     async def patch(self, change: Change) -> str:
-        """To be called for each of `changes` in turn. Together the answers are one git patch."""
+        return "".join(await self.patch_parts(change))
+
+    async def patch_parts(self, change: Change) -> list[str]:
+        """To be called for each of `changes` in turn. Joined, all the parts are one git patch."""
         if change.change == "D":
-            return await self._deletion(change.path)
+            return [await self._deletion(change.path, change.old)]
         if change.type != "directory":
-            if change.change == "R" and change.path in self._modified:
-                return ""  # A move and an edit of one file must share a header.
-            return await self._patcher.patch(change.old, change.new, edited=change.change != "R")
-        if change.change != "R" or not change.old or not change.new:
-            return ""
-        # A patch knows no directories, so each file in this one moves.
-        parts, pending = [], [(change.old.path, change.new)]
-        for origin, directory in pending:
+            if change.also_modified:
+                return []  # A move and an edit of one file must share a header.
+            return [await self._patcher.patch(change.old, change.new, edited=change.change != "R")]
+        if change.change == "R" and change.old and change.new:
+            return await self._moves(change.old.path, change.new)
+        return []
+
+    async def _moves(self, top_origin: bytes, top: Version) -> list[str]:
+        """A patch knows no directories, so each file in one that has moved is moved by itself."""
+        parts, pending = [], deque([(top_origin, top)])
+        while pending:
+            origin, directory = pending.popleft()
             if not self._patcher.may_list(directory.file):
                 parts.append(self._patcher.excuse("No permission to read", directory.path))
                 continue
-            for entry in sorted(directories.entries(self._new, directory.file)):
-                old = Version(origin + b"/" + entry.name, entry.file)
-                new = Version(directory.path + b"/" + entry.name, entry.file)
-                if not self._stayed(directory.file, entry):
+            for name, file, kind, _ in await self._sorted_entries(directory.file):
+                await self._pace.step()
+                if self._patcher.is_full:
+                    return [*parts, self._patcher.excuse("Too large to show", top.path)]
+                if not self._stayed(directory.file, name, file):
                     continue
-                if stat.S_ISDIR(entry.type):
+                old = Version(origin + b"/" + name, file)
+                new = Version(directory.path + b"/" + name, file)
+                if stat.S_ISDIR(kind):
                     pending.append((old.path, new))
                 elif new.path not in self._modified:
-                    # Once a patch has made a path, git takes that for what a deletion means.
-                    parts.append(await self._deletion(new.path))
+                    # The file that was at this path goes first, or git would delete the new one.
+                    parts.append(await self._deletion(new.path, None))
                     parts.append(await self._patcher.patch(old, new, edited=False))
-                await trio.lowlevel.checkpoint()
-        return "".join(parts)
+        return parts
 
-    def _stayed(self, directory: int, entry: directories.Entry) -> bool:
-        before = directories.lookup(self._old, directory, entry.name)
-        return before is not None and before.file == entry.file
+    async def _sorted_entries(self, directory: int) -> Iterable[directories.Entry]:
+        entries = Sorter(list[directories.Entry], lambda entry: (entry.name, 0))
+        last = None
+        while some := entries_after(self._new, directory, last):
+            for last in some:
+                entries.add(last)
+            await self._pace.step()
+        return entries
 
-    async def _deletion(self, path: bytes) -> str:
-        change = self._deletions.pop(path, None)
-        return await self._patcher.patch(change.old, None, edited=True) if change else ""
+    def _stayed(self, directory: int, name: bytes, file: int) -> bool:
+        before = directories.lookup(self._old, directory, name)
+        return before is not None and before.file == file
+
+    async def _deletion(self, path: bytes, version: Version | None) -> str:
+        """Each is written once, though one below a moved directory is asked for twice."""
+        if path in self._deleted:
+            version, self._deleted[path] = self._deleted[path], None
+        return await self._patcher.patch(version, None, edited=True) if version else ""
+
+
+def _access(inode: Inode) -> tuple[object, ...]:
+    return inode.mode, inode.uid, inode.gid, inode.acl, inode.default_acl
 
 
 def _names(reader: Reader, paths: Paths, file: int) -> dict[tuple[int, bytes], bytes]:
@@ -176,26 +237,24 @@ def _names(reader: Reader, paths: Paths, file: int) -> dict[tuple[int, bytes], b
     return {name: path for name in names if (path := paths.join(*name))}
 
 
-def _shows_until(reader: Reader, file: int, inode: Inode) -> int:
-    """How far the committed bytes show through a transaction's changes."""
+def _erased(reader: Reader, file: int, inode: Inode) -> list[Span]:
+    """The ranges of the file in which a transaction has dropped the committed bytes."""
     if not stat.S_ISREG(inode.mode) or not isinstance(reader, Overlay):
-        return 0
-    return min(inode.size, reader.changes().cuts.get(file, inode.size))
+        return []
+    ranges = reader.changes().cuts.within(file, 0, inode.size)
+    return [(low, min(high, inode.size)) for low, high in ranges]
 
 
-def _join_replacements(changes: list[Change]) -> list[Change]:
+def _joined(changes: Iterable[Change]) -> Iterator[Change]:
     """A file that takes the place of another of its type is, to the user, the same file changed."""
-    joined: list[Change] = []
-    for change in changes:
-        last = joined[-1] if joined else None
-        replaces = change.change == "A" and change.type != "directory"
-        if (
-            last
-            and replaces
-            and not last.displaced
-            and (last.change, last.path, last.type) == ("D", change.path, change.type)
-        ):
-            last.change, last.new = "M", change.new
-        else:
-            joined.append(change)
-    return joined
+    for _, group in itertools.groupby(changes, lambda change: change.path):
+        last, *others = group
+        for change in others:
+            replaces = change.change == "A" and change.type != "directory" and not last.displaced
+            if replaces and (last.change, last.type) == ("D", change.type):
+                last = Change("M", last.path, last.type, last.old, change.new)
+                continue
+            last.also_modified = (last.change, change.change) == ("R", "M")
+            yield last
+            last = change
+        yield last

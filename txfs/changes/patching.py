@@ -14,7 +14,7 @@ from txfs.txn.versions import Overlay, Reader
 
 MAX_FILE_BYTES = 1 << 20
 MAX_PATCH_BYTES = 64 << 20
-"""The whole reply is held in memory."""
+"""Beyond this, changed files are only named. The patch waits in memory until it is read."""
 _UNPRINTABLE = re.compile(rb'[^ -~]|["\\]')
 
 
@@ -29,6 +29,10 @@ class Patcher:
     def __init__(self, old: Reader, new: Reader, caller: Caller) -> None:
         self._old, self._new, self._caller = old, new, caller
         self._room = MAX_PATCH_BYTES
+
+    @property
+    def is_full(self) -> bool:
+        return self._room <= 0
 
     def may_list(self, directory: int) -> bool:
         sides = inodes.peek(self._old, directory), inodes.peek(self._new, directory)
@@ -64,15 +68,16 @@ class Patcher:
                 return self.excuse(after, target.path)
             if before != after:
                 body = await trio.to_thread.run_sync(hunks, decode(before), decode(after))
-                self._room -= len(body)
             elif not new:
-                header.append("index e69de29..0000000")  # or `patch` keeps the empty file
+                header.append("index e69de29..0000000")  # Or `patch` keeps an empty file.
         if not body and (source.path, old_mode) == (target.path, new_mode):
             return ""
         if body:
             header.append(f"--- {labels[0] if old else '/dev/null'}")
             header.append(f"+++ {labels[1] if new else '/dev/null'}")
-        return "\n".join([f"diff --git {labels[0]} {labels[1]}", *header, body])
+        text = "\n".join([f"diff --git {labels[0]} {labels[1]}", *header, body])
+        self._room -= len(text)
+        return text
 
     def _text(self, reader: Reader, version: Version | None) -> bytes | str:
         """The contents, or why they are not shown."""

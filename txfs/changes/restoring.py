@@ -1,48 +1,86 @@
 """Makes the tree, or one path in it, what it was in a snapshot, within one transaction.
 
-A file that has not changed stays as it is. One that has is replaced by a copy: a page belongs to an
-unbroken run of versions, so the present cannot take the snapshot's pages back.
+Each file of the snapshot is made from a present one if possible: from itself, wherever it has been
+moved to, or from the newer file that has its name. Only the pages that differ are then written.
+A copy is made instead if that would change the file under someone's hands:
+
+- it has names outside the restored path, which keep the present file;
+- it is open or mapped, and its contents or its owner differ;
+- it is a program, which someone could start before the commit, and its contents differ.
+
+A first pass gives every name of the snapshot its file. Only a second pass removes the other names,
+so that the first can still find files under them.
 """
 
 import errno
+import secrets
 import stat
+from collections.abc import Callable
 from functools import partial
 
-import trio
-
-from txfs.errors import DamageError, TxfsError
-from txfs.fs import attributes, contents, directories, inodes, keys, namespace, paths, xattrs
+from txfs.changes.pacing import Pace, entries_after
+from txfs.changes.rewriting import Rewriter
+from txfs.errors import TxfsError
+from txfs.fs import contents, directories, inodes, keys, namespace, paths
 from txfs.fs.access import SYSTEM
-from txfs.fs.attributes import Attributes
 from txfs.fs.bypath import Perform
 from txfs.fs.directories import Entry
 from txfs.fs.inodes import Inode
-from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.text import show
-from txfs.txn.atoms import DATA, READ, XATTRS
+from txfs.txn.atoms import EVERYTHING, LINKS, READ
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed
 
+_PROGRAM_MARKS = (b"\x7fELF", b"#!")
+
+Name = tuple[int, bytes]
+"""A directory and a name in it."""
+
 
 class Restorer:
-    def __init__(self, perform: Perform, snapshot: Tree) -> None:
+    """Here `old` is the number of a file in the snapshot, and `file` of one in the transaction."""
+
+    def __init__(
+        self, perform: Perform, snapshot: Tree, is_open: Callable[[int], bool] = lambda _: True
+    ) -> None:
         self._perform = perform
         self._source = Fixed(snapshot)
+        self._is_open = is_open
+        self._pace = Pace()
+        self._tops: list[Name] = []
+        """The restored path, then the name under which its present file is set aside, if it is."""
+        self._directories: list[tuple[int, int]] = []
         self._restored: dict[int, int] = {}
         """For files with several names: the one that stands for each file of the snapshot."""
-        self._unvisited: list[tuple[int, int]] = []
+        self._considered: set[int] = set()
+        """Newer files with several names. Each can stand for only one of the snapshot."""
 
     async def restore(self, path: bytes) -> None:
-        old = paths.resolve(self._source, SYSTEM, path, follow=False)
-        if old.file is None:
-            raise TxfsError(errno.ENOENT, f"the snapshot does not hold {show(path)}")
-        if old.file == keys.ROOT:
-            self._unvisited.append((keys.ROOT, keys.ROOT))
+        top = paths.resolve(self._source, SYSTEM, path, follow=False)
+        if top.file is None:
+            raise TxfsError(
+                errno.ENOENT,
+                f"the snapshot does not hold {show(path)}; .txfs/snapshots shows what each holds",
+            )
+        if top.file == keys.ROOT:
+            self._directories.append((keys.ROOT, keys.ROOT))
         else:
-            await self._restore_entry(old.file, await self._parent(old.directory), old.name)
-        while self._unvisited:
-            await self._restore_directory(*self._unvisited.pop())
+            self._tops.append((await self._parent(top.directory), top.name))
+            await self._restore_name(top.file, self._tops[0])
+        for old, directory in self._directories:  # The list grows meanwhile.
+            await self._perform(partial(_lock_whole, directory))
+            for entry in directories.entries(self._source, old):
+                await self._restore_name(entry.file, (directory, entry.name))
+        for old, directory in self._directories:
+            await self._remove_newer_names(old, directory)
+            await self._rewriter(old, directory).rewrite()
+        for name in self._tops[1:]:
+            if aside := await self._perform(partial(_lookup, name)):
+                await self._remove(name[0], aside)
+
+    def _rewriter(self, old: int, file: int) -> Rewriter:
+        return Rewriter(self._perform, self._pace, self._source, old, file)
 
     async def _parent(self, old: int) -> int:
         """The directory that is now where `old` was. Missing ones on the way are made again."""
@@ -52,117 +90,162 @@ class Restorer:
             chain.append((name, old))
             old = above
         for name, old in reversed(chain):
-            entry = await self._perform(partial(_lookup, directory, name))
+            entry = await self._perform(partial(_lookup, (directory, name)))
             if entry and not stat.S_ISDIR(entry.type):
-                raise TxfsError(errno.ENOTDIR, f"{show(name)} is no longer a directory")
-            directory = entry.file if entry else await self._copy(old, directory, name)
+                path = show(next(paths.Paths(self._source).of(old)))
+                raise TxfsError(
+                    errno.ENOTDIR, f"{path} is no longer a directory; move it away, or restore it"
+                )
+            directory = entry.file if entry else await self._create(old, (directory, name))
+            if not entry:
+                await self._rewriter(old, directory).rewrite()
+            await self._pace.step()
         return directory
 
-    async def _restore_directory(self, old: int, directory: int) -> None:
-        wanted = {entry.name: entry.file for entry in directories.entries(self._source, old)}
-        for entry in await self._list(directory):
-            if entry.name not in wanted:
-                await self._remove(directory, entry)
-        for name, file in wanted.items():
-            await self._restore_entry(file, directory, name)
-        await self._copy_attributes(old, directory)
+    # The first pass
 
-    async def _restore_entry(self, old: int, directory: int, name: bytes) -> None:
-        await trio.lowlevel.checkpoint()
+    async def _restore_name(self, old: int, name: Name) -> None:
+        await self._pace.step()
         inode = inodes.peek(self._source, old)
-        entry = await self._perform(partial(_lookup, directory, name))
-        if entry and inode.is_directory and stat.S_ISDIR(entry.type):
-            self._unvisited.append((old, entry.file))
-            return
-        same = entry and entry.file == old == self._restored.get(old, old)
-        if same and await self._perform(partial(self._is_unchanged, old, inode)):
-            file = old
-        else:
-            if entry:
-                await self._remove(directory, entry)
-            if old in self._restored:
-                twin = self._restored[old]
-                await self._perform(lambda tx: namespace.link(tx, SYSTEM, twin, directory, name))
-                return
-            file = await self._copy(old, directory, name)
+        entry = await self._perform(partial(_lookup, name))
         if inode.is_directory:
-            self._unvisited.append((old, file))
+            file = entry.file if entry and stat.S_ISDIR(entry.type) else None
+        else:
+            file = self._restored.get(old) or await self._reuse(old, inode, entry)
+        if entry and entry.file != file:
+            await self._vacate(name, entry)
+        if file is None:
+            file = await self._create(old, name)
+            if not inode.is_directory:
+                await self._rewriter(old, file).rewrite()
+        elif not entry or entry.file != file:
+            await self._perform(lambda tx: namespace.link(tx, SYSTEM, file, *name))
+        if inode.is_directory:
+            self._directories.append((old, file))
         elif inode.links > 1:
             self._restored[old] = file
 
-    def _is_unchanged(self, file: int, old: Inode, tx: Transaction) -> bool:
-        now = attributes.get(tx, file)
-        tx.lock(file, DATA, READ)
-        tx.lock(file, XATTRS, READ)
-        return (
-            _visible(now) == _visible(old)
-            and not inodes.delta_of(tx, file)
-            and not tx.oldest_source(file)
-            and xattrs.peek(tx, file) == xattrs.peek(self._source, file)
-            and [*pagetable.entries(tx.tree(), file)]
-            == [*pagetable.entries(self._source.tree(), file)]
-        )
+    async def _reuse(self, old: int, inode: Inode, entry: Entry | None) -> int | None:
+        """Makes a present file what `old` was, if one can be used. `entry` has its name now."""
+        if await self._make_from(old, old, inode, entry):
+            return old
+        if entry and not self._was_named(entry.file) and entry.file not in self._considered:
+            return entry.file if await self._make_from(entry.file, old, inode, entry) else None
+        return None
 
-    async def _list(self, directory: int) -> list[Entry]:
-        return await self._perform(lambda tx: list(directories.entries(tx, directory)))
+    async def _make_from(self, file: int, old: int, inode: Inode, entry: Entry | None) -> bool:
+        now = await self._perform(partial(_lock_whole, file))
+        if not now or not now.links or not await self._is_same_kind(file, now, old, inode):
+            return False
+        in_place = entry is not None and entry.file == file
+        if now.links > 1 and file != old:
+            self._considered.add(file)
+        rewriter = self._rewriter(old, file)
+        if (now.links > 1 or not in_place) and await self._has_names_outside(file):
+            untouched = in_place and file == old and not await rewriter.attributes_differ()
+            return untouched and not await rewriter.contents_differ()
+        if not in_place and now.links + inode.links > inodes.MAX_LINKS:
+            return False  # Until the second pass it would have both sets of names.
+        if self._is_open(file) and now.uid != inode.uid:
+            return False  # The present owner's handle would be a way into another user's file.
+        if await rewriter.contents_differ() and (
+            self._is_open(file) or await self._perform(partial(_is_program, file))
+        ):
+            return False
+        await rewriter.rewrite()
+        return True
 
-    async def _remove(self, directory: int, entry: Entry) -> None:
-        found = [(directory, entry)]
-        for _, one in found:
-            if stat.S_ISDIR(one.type):
-                found += [(one.file, child) for child in await self._list(one.file)]
-        for parent, one in reversed(found):
-            await self._perform(partial(_remove, parent, one))
-            await trio.lowlevel.checkpoint()
+    async def _is_same_kind(self, file: int, now: Inode, old: int, inode: Inode) -> bool:
+        """Whether the two agree in all that cannot be changed."""
+        if (stat.S_IFMT(now.mode), now.rdev) != (stat.S_IFMT(inode.mode), inode.rdev):
+            return False
+        if not stat.S_ISLNK(inode.mode):
+            return True
+        target = await self._perform(lambda tx: directories.link_target(tx, file))
+        return target == directories.link_target(self._source, old)
 
-    async def _copy(self, old: int, directory: int, name: bytes) -> int:
+    def _was_named(self, file: int) -> bool:
+        inode = inodes.find(self._source, file)
+        return bool(inode and inode.links)
+
+    async def _has_names_outside(self, file: int) -> bool:
+        if not self._tops:
+            return False
+        for name in await self._perform(lambda tx: list(directories.names_of(tx, file))):
+            while name not in self._tops:
+                if name[0] == keys.ROOT:
+                    return True
+                name = await self._perform(partial(_name_of, name[0]))
+                await self._pace.step()
+        return False
+
+    async def _vacate(self, name: Name, entry: Entry) -> None:
+        """What may be needed under another name is only set aside, until the second pass."""
+        if not stat.S_ISDIR(entry.type) and not self._was_named(entry.file):
+            await self._remove(name[0], entry)
+            return
+        aside = name[0], b".txfs-replaced-" + secrets.token_hex(16).encode()
+        await self._perform(lambda tx: namespace.rename(tx, SYSTEM, name, aside))
+        if name in self._tops:
+            self._tops.append(aside)
+
+    async def _create(self, old: int, name: Name) -> int:
         inode = inodes.peek(self._source, old)
         target = directories.link_target(self._source, old) if stat.S_ISLNK(inode.mode) else b""
         file, _ = await self._perform(
-            lambda tx: namespace.create(tx, SYSTEM, directory, name, inode.mode, inode.rdev, target)
+            lambda tx: namespace.create(tx, SYSTEM, *name, inode.mode, inode.rdev, target)
         )
-        for offset, length in contents.allocated(self._source.tree(), old, inode.size):
-            try:
-                data = self._source.read(old, offset, length)
-            except DamageError as error:
-                path = next(paths.Paths(self._source).of(old))
-                raise DamageError(f"{show(path)} is damaged in the snapshot: {error}") from None
-            await self._perform(
-                partial(contents.write, caller=SYSTEM, file=file, offset=offset, data=data)
-            )
-            await trio.lowlevel.checkpoint()
-        await self._copy_attributes(old, file)
         return file
 
-    async def _copy_attributes(self, old: int, file: int) -> None:
-        inode = inodes.peek(self._source, old)
-        if _visible(await self._perform(lambda tx: attributes.get(tx, file))) != _visible(inode):
-            size = inode.size if stat.S_ISREG(inode.mode) else None
-            wanted = Attributes(inode.mode, inode.uid, inode.gid, size, inode.atime, inode.mtime)
-            await self._perform(lambda tx: attributes.update(tx, SYSTEM, file, wanted))
-        await self._perform(lambda tx: tx.lock(file, XATTRS, READ))
-        now = await self._perform(lambda tx: xattrs.peek(tx, file))
-        then = xattrs.peek(self._source, old)
-        for name in sorted(now.keys() | then.keys(), key=then.__contains__):
-            if now.get(name) != then.get(name):
-                await self._perform(
-                    partial(
-                        xattrs.put,
-                        caller=SYSTEM,
-                        file=file,
-                        name=name,
-                        value=then.get(name),
-                    )
-                )
+    # The second pass
+
+    async def _remove_newer_names(self, old: int, directory: int) -> None:
+        last = None
+        while entries := await self._perform(
+            partial(entries_after, directory=directory, last=last)
+        ):
+            for last in entries:
+                if not directories.lookup(self._source, old, last.name):
+                    await self._remove(directory, last)
+                await self._pace.step()
+
+    async def _remove(self, directory: int, entry: Entry) -> None:
+        """With all that is below it. The stack notes how far each directory has been emptied."""
+        stack: list[tuple[int, Entry, Entry | None]] = [(directory, entry, None)]
+        while stack:
+            parent, one, last = stack.pop()
+            listing = partial(entries_after, directory=one.file, last=last)
+            if stat.S_ISDIR(one.type) and (below := await self._perform(listing)):
+                stack.append((parent, one, below[-1]))
+                stack += [(one.file, child, None) for child in below]
+            else:
+                await self._perform(partial(_unlink, parent, one))
+            await self._pace.step()
 
 
-def _visible(inode: Inode) -> tuple[int, ...]:
-    return inode.mode, inode.uid, inode.gid, inode.size, inode.atime, inode.mtime
+def _lock_whole(file: int, tx: Transaction) -> Inode | None:
+    """One lock in the place of many, since a restore takes it on every file that it looks at."""
+    tx.lock(file, EVERYTHING, READ)
+    return inodes.find(tx, file)
 
 
-def _lookup(directory: int, name: bytes, tx: Transaction) -> Entry | None:
-    return directories.lookup(tx, directory, name)
+def _lookup(name: Name, tx: Transaction) -> Entry | None:
+    return directories.lookup(tx, *name)
 
 
-def _remove(directory: int, entry: Entry, tx: Transaction) -> None:
+def _name_of(directory: int, tx: Transaction) -> Name:
+    tx.lock(directory, LINKS, READ)
+    return next(directories.names_of(tx, directory))
+
+
+def _unlink(directory: int, entry: Entry, tx: Transaction) -> None:
     namespace.remove(tx, SYSTEM, directory, entry.name, stat.S_ISDIR(entry.type))
+
+
+def _is_program(file: int, tx: Transaction) -> bool:
+    try:
+        return contents.read(tx, file, 0, 4).startswith(_PROGRAM_MARKS)
+    except TxfsError as error:
+        if error.errno != errno.EIO:
+            raise
+        return False  # Nobody can start what cannot be read.

@@ -1,0 +1,32 @@
+"""Lets the daemon serve other requests in the middle of long work."""
+
+import itertools
+import time
+
+import trio
+
+from txfs.fs import directories
+from txfs.fs.directories import Entry
+from txfs.txn.versions import Reader
+
+# One system call of another process takes several turns of the loop, each behind one slice.
+_SLICE = 0.001
+_ENTRIES_AT_ONCE = 256
+
+
+class Pace:
+    def __init__(self) -> None:
+        self._due = time.monotonic() + _SLICE
+
+    async def step(self) -> None:
+        """To be called between small steps. It costs little unless the slice is used up."""
+        if time.monotonic() >= self._due:
+            await trio.lowlevel.checkpoint()
+            self._due = time.monotonic() + _SLICE
+
+
+def entries_after(reader: Reader, directory: int, last: Entry | None) -> list[Entry]:
+    """The next part of a listing. A scan cannot pause, since commits replace what it reads."""
+    entries = directories.entries(reader, directory, last.position if last else 0)
+    later = (e for e in entries if not last or (e.position, e.name) > (last.position, last.name))
+    return list(itertools.islice(later, _ENTRIES_AT_ONCE))
