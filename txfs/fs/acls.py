@@ -97,6 +97,17 @@ def as_xattrs(inode: Inode) -> dict[bytes, bytes]:
     return lists
 
 
+def is_sound(inode: Inode) -> bool:
+    """Whether a stored inode's lists are ones that could have been set."""
+    try:
+        lists = {name: parse(value) for name, value in as_xattrs(inode).items()}
+    except (TxfsError, struct.error):
+        return False
+    if DEFAULT_NAME in lists and not (lists[DEFAULT_NAME] and inode.is_directory):
+        return False
+    return not (lists and stat.S_ISLNK(inode.mode))
+
+
 def inherit(parent: Inode, mode: int, umask: int) -> tuple[int, bytes, bytes]:
     """The mode, the access list and the default list of a new file. A default beats the umask."""
     if stat.S_ISLNK(mode):

@@ -2,17 +2,21 @@
 
 import errno
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from txfs.errors import TxfsError
 from txfs.fs import attributes, directories, inodes, keys
 from txfs.fs.access import MAY_SEARCH, SYSTEM, Caller
+from txfs.fs.inodes import Inode
 from txfs.txn.atoms import ACCESS, READ
 from txfs.txn.versions import Reader
 
 MAX_PATH = 4096
+STRIDE = 256
+"""So many names take a few milliseconds to look up."""
 _MAX_SYMLINKS = 40
+_PREFIXES_KEPT = 256
 
 
 class Place(NamedTuple):
@@ -24,47 +28,83 @@ class Place(NamedTuple):
     rest: list[bytes]
 
 
-def resolve(
-    reader: Reader, caller: Caller, path: bytes, *, follow: bool = True, mode: int = READ
-) -> Place:
-    """Never reads a file's length. `mode` is the lock for the last name."""
-    if len(path) >= MAX_PATH or b"\0" in path:
-        raise TxfsError(errno.EINVAL if b"\0" in path else errno.ENAMETOOLONG)
-    trail = [Place(keys.ROOT, b"", keys.ROOT, [])]
-    pending, symlinks = _components(path), 0
-    while pending:
-        name, directory = pending.pop(), trail[-1].file
-        assert directory is not None
-        parent = attributes.get(reader, directory, ACCESS)
-        if not parent.is_directory:
-            raise TxfsError(errno.ENOTDIR)
-        caller.require(parent, MAY_SEARCH)
-        if name == b"..":
-            trail.pop()
-            if not trail:
-                raise TxfsError(errno.EXDEV, "the path leads out of the mount")
-            continue
-        entry = directories.lookup(reader, directory, name, READ if pending else mode)
-        if not entry:
-            return Place(directory, name, None, pending[::-1])
-        if not stat.S_ISLNK(entry.type) or not (follow or pending):
-            trail.append(Place(directory, name, entry.file, []))
-            continue
-        symlinks += 1
-        if symlinks > _MAX_SYMLINKS:
+LockChoice = Callable[[int, Inode, bytes], int]
+"""From a directory, its inode and a name in it: the mode in which to lock the name."""
+
+
+class Walk:
+    """Follows a path, a stride at a time: through symbolic links it can have 80,000 names.
+
+    It moves past a name only once it has all locks for it, so `advance` can be called again after a
+    wait. It never reads a file's length.
+    """
+
+    def __init__(self, caller: Caller, path: bytes, *, follow: bool = True) -> None:
+        if b"\0" in path:
+            raise TxfsError(errno.EINVAL, "a path cannot hold a zero byte")
+        if len(path) >= MAX_PATH:
+            raise TxfsError(errno.ENAMETOOLONG)
+        self._caller = caller
+        self._follow = follow
+        self._wants_directory = names_a_directory(path)
+        self._trail = [(keys.ROOT, b"", keys.ROOT)]
+        self._pending = _components(path)
+        self._symlinks = 0
+        self.steps = 0
+
+    def advance(self, reader: Reader, lock_last: LockChoice | None = None) -> Place | None:
+        """None if the end is more than a stride away. The last name is looked up anew each time."""
+        pending, trail = self._pending, self._trail
+        for _ in range(STRIDE):
+            if not pending:
+                return Place(*trail[-1], [])
+            self.steps += 1
+            name, directory, is_last = pending[-1], trail[-1][2], len(pending) == 1
+            parent = attributes.get(reader, directory, ACCESS)
+            if not parent.is_directory:
+                raise TxfsError(errno.ENOTDIR)
+            self._caller.require(parent, MAY_SEARCH)
+            if name == b"..":
+                if len(trail) == 1:
+                    raise TxfsError(errno.EXDEV, "the path leads out of the mount")
+                del trail[-1], pending[-1]
+                continue
+            mode = lock_last(directory, parent, name) if lock_last and is_last else READ
+            entry = directories.lookup(reader, directory, name, mode)
+            if not entry:
+                return Place(directory, name, None, pending[-2::-1])
+            if stat.S_ISLNK(entry.type) and (self._follow or not is_last):
+                pending[-1:] = self._target(reader, parent, entry.file)
+            elif not is_last:
+                trail.append((directory, pending.pop(), entry.file))
+            elif self._wants_directory and not stat.S_ISDIR(entry.type):
+                raise TxfsError(errno.ENOTDIR)
+            else:
+                return Place(directory, name, entry.file, [])
+        return None
+
+    def _target(self, reader: Reader, parent: Inode, link: int) -> list[bytes]:
+        self._symlinks += 1
+        if self._symlinks > _MAX_SYMLINKS:
             raise TxfsError(errno.ELOOP)
         # As with the kernel's protected_symlinks, a stranger's link in /tmp is not followed.
         shared = parent.mode & stat.S_ISVTX and parent.mode & stat.S_IWOTH
-        if shared and inodes.peek(reader, entry.file).uid not in (caller.uid, parent.uid):
+        if shared and inodes.peek(reader, link).uid not in (self._caller.uid, parent.uid):
             raise TxfsError(errno.EACCES)
-        target = directories.link_target(reader, entry.file)
+        target = directories.link_target(reader, link)
         if target.startswith(b"/"):
-            raise TxfsError(errno.EXDEV, "the path passes through an absolute symbolic link")
-        pending += _components(target)
-    place = trail[-1]
-    assert place.file is not None
-    if names_a_directory(path) and not inodes.peek(reader, place.file).is_directory:
-        raise TxfsError(errno.ENOTDIR)
+            raise TxfsError(
+                errno.EXDEV,
+                "the path passes through an absolute symbolic link; name its target instead",
+            )
+        return _components(target)
+
+
+def resolve(reader: Reader, caller: Caller, path: bytes, *, follow: bool = True) -> Place:
+    """A whole walk without a break."""
+    walk = Walk(caller, path, follow=follow)
+    while not (place := walk.advance(reader)):
+        pass
     return place
 
 
@@ -84,7 +124,10 @@ class Paths:
         self._needs = needs
         self._reader = reader
         self._caller = caller
-        self._prefixes: dict[int, bytes | None] = {}
+        self._above: dict[int, tuple[int, bytes] | None] = {}
+        """For each directory: its parent and its name there, or None if it is out of reach."""
+        self._prefixes: dict[int, bytes] = {}
+        """Only a few recent ones, since all of a deep path's grow with the square of its depth."""
 
     def of(self, file: int) -> Iterator[bytes]:
         if file == keys.ROOT:
@@ -98,18 +141,26 @@ class Paths:
         return None if prefix is None else prefix + name
 
     def _prefix(self, directory: int) -> bytes | None:
-        chain = []
-        while directory not in self._prefixes:
-            self._prefixes[directory] = None
-            inode = inodes.find(self._reader, directory)
-            if not inode or not self._caller.may(inode, self._needs):
+        at, names = directory, [b""]
+        while at not in self._prefixes:
+            above = self._step_up(at)
+            if not above or len(names) > len(self._above):  # Only a damaged store has a loop.
+                return None
+            if at == keys.ROOT:
                 break
-            if directory == keys.ROOT:
-                self._prefixes[directory] = b""
-            elif above := next(directories.names_of(self._reader, directory), None):
-                chain.append((directory, above[1]))
-                directory = above[0]
-        prefix = self._prefixes[directory]
-        for below, name in reversed(chain):
-            prefix = self._prefixes[below] = None if prefix is None else prefix + name + b"/"
+            at, name = above
+            names.append(name)
+        prefix = self._prefixes.get(at, b"") + b"/".join(reversed(names))
+        if len(self._prefixes) >= _PREFIXES_KEPT:
+            self._prefixes.clear()
+        self._prefixes[directory] = prefix
         return prefix
+
+    def _step_up(self, directory: int) -> tuple[int, bytes] | None:
+        if directory not in self._above:
+            inode, above = inodes.find(self._reader, directory), None
+            if inode and self._caller.may(inode, self._needs):
+                root = (directory, b"") if directory == keys.ROOT else None
+                above = root or next(directories.names_of(self._reader, directory), None)
+            self._above[directory] = above
+        return self._above[directory]
