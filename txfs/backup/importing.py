@@ -200,7 +200,7 @@ class _Importer:
 
     def _copy_xattr(self, file: int, inode: Inode, name: bytes, value: bytes) -> None:
         if name not in acls.NAMES:
-            if not name.startswith(xattrs._NAMESPACES):
+            if not name.startswith(xattrs.NAMESPACES):
                 raise TxfsError(errno.ENOTSUP, f"txfs cannot keep its xattr {show(name)}")
             self._draft.put(keys.key(file, keys.XATTR, name), keys.PRESENT + value)
         elif (rules := acls.parse(value)) and name == acls.ACCESS_NAME:

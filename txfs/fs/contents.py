@@ -2,16 +2,13 @@
 
 import errno
 import itertools
-from collections.abc import Iterator
 
 from txfs.errors import TxfsError
 from txfs.fs import attributes, commuting, inodes, privileges
 from txfs.fs.access import Caller
 from txfs.fs.inodes import Inode
-from txfs.store import pagetable
-from txfs.store.btree import Tree
 from txfs.store.difference import Range, difference
-from txfs.store.layout import PAGE, pages_for, value_pages
+from txfs.store.layout import PAGE, pages_for
 from txfs.txn.atoms import DATA, LENGTH, WRITE, Span
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
@@ -150,16 +147,3 @@ def write_stores(tx: Transaction, file: int, stores: list[Range]) -> None:
     delta.pages += len(stores)
     # The kernel writes a mapping back when it likes, which may be after the times were set.
     inodes.save(tx, file, delta if delta.mtime_was_set else delta.modified())
-
-
-def allocated(tree: Tree, file: int, size: int) -> Iterator[tuple[int, int]]:
-    """The offsets and lengths of everything but the holes, in chunks."""
-    low = high = 0
-    for page, value in pagetable.entries(tree, file):
-        if page * PAGE != high or high - low >= _CHUNK:
-            if high > low:
-                yield low, high - low
-            low = page * PAGE
-        high = min(size, (page + value_pages(value)) * PAGE)
-    if high > low:
-        yield low, high - low

@@ -17,7 +17,7 @@ from txfs.txn.versions import Reader
 
 MAX_XATTR_VALUE = 65536
 MAX_XATTR_LIST = 65536
-_NAMESPACES = (b"user.", b"trusted.", b"security.")
+NAMESPACES = (b"user.", b"trusted.", b"security.")
 
 
 def _lock(reader: Reader, file: int, name: bytes, mode: int) -> tuple[bytes, int]:
@@ -63,9 +63,9 @@ def put(
     if name in acls.NAMES:
         _put_acl(tx, caller, file, name, acls.parse(value or b""))
         return
-    if value is not None and (name in _NAMESPACES or not name.startswith(_NAMESPACES)):
+    if value is not None and (name in NAMESPACES or not name.startswith(NAMESPACES)):
         raise TxfsError(
-            errno.EINVAL if name in _NAMESPACES else errno.ENOTSUP,
+            errno.EINVAL if name in NAMESPACES else errno.ENOTSUP,
             f"the extended attribute {show(name)} cannot be stored: its name must be "
             "user.NAME, trusted.NAME or security.NAME",
         )
