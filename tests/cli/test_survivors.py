@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from subprocess import PIPE
 
 import pytest
@@ -129,6 +130,19 @@ def test_a_signal_during_the_wait_reaches_them_and_aborts(shared_mount, home):
     assert has_exited(sleeper) and tree(home) == {}
 
 
+def test_so_does_one_that_arrives_together_with_the_end_of_the_command(shared_mount, home):
+    process = start(shared_mount, f"cd {home}; {SLEEPER}; read go", "--linger", "10m")
+    sleeper = int(process.stdout.readline())
+    process.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, process.pid, os.WSTOPPED)
+    print(file=process.stdin, flush=True)
+    wait_until_adopted(process, sleeper)
+    process.terminate()
+    process.send_signal(signal.SIGCONT)
+    assert process.wait(PATIENCE) == 128 + signal.SIGTERM
+    assert has_exited(sleeper) and tree(home) == {}
+
+
 def test_the_timeout_covers_the_wait(shared_mount, home):
     result = shared_mount.run(SLEEPER, "--timeout", "1", cwd=home, check=False)
     assert result.returncode == 1 and "shorter --linger" in result.stderr
@@ -150,3 +164,14 @@ def test_a_terminal_is_told_what_run_waits_for(shared_mount, home):
         os.kill(sleeper, signal.SIGTERM)
         assert process.wait(PATIENCE) == 0
     assert tree(home) == {"a": b""}
+
+
+def test_a_run_that_was_stopped_past_its_timeout_times_out(shared_mount, home):
+    process = start(shared_mount, f"cd {home}; {SLEEPER}; wait", "--timeout", "1")
+    sleeper = int(process.stdout.readline())
+    process.send_signal(signal.SIGSTOP)
+    time.sleep(1.1)
+    process.send_signal(signal.SIGCONT)
+    errors = process.communicate(timeout=PATIENCE)[1]
+    assert process.returncode == 1 and errors.startswith("txfs: the command timed out")
+    assert has_exited(sleeper) and tree(home) == {}

@@ -32,10 +32,11 @@ class Child:
         self.status = 0  # as a shell reports it
         self.interrupted_by: int | None = None  # a signal to stop: the command must not run again
         self.timed_out = False
-        self.descendants_cut_short = False  # by a signal or by the limit, after the command's end
+        self.timed_out_lingering = False  # after the command's own end
         self.descendants = Descendants()
         self._deadline = float("inf") if limit is None else time.monotonic() + limit
         self._linger = linger
+        self._signal_came_late = False
 
     def run(
         self, command: list[str], environment: dict[str, str], enter: Callable[[], None]
@@ -67,14 +68,17 @@ class Child:
             elif (number := received.si_signo) != signal.SIGCHLD:
                 if _asks_to_stop(number):
                     self.interrupted_by = number
+                if self.descendants.status_of(pid) is not None:
+                    # It came just after the command's end, so it is for those that are left.
+                    self._signal_came_late = _asks_to_stop(number)
                 # The terminal sends its keys' signals to the whole group, so the child has those.
-                if received.si_code != _SI_KERNEL or number == signal.SIGHUP:
+                elif received.si_code != _SI_KERNEL or number == signal.SIGHUP:
                     os.kill(pid, number)
         self.status = status
 
     def _wait_for_descendants(self) -> None:
         started = time.monotonic()
-        if self.interrupted_by is not None and self.status != 0:
+        if self.interrupted_by is not None and (self.status or self._signal_came_late):
             self._pass_on(self.interrupted_by)
             return
         if sys.stderr.isatty() and self._linger > _NOTICE_SECONDS:
@@ -91,18 +95,18 @@ class Child:
             if received is None:
                 if patience < self._deadline:
                     return False
-                self.timed_out = self.descendants_cut_short = True
+                self.timed_out = self.timed_out_lingering = True
                 self.descendants.end()
                 break
             if _asks_to_stop(number := received.si_signo):
-                # They may stop in the middle of a file, whatever the command has reported.
-                self.interrupted_by, self.descendants_cut_short = number, True
-                self.status = 128 + number
+                self.interrupted_by = number
                 self._pass_on(number)
                 break
         return True
 
     def _pass_on(self, number: int) -> None:
+        # They may stop in the middle of a file, so the command's success no longer counts.
+        self.status = self.status or 128 + number
         self.descendants.send(number)
         self.descendants.wait(min(self._linger, GRACE_SECONDS))
 
@@ -171,8 +175,9 @@ def _become(command: list[str], environment: dict[str, str]) -> int:
 def _next_signal(deadline: float) -> signal.struct_siginfo | None:
     if deadline == float("inf"):
         return signal.sigwaitinfo(_AWAITED)
-    remaining = deadline - time.monotonic()
-    return signal.sigtimedwait(_AWAITED, remaining) if remaining > 0 else None
+    received = signal.sigtimedwait(_AWAITED, max(0.0, deadline - time.monotonic()))
+    # If we were stopped past the deadline, as by Ctrl-Z, CPython returns uninitialised memory.
+    return received if time.monotonic() < deadline else None
 
 
 def _asks_to_stop(number: int) -> bool:

@@ -126,7 +126,7 @@ class _Runner:
 
     def _timeout(self, command: child.Child) -> TxfsError:
         who, remedy = "the command", "a longer --timeout"
-        if command.descendants_cut_short:
+        if command.timed_out_lingering:
             who, remedy = "what the command left running", remedy + ", or a shorter --linger"
         return TxfsError(
             errno.ETIMEDOUT,
