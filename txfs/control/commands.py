@@ -259,7 +259,11 @@ class Commands:
         with contextlib.ExitStack() as stack:
             tree = self._kept(stack, name)
             await self._lifecycle.atomically(
-                session, Options(), lambda perform: Restorer(perform, tree).restore(b"".join(path))
+                session,
+                Options(),
+                self._lifecycle.heeding_locks(
+                    lambda perform: Restorer(perform, tree).restore(b"".join(path))
+                ),
             )
 
     async def _dump(self, session: Session, words: Words) -> None:

@@ -19,19 +19,26 @@ from txfs.fs.volume import Volume
 from txfs.text import show
 from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.waiting import POLL_INTERVAL
+from txfs.views.guard import Guard
+from txfs.views.nodes import CONTROL
 from txfs.views.recall import Recall
 from txfs.views.registry import Views
-from txfs.views.view import CONTROL
 
+Work = Callable[[Perform], Awaitable[None]]
 _ATTEMPTS = 10
 
 
+class _Unfenced(TxfsError):
+    """A commit must first wait for the locks that programs outside hold."""
+
+
 class Lifecycle:
-    def __init__(self, volume: Volume, views: Views, recall: Recall) -> None:
+    def __init__(self, volume: Volume, views: Views, recall: Recall, guard: Guard) -> None:
         self._volume = volume
         self._manager = volume.manager
         self._views = views
         self._recall = recall
+        self._guard = guard
         self._nesting: WeakKeyDictionary[Transaction, Nesting] = WeakKeyDictionary()
 
     def find(self, caller: Caller, name: bytes) -> Transaction:
@@ -65,10 +72,9 @@ class Lifecycle:
 
     async def flush(self, session: Session, tx: Transaction) -> None:
         """Brings in what has been stored through mappings, which can mean waiting for locks."""
-        started = trio.current_time()
         flushing = self._views.flush(tx)
         while flushing is not None and not flushing.is_set():
-            session.watch.check_signals(trio.current_time() - started)
+            session.watch.check_signals()
             with trio.move_on_after(POLL_INTERVAL):
                 await flushing.wait()
 
@@ -78,8 +84,7 @@ class Lifecycle:
                 errno.EINVAL, "set this xattr on .txfs or inside the transaction's view"
             )
         try:
-            await self.flush(session, tx)
-            await self._manager.freeze(tx, partial(self._require_no_part_open, tx, runs=True))
+            await self._finalize(session, tx, self._manager.freeze, preparing=False)
             await self._recall.commit(tx, partial(self._views.retire, tx))
         except TxfsError:
             if tx.state is State.DOOMED:
@@ -87,8 +92,32 @@ class Lifecycle:
             raise
 
     async def prepare(self, session: Session, tx: Transaction) -> None:
-        await self.flush(session, tx)
-        await self._manager.prepare(tx, partial(self._require_no_part_open, tx, runs=True))
+        await self._finalize(session, tx, self._manager.prepare, preparing=True)
+
+    async def _finalize(
+        self,
+        session: Session,
+        tx: Transaction,
+        step: Callable[[Transaction, Callable[[], None]], Awaitable[None]],
+        preparing: bool,
+    ) -> None:
+        """Takes the step that makes the changes final, once they can harm no program outside."""
+        points = self._views.mount_points
+        elsewhere = await points.everywhere() if self._views.moves_directories(tx) else set()
+
+        def check() -> None:
+            self._require_no_part_open(tx, runs=True)
+            points.require_untouched(tx, points.here() | elsewhere)
+            if self._guard.unfenced(tx):
+                raise _Unfenced(errno.EAGAIN)
+            self._guard.close_doors(tx, preparing)
+
+        while True:
+            await self.flush(session, tx)
+            with contextlib.suppress(_Unfenced):
+                return await step(tx, check)
+            for file in self._guard.unfenced(tx):
+                await self._guard.fence(tx, file, session.watch)
 
     def _require_no_part_open(self, tx: Transaction, runs: bool = False) -> None:
         nesting = self._nesting.get(tx)
@@ -118,12 +147,20 @@ class Lifecycle:
                 if tx.state is State.ACTIVE:
                     await self._views.refresh(tx, before, session.locked)
 
+    def heeding_locks(self, work: Work) -> Work:
+        """Work that, like a restore, must not change a file under a program that has it locked."""
+
+        async def heeding(perform: Perform) -> None:
+            tx, before = await perform(lambda tx: (tx, set(tx.touched)))
+            await work(perform)
+            await perform(lambda _: self._guard.heed(tx, tx.touched - before - tx.created))
+
+        return heeding
+
     def perform(self, session: Session, tx: Transaction) -> Perform:
         return partial(self._manager.perform, tx, watch=session.watch)
 
-    async def atomically(
-        self, session: Session, options: Options, work: Callable[[Perform], Awaitable[None]]
-    ) -> None:
+    async def atomically(self, session: Session, options: Options, work: Work) -> None:
         """Does work of many steps in the session's transaction, or else in one of its own."""
         if session.tx:
             await self._join(session, self.owned(session.caller, session.tx), work)
@@ -144,9 +181,7 @@ class Lifecycle:
                 if tx.state in (State.ACTIVE, State.DOOMED):
                     await self.abort(tx)
 
-    async def _join(
-        self, session: Session, tx: Transaction, work: Callable[[Perform], Awaitable[None]]
-    ) -> None:
+    async def _join(self, session: Session, tx: Transaction, work: Work) -> None:
         async with self.editing(session, tx):
             steps, nesting = tx.workspace.steps, self._nesting.setdefault(tx, Nesting())
             nesting.commands += 1

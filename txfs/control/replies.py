@@ -1,5 +1,6 @@
 """The JSON that describes a mount, a transaction or a failure."""
 
+import contextlib
 import errno
 import itertools
 import json
@@ -9,12 +10,16 @@ from typing import Any
 import trio
 
 from txfs.errors import ConflictError, TxfsError
+from txfs.fs.access import Caller
+from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.layout import PAGE
 from txfs.text import decode
 from txfs.txn.atoms import EXCLUDING
 from txfs.txn.locker import Locker, Request
 from txfs.txn.transaction import State, Transaction
+from txfs.views.advisory import AdvisoryLock
+from txfs.views.arbiter import Arbiter, Waiter
 from txfs.views.registry import Views
 
 Reply = dict[str, Any]
@@ -37,9 +42,10 @@ def may_see(uid: int, owner: int) -> bool:
 
 
 class Status:
-    def __init__(self, volume: Volume, views: Views, store_path: str) -> None:
+    def __init__(self, volume: Volume, views: Views, arbiter: Arbiter, store_path: str) -> None:
         self._volume = volume
         self._views = views
+        self._arbiter = arbiter
         self._store_path = store_path
 
     def of_mount(self, uid: int) -> Reply:
@@ -57,13 +63,18 @@ class Status:
             "read_only": store.options.read_only,
             "failure": str(store.failure) if store.failure else None,
             "transactions": [self._entry(tx, uid, waits.get(tx.locker, [])) for tx in visible],
+            "lock_waits": [
+                self._lock_wait(waiter, uid)
+                for waiter in self._arbiter.waiters
+                if may_see(uid, waiter.wanted.uid)
+            ],
             "counters": {
                 **{name: manager.counters[name] for name in counted},
                 "syncs": store.syncs,
                 "forces": store.forces,
                 "logged_bytes": store.logged_bytes,
                 "safe_laps": store.safe.head // store.safe.size,
-                "waiters": len(manager.locks.queue),
+                "waiters": len(manager.locks.queue) + len(self._arbiter.waiters),
                 "kept_versions": len(manager.kept),
                 "kernel_inodes": self._views.kernel_inodes(),
             },
@@ -81,7 +92,8 @@ class Status:
 
     def _entry(self, tx: Transaction, uid: int, waits: list[Request]) -> Reply:
         volume = self._volume
-        state = "prepared" if tx.prepared else "waiting" if waits else "active"
+        for_programs = [one for one in self._arbiter.waiters if one.wanted.tx is tx]
+        state = "prepared" if tx.prepared else "waiting" if waits or for_programs else "active"
         written = (
             file for file, holding in tx.locker.holdings.items() if holding.modes & EXCLUDING
         )
@@ -107,8 +119,42 @@ class Status:
                 }
                 for request in waits
                 for blocker in request.blockers[:_MOST_PATHS]
+            ]
+            + [
+                {
+                    **_party(lock, uid),
+                    "path": _text(volume.path_of(tx, waiter.place[1])),
+                    "lock": lock.kind,
+                }
+                for waiter in for_programs
+                for lock in _distinct(waiter.blockers)
             ],
         }
+
+    def _lock_wait(self, waiter: Waiter, uid: int) -> Reply:
+        tx, file = waiter.wanted.tx, waiter.place[1]
+        path = None
+        if tx:
+            path = self._volume.path_of(tx, file)
+        else:
+            with contextlib.suppress(TxfsError):
+                caller = Caller(waiter.wanted.uid, -1, waiter.wanted.pid)
+                path = next(Paths(self._volume.latest, caller).of(file), None)
+        return {
+            **_party(waiter.wanted, uid),
+            "path": _text(path),
+            "lock": waiter.blockers[0].kind,
+            "holders": [_party(lock, uid) for lock in _distinct(waiter.blockers)],
+        }
+
+
+def _party(lock: AdvisoryLock, uid: int) -> Reply:
+    name = lock.tx.name if lock.tx and may_see(uid, lock.tx.locker.uid) else None
+    return {"transaction": _text(name), "pid": lock.pid}
+
+
+def _distinct(locks: list[AdvisoryLock]) -> list[AdvisoryLock]:
+    return list({(lock.tx, lock.pid): lock for lock in locks}.values())[:_MOST_PATHS]
 
 
 def _text(name: bytes | None) -> str | None:

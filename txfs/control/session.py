@@ -1,33 +1,54 @@
 """One open control file, or one control xattr: who asks, and what they have yet to read."""
 
+import errno
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import trio
 
 from txfs.control.syntax import Assembler
+from txfs.errors import TxfsError
 from txfs.fs.access import Caller
 from txfs.txn.transaction import Transaction
-from txfs.views.view import FILE_BITS
+from txfs.views.nodes import FILE_BITS
+from txfs.views.origin import Origin
 from txfs.views.watches import BriefWatch, CallerWatch
 
 
 class Session:
     def __init__(
-        self, caller: Caller, tx: Transaction | None, watch: CallerWatch, locked: int | None = None
+        self, caller: Caller, tx: Transaction | None, origin: Origin, locked: int | None = None
     ) -> None:
         self.caller = caller
         self.tx = tx
         """The transaction that commands apply to unless they name another."""
-        self.watch = BriefWatch(watch) if locked and not locked >> FILE_BITS else watch
         self.locked = locked
         """A node whose lock the kernel holds until the command is answered."""
+        self.hear_from(origin)
         self.requests = Assembler()
         self.last_begun: Transaction | None = None
         self.attached: list[Transaction] = []
         self.savepoints: list[tuple[Transaction, bytes]] = []
+        self._busy = False
         self._output = memoryview(b"")
         self._stream: Iterator[bytes] = iter(())
         self._done: Callable[[], None] | None = None
+
+    def hear_from(self, origin: Origin) -> None:
+        """Each command comes in a request of its own, and anyone may have inherited the handle."""
+        in_the_way = self.locked and not self.locked >> FILE_BITS
+        self.watch = BriefWatch(origin) if in_the_way else CallerWatch(origin)
+
+    @contextmanager
+    def exclusively(self) -> Iterator[None]:
+        """The kernel lets one write at a time through a handle, but any number of ioctls."""
+        if self._busy:
+            raise TxfsError(errno.EBUSY)
+        self._busy = True
+        try:
+            yield
+        finally:
+            self._busy = False
 
     def answer(self, line: bytes) -> None:
         self._output = memoryview(line)

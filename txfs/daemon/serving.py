@@ -13,9 +13,10 @@ import trio
 from txfs.daemon.options import MountOptions
 from txfs.errors import TxfsError
 from txfs.fs.volume import Volume
-from txfs.fuse import connection, mounting, pump
+from txfs.fuse import connection, mounting
 from txfs.fuse.kernel import Notifications
 from txfs.fuse.operations import Operations
+from txfs.fuse.pump import Pump
 from txfs.store.disk import HostDisk
 from txfs.store.recovery import open_store
 from txfs.store.store import Store
@@ -51,31 +52,32 @@ async def _serve(
     failure = None
     async with Volume(store, options.waits, options.versions).running() as volume:
         async with trio.open_nursery() as nursery:
-            views = Views(volume, nursery, Notifications())
+            pump = Pump(_MAX_TASKS)
+            views = Views(volume, nursery, Notifications(pump))
             operations = Operations(volume, views, source, "allow_other" in options.flags)
             try:
-                device = mounting.mount(operations, source, mountpoint, options.flags)
+                device = mounting.mount(operations, pump, source, mountpoint, options.flags)
             except TxfsError as error:
                 failure = error
             else:
-                await _answer(operations, mountpoint, device, ready)
+                views.attach(mountpoint, device)
+                await _answer(operations, pump, mountpoint, device, ready)
             volume.manager.on_doom = lambda _: None
             nursery.cancel_scope.cancel()
         if failure:
             raise failure
-        for file in list(views.plain.held):
-            views.plain.forget(file, views.plain.held[file])
+        views.plain.forget_all()
         with contextlib.suppress(TxfsError):  # The next mount finds whatever is left.
             await volume.reclaim()
 
 
 async def _answer(
-    operations: Operations, mountpoint: str, device: bytes, ready: Callable[[], None]
+    operations: Operations, pump: Pump, mountpoint: str, device: bytes, ready: Callable[[], None]
 ) -> None:
     try:
         with (
             trio.open_signal_receiver(*_STOPPING) as signals,
-            connection.controlled(device, MAX_WAITERS + 64),
+            connection.guarded(device),
         ):
             async with trio.open_nursery() as nursery:
 
@@ -86,7 +88,7 @@ async def _answer(
 
                 nursery.start_soon(stop_on_signal)
                 ready()
-                await pump.serve_requests(_MAX_TASKS)
+                await pump.run()
                 nursery.cancel_scope.cancel()
     finally:
         # From here on the store is being closed, which is all that a signal could ask for.
@@ -102,5 +104,5 @@ async def _stop(operations: Operations) -> None:
     manager, views = operations.volume.manager, operations.views
     for tx in list(manager.transactions.values()):
         manager.doom(tx, TxfsError(errno.ESHUTDOWN, "the mount is shutting down"))
-    await views.notifier.pages(list(views.plain.mappable))
+    await views.drop_pages(views.plain, list(views.plain.usage.mappable))
     mounting.stop_serving()

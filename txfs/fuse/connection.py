@@ -19,12 +19,8 @@ _LIBC = ctypes.CDLL(None, use_errno=True)
 
 
 @contextlib.contextmanager
-def controlled(device: bytes, background_requests: int) -> Iterator[None]:
-    """Tunes and guards the connection. Call it before any thread is started.
-
-    The kernel sends 12 background requests at a time by default, readahead among them. Twelve reads
-    that wait for locks would stop everyone else's.
-    """
+def guarded(device: bytes) -> Iterator[None]:
+    """Keeps a killed daemon from hanging. Call it before any thread is started."""
     number = device.partition(b":")[2].decode()
     try:
         abort = _open_control(f"{number}/abort")
@@ -33,9 +29,6 @@ def controlled(device: bytes, background_requests: int) -> Iterator[None]:
         yield
         return
     with open(abort, "wb") as switch, _guard(switch.fileno()):
-        for name in ("max_background", "congestion_threshold"):
-            with open(_open_control(f"{number}/{name}"), "w") as setting:
-                setting.write(str(background_requests))
         yield
 
 

@@ -19,12 +19,10 @@ from txfs.fs.volume import Volume
 from txfs.fuse.entries import entry
 from txfs.txn.transaction import Options
 from txfs.txn.versions import Fixed, Reader
-from txfs.views.registry import SNAPSHOTS, TRANSACTIONS, Views
-from txfs.views.view import CONTROL, View
+from txfs.views.nodes import CONTROL, CTL_NUMBERS, FIRST_CTL, SNAPSHOTS, STATUS, TRANSACTIONS
+from txfs.views.registry import Views
+from txfs.views.view import View
 
-STATUS = CONTROL + 3
-_FIRST_CTL = CONTROL + 4
-_CTL_NUMBERS = 1 << 32
 _FIXED = {b"status": STATUS, b"tx": TRANSACTIONS, b"snapshots": SNAPSHOTS}
 # Anyone may ask. What they get depends on who they are, which the modes cannot express.
 _MODES = {
@@ -50,7 +48,7 @@ class ControlTree:
     def attributes(self, view: View, file: int) -> EntryAttributes:
         mode, born = _MODES.get(file, stat.S_IFREG | 0o666), self._born
         inode = Inode(mode, os.geteuid(), os.getegid(), 1, atime=born, mtime=born, ctime=born)
-        return entry(view.base | file, inode, True, file < _FIRST_CTL)
+        return entry(view.base | file, inode, True, file < FIRST_CTL)
 
     def _child(self, view: View, file: int, directory: int, name: bytes) -> EntryAttributes:
         view.hold(file, directory, name)
@@ -72,7 +70,7 @@ class ControlTree:
         if name not in self.names(view, directory, caller):
             raise TxfsError(errno.ENOENT)
         # The kernel lets one write at a time into an inode, so each user of ctl gets a new one.
-        file = _FIXED.get(name) or _FIRST_CTL + next(self._ctl_numbers) % _CTL_NUMBERS
+        file = _FIXED.get(name) or FIRST_CTL + next(self._ctl_numbers) % CTL_NUMBERS
         return self._child(view, file, directory, name)
 
     def _root_of(

@@ -1,4 +1,7 @@
-"""What all FUSE handlers share: the parts of the mount, and the guard against escaping errors."""
+"""What all FUSE handlers share: the parts of the mount, and the guard against escaping errors.
+
+A handler that needs `origin()` calls it before its first `await`, while its request is the latest.
+"""
 
 import errno
 import functools
@@ -13,62 +16,43 @@ from txfs.control.lifecycle import Lifecycle
 from txfs.control.replies import Status
 from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.fs.access import Caller
 from txfs.fs.volume import Volume
+from txfs.fuse._companion import origin
 from txfs.fuse.controltree import ControlTree
 from txfs.txn.manager import internal_error
+from txfs.views.data import OpenFiles
+from txfs.views.guard import Guard
+from txfs.views.nodes import CONTROL
+from txfs.views.opening import Handle
 from txfs.views.recall import Recall
 from txfs.views.registry import Views
-from txfs.views.view import CONTROL, View
+from txfs.views.view import View
+from txfs.views.watches import ChangeWatch
 
 P = ParamSpec("P")
 T = TypeVar("T")
 H = TypeVar("H", bound="Handlers")
 
 
-class Handle:
-    """An open file or directory."""
-
-    __slots__ = (
-        "appends",
-        "caller",
-        "direct",
-        "file",
-        "mappable",
-        "names",
-        "only_writes",
-        "session",
-        "view",
-    )
-
-    def __init__(self, view: View, file: int, caller: Caller) -> None:
-        self.view = view
-        self.file = file
-        self.caller = caller
-        self.appends = False
-        self.mappable = False
-        self.direct = False
-        self.only_writes = False
-        self.session: Session | None = None
-        self.names: list[bytes] = []
-
-    @property
-    def node(self) -> int:
-        return self.view.base | self.file
-
-
 class Handlers(pyfuse3.Operations):
     supports_dot_lookup = False
+    enable_acl = True
 
     def __init__(self, volume: Volume, views: Views, store_path: str, shared: bool) -> None:
         self.volume = volume
         self.views = views
         self.recall = Recall(volume, views)
-        self.lifecycle = Lifecycle(volume, views, self.recall)
-        status = Status(volume, views, store_path)
+        self.guard = Guard(volume, views)
+        self.files = OpenFiles(volume, views, self.recall, self.guard)
+        self.lifecycle = Lifecycle(volume, views, self.recall, self.guard)
+        status = Status(volume, views, self.guard.arbiter, store_path)
         self.commands = Commands(volume, self.lifecycle, status)
         self.control = ControlTree(volume, views, self.lifecycle, status, shared)
         self.handles: dict[int, Handle] = {}
+        self.sessions: dict[int, Session] = {}
+        """By handle: for control files, and for whatever has taken a command by ioctl."""
+        self.listings: dict[int, list[bytes]] = {}
+        """By handle: the names of a control directory when its listing began."""
         self._handle_numbers = itertools.count(1)
 
     def register(self, handle: Handle) -> int:
@@ -79,6 +63,16 @@ class Handlers(pyfuse3.Operations):
         self.handles[number] = handle
         return number
 
+    async def unregister(self, number: int) -> None:
+        self.guard.arbiter.released(self.handles.pop(number), number)
+        self.listings.pop(number, None)
+        if session := self.sessions.pop(number, None):
+            await self.lifecycle.close(session)
+
+    def changing(self, *directories: int) -> ChangeWatch:
+        """For the present request, while the kernel holds the locks of these directories."""
+        return ChangeWatch(self.recall, origin(), directories, True, len(set(directories)) > 1)
+
     def ordinary(self, node: int) -> tuple[View, int]:
         """Locates a node for a change, which control files do not allow."""
         view, file = self.views.locate(node)
@@ -86,21 +80,10 @@ class Handlers(pyfuse3.Operations):
             raise TxfsError(errno.EPERM)
         return view, file
 
-    async def synced(self, view: View, file: int) -> bool:
-        """Holds back an answer that shows a commit too early. Returns whether it may be cached."""
-        cacheable = view.may_cache(file)
-        if not cacheable and view is self.views.plain:
-            await self.recall.await_commit(file)
-        return cacheable
-
     def blame(self, subject: object, error: Exception) -> None:
         failure = internal_error(error)
         if isinstance(subject, int) and (tx := self.views.transaction_of(subject)):
             self.volume.manager.doom(tx, failure)
-
-
-def caller_of(context: pyfuse3.RequestContext, vouched: bool = True) -> Caller:
-    return Caller(context.uid, context.gid, context.pid, vouched=vouched)
 
 
 def handler(

@@ -1,10 +1,28 @@
-"""What the daemon tells the kernel unasked."""
+"""What the daemon tells the kernel unasked, and what this version of the kernel does."""
+
+import os
+import re
 
 import pyfuse3
+
+from txfs.fuse import _companion
+from txfs.fuse.pump import Pump
 
 
 class Notifications:
     """`views.notify.Kernel`, through pyfuse3."""
+
+    def __init__(self, pump: Pump) -> None:
+        version = tuple(map(int, re.findall("[0-9]+", os.uname().release)[:2]))
+        self.drops_after_direct_write = version >= (6, 6)
+        self.awaits_write_backs = version >= (6, 16)
+        self._pump = pump
+
+    def maps_direct_handles(self) -> bool:
+        return _companion.can_map_direct_handles()
+
+    async def drained(self) -> None:
+        await self._pump.drained()
 
     def drop_attributes(self, node: int) -> None:
         pyfuse3.invalidate_inode(node, attr_only=True)

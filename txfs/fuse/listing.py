@@ -10,12 +10,15 @@ from pyfuse3 import ReaddirToken, RequestContext
 from txfs.errors import TxfsError
 from txfs.fs import directories, inodes
 from txfs.fs.inodes import Inode
+from txfs.fuse._companion import origin
 from txfs.fuse.entries import entry
-from txfs.fuse.handler import Handle, Handlers, caller_of, handler
+from txfs.fuse.handler import Handlers, handler
 from txfs.txn.versions import Reader
-from txfs.views import generations
-from txfs.views.view import CONTROL, View
-from txfs.views.watches import HandleWatch
+from txfs.views.nodes import CONTROL
+from txfs.views.opening import Handle
+from txfs.views.origin import caller_of
+from txfs.views.view import View
+from txfs.views.watches import CallerWatch
 
 _DOTS = (b".", b"..")
 
@@ -26,29 +29,34 @@ class ListingHandlers(Handlers):
         view, file = self.views.locate(inode)
         if file < CONTROL:
             view.check_open(False)
-        return self.register(Handle(view, file, caller_of(ctx)))
+        return self.register(Handle(view, file, caller_of(origin())))
 
     @handler
     async def readdir(self, fh: int, start_id: int, token: ReaddirToken) -> None:
         handle = self.handles[fh]
         view, directory = handle.view, handle.file
         if directory >= CONTROL:
-            self._list_control(handle, start_id, token)
+            self._list_control(fh, start_id, token)
             return
-        watch = HandleWatch(self.recall, handle.caller.pid, handle.node)
+        watch = CallerWatch(origin())
         await view.read(lambda reader: _list(view, reader, directory, start_id, token), watch)
-        await self.synced(view, directory)
+        await self.recall.shown(view, directory)
 
-    def _list_control(self, handle: Handle, start: int, token: ReaddirToken) -> None:
+    @handler
+    async def releasedir(self, fh: int) -> None:
+        await self.unregister(fh)
+
+    def _list_control(self, fh: int, start: int, token: ReaddirToken) -> None:
+        handle = self.handles[fh]
         view, directory = handle.view, handle.file
         if not start:
-            handle.names = [*_DOTS, *self.control.names(view, directory, handle.caller)]
-        for position, name in enumerate(handle.names[start:], start + 1):
+            self.listings[fh] = [*_DOTS, *self.control.names(view, directory, handle.opener)]
+        for position, name in enumerate(self.listings.get(fh, [])[start:], start + 1):
             if name in _DOTS:
                 record = self.control.attributes(view, directory)
             else:
                 try:
-                    record = self.control.lookup(view, directory, name, handle.caller)
+                    record = self.control.lookup(view, directory, name, handle.opener)
                 except TxfsError:
                     continue  # It has ended since the listing began.
             if not pyfuse3.readdir_reply(token, name, record, position):
@@ -72,12 +80,9 @@ def _list(view: View, reader: Reader, directory: int, start: int, token: Readdir
             assert one is not None
             inode = _readable(reader, one.file)
             keep = keep_names and inode is not None and view.may_cache_listed(one.file)
-            if keep and view.tx and view.tx.commutes:
-                # A rollback can bring back an `add` or `append`, which this size leaves out.
-                keep = not ((delta := inodes.delta_of(reader, one.file)) and delta.pending)
             inode = inode or Inode(one.type, links=1)
             record = entry(view.base | one.file, inode, keep, keep_names)
-            record.generation = generations.of(view, one.file, inode)
+            record.generation = view.generation(one.file)
             # Of two names with one hash, the first may come twice, but the second is never missed.
             after = one.position + (not following or following.position != one.position)
             if not pyfuse3.readdir_reply(token, one.name, record, len(_DOTS) + after):

@@ -7,26 +7,30 @@ from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
 
 from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.fs import attributes, directories, inodes, keys, privileges, xattrs
+from txfs.fs import attributes, clock, directories, inodes, keys, xattrs
 from txfs.fs.attributes import Attributes
 from txfs.fs.inodes import Inode
+from txfs.fuse._companion import origin
 from txfs.fuse.entries import entry
-from txfs.fuse.handler import Handlers, caller_of, handler
+from txfs.fuse.handler import Handlers, handler
 from txfs.store.layout import PAGE
 from txfs.txn.transaction import State, Transaction
-from txfs.views.view import CONTROL
+from txfs.views.nodes import CONTROL
+from txfs.views.origin import caller_of
 from txfs.views.watches import CallWatch, ChangeWatch, HeldBackWatch
 
 CTL_XATTR = b"user.txfs.ctl"
 STATUS_XATTR = b"user.txfs.status"
 _INODE_BYTES = 256
+_ATIME_NOW, _MTIME_NOW = 1 << 7, 1 << 8
 
 
-class InodeHandlers(Handlers):
+class MetadataHandlers(Handlers):
     @handler
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        sender = origin()
         if self.recall.bounced and ctx.pid in self.recall.bounced:
-            await self.recall.bounced.hold_back(ctx.pid, HeldBackWatch(self.recall, ctx.pid))
+            await self.recall.bounced.hold_back(ctx.pid, HeldBackWatch(self.recall, sender))
         view, file = self.views.locate(inode)
         if file >= CONTROL:
             return self.control.attributes(view, file)
@@ -35,8 +39,8 @@ class InodeHandlers(Handlers):
         if file == keys.ROOT and view.tx and view.tx.state in (State.DOOMED, State.ENDING):
             # The way to the transaction's control files leads through here.
             return entry(inode, inodes.peek(self.volume.latest, file), False)
-        found = await view.read(lambda reader: attributes.get(reader, file), CallWatch(ctx.pid))
-        return entry(inode, found, await self.synced(view, file))
+        found = await view.read(lambda reader: attributes.get(reader, file), CallWatch(sender))
+        return entry(inode, found, await self.recall.shown(view, file))
 
     @handler
     async def setattr(
@@ -52,8 +56,8 @@ class InodeHandlers(Handlers):
             if fields.update_mode or fields.update_uid or fields.update_gid:
                 raise TxfsError(errno.EPERM)
             return self.control.attributes(view, file)
-        view.announced_writer(file)  # That xattr was read for this, not for a write.
-        caller = caller_of(ctx)
+        sender = origin()
+        watch = ChangeWatch(self.recall, sender, (file,), False)
         wanted = Attributes(
             attr.st_mode if fields.update_mode else None,
             attr.st_uid if fields.update_uid else None,
@@ -66,68 +70,70 @@ class InodeHandlers(Handlers):
         def update(tx: Transaction) -> Inode:
             if view.tx:
                 attributes.get(tx, file)  # The kernel caches the whole answer.
-            attributes.update(tx, caller, file, wanted)
+            if sender.flags & (_ATIME_NOW | _MTIME_NOW):
+                # The kernel's "now" comes from a coarser clock than the times of writes do.
+                now = clock.now()
+                wanted.atime = now if sender.flags & _ATIME_NOW else wanted.atime
+                wanted.mtime = now if sender.flags & _MTIME_NOW else wanted.mtime
+            attributes.update(tx, watch.caller, file, wanted)
             return inodes.peek(tx, file)
 
-        changed = await view.write(update, ChangeWatch(self.recall, caller, (file,), False))
+        changed = await view.write(update, watch)
         return entry(inode, changed, view.may_cache(file))
 
     @handler
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
         view, file = self.views.locate(inode)
         return await view.read(
-            lambda reader: directories.link_target(reader, file), CallWatch(ctx.pid)
+            lambda reader: directories.link_target(reader, file), CallWatch(origin())
         )
 
     @handler
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
         view, file = self.views.locate(inode)
         if name == STATUS_XATTR:
-            return self.control.status(view, caller_of(ctx))
+            return self.control.status(view, caller_of(origin()))
         if file >= CONTROL or name == CTL_XATTR:
             raise TxfsError(errno.ENODATA)
         try:
-            return await view.read(lambda r: xattrs.get(r, file, name), CallWatch(ctx.pid))
+            return await view.read(lambda r: xattrs.get(r, file, name), CallWatch(origin()))
         finally:
-            await self.synced(view, file)
-            if name == privileges.CAPABILITY and file in view.mappable:
-                view.announce(file, ctx.pid)
+            await self.recall.shown(view, file)
 
     @handler
     async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
         view, file = self.views.locate(inode)
         if file >= CONTROL:
             return []
-        caller, watch = caller_of(ctx), CallWatch(ctx.pid)
+        caller, watch = caller_of(origin()), CallWatch(origin())
         names = await view.read(lambda reader: xattrs.names(reader, caller, file), watch)
-        await self.synced(view, file)
+        await self.recall.shown(view, file)
         return [name for name in names if name not in (CTL_XATTR, STATUS_XATTR)]
 
     @handler
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
         if name == CTL_XATTR:
             view, _ = self.views.locate(inode)
-            session = Session(caller_of(ctx, vouched=False), view.tx, CallWatch(ctx.pid), inode)
+            session = Session(caller_of(origin(), vouched=False), view.tx, origin(), inode)
             try:
                 await self.commands.submit(session, value)
             finally:
                 await self.lifecycle.close(session)
         else:
-            await self._set_xattr(inode, name, value, ctx)
+            await self._set_xattr(inode, name, value)
 
     @handler
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
-        await self._set_xattr(inode, name, None, ctx)
+        await self._set_xattr(inode, name, None)
 
-    async def _set_xattr(
-        self, inode: int, name: bytes, value: bytes | None, ctx: RequestContext
-    ) -> None:
+    async def _set_xattr(self, inode: int, name: bytes, value: bytes | None) -> None:
         if name == STATUS_XATTR:
             raise TxfsError(errno.EPERM)
         view, file = self.ordinary(inode)
-        caller = caller_of(ctx)
-        watch = ChangeWatch(self.recall, caller, (file,), False)
-        await view.write(lambda tx: xattrs.put(tx, caller, file, name, value), watch)
+        watch, flags = ChangeWatch(self.recall, origin(), (file,), False), origin().flags
+        await view.write(
+            lambda tx: xattrs.put(tx, watch.caller, file, name, value, flags=flags), watch
+        )
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:

@@ -10,19 +10,30 @@ from collections.abc import Collection
 import pyfuse3
 
 from txfs.errors import TxfsError
-from txfs.fuse import connection
+from txfs.fuse import _companion, connection
+from txfs.fuse.extras import Extras
+from txfs.fuse.ioctl import IOCTL_FAMILY
 from txfs.fuse.operations import Operations
+from txfs.fuse.pump import Pump
 from txfs.mountinfo import MountTable
 from txfs.text import show
+from txfs.txn.waiting import MAX_WAITERS
+from txfs.views.nodes import EPOCH_MASK
 
+# The kernel sends 12 background requests at a time by default, readahead among them. Twelve reads
+# that wait for locks would stop everyone else's. For an ordinary user it lowers this to its limit.
+_BACKGROUND = MAX_WAITERS + 64
 _PRINTABLE = "".join(sorted(set(string.punctuation + " ") - set("%,\\")))
 
 
-def mount(operations: Operations, source: str, mountpoint: str, flags: Collection[str]) -> bytes:
+def mount(
+    operations: Operations, pump: Pump, source: str, mountpoint: str, flags: Collection[str]
+) -> bytes:
     """Returns the mount's device number. The kernel is never told `ro`: ctl must stay writable."""
     logging.getLogger("pyfuse3").addFilter(_is_news)
     name = urllib.parse.quote(os.fsencode(source), safe=_PRINTABLE)
     options = {"default_permissions", "subtype=txfs", f"fsname={name}", *flags}
+    _companion.configure(Extras(operations, pump).deliver, _BACKGROUND, EPOCH_MASK, IOCTL_FAMILY)
     try:
         os.makedirs(mountpoint, exist_ok=True)
         pyfuse3.init(operations, mountpoint, options)
@@ -31,6 +42,14 @@ def mount(operations: Operations, source: str, mountpoint: str, flags: Collectio
             error.strerror if isinstance(error, OSError) else "the kernel or fusermount3 refused"
         )
         raise TxfsError(errno.EPERM, f"cannot mount at {show(mountpoint)}: {cause}") from None
+    if not _companion.took_effect():
+        pyfuse3.close()
+        raise TxfsError(
+            errno.ENOTSUP,
+            f"cannot mount at {show(mountpoint)}: txfs could not add its operations to pyfuse3's, "
+            "so programs' locks would not work; pyfuse3 must use the shared libfuse3 and must not "
+            "be imported before txfs.fuse; reinstall both with 'pip install --no-binary pyfuse3'",
+        )
     return _device_at(mountpoint)
 
 

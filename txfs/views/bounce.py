@@ -55,7 +55,7 @@ class Bounces:
     def bounce(self, pid: int, directories: tuple[int, ...], request: Request) -> NoReturn:
         tx = self._manager.transactions.get(request.locker.name or b"")
         view = self._views.of(tx) if tx else self._views.plain
-        view.recalled.update(directories)
+        view.suspend_caching(directories)
         self._views.notifier.attributes_now(view.base | file for file in directories)
         bounce = _Bounce(view, directories, request, trio.current_time() + _MEMORY)
         self._by_pid[pid] = bounce

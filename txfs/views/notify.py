@@ -16,6 +16,16 @@ _ON_THE_LOOP = 256
 class Kernel(Protocol):
     """The notifications of FUSE. Each raises `OSError` if the kernel lacks the node."""
 
+    drops_after_direct_write: bool
+    """From Linux 6.6 on, a write that bypasses the page cache drops the pages that it changes."""
+    awaits_write_backs: bool
+    """From 6.16 on, dropping pages also waits for the write-backs that were under way before."""
+
+    def maps_direct_handles(self) -> bool: ...
+
+    async def drained(self) -> None:
+        """Returns once the daemon has begun on every request that the kernel has queued by now."""
+
     def drop_attributes(self, node: int) -> None:
         """The only one that never blocks."""
 
@@ -28,7 +38,7 @@ class Notifier:
     """Dropping pages or entries waits for kernel locks that requests hold, so threads do it."""
 
     def __init__(self, kernel: Kernel) -> None:
-        self._kernel = kernel
+        self.kernel = kernel
         self._limiter = trio.CapacityLimiter(_THREADS)
         self._stopped = False
 
@@ -44,7 +54,7 @@ class Notifier:
 
     def _drop_attributes(self, node: int) -> bool:
         try:
-            self._kernel.drop_attributes(node)
+            self.kernel.drop_attributes(node)
         except OSError:
             return False
         return True
@@ -64,18 +74,18 @@ class Notifier:
             await self._each(self._lengthen, [(node, *end) for node, end in ends.items()])
 
     def _lengthen(self, node: int, size: int, last_byte: bytes) -> None:
-        self._kernel.store(node, size - 1, last_byte)
-        self._kernel.drop_pages(node)  # The byte may be out of date by now.
+        self.kernel.store(node, size - 1, last_byte)
+        self.kernel.drop_pages(node)  # The byte may be out of date by now.
 
     async def pages(self, nodes: list[int]) -> None:
         """Dirty mapped pages are written back first."""
         if nodes:
-            await self._each(self._kernel.drop_pages, [(node,) for node in nodes])
+            await self._each(self.kernel.drop_pages, [(node,) for node in nodes])
 
     async def entries(self, entries: Iterable[tuple[int, bytes]]) -> None:
         """Needs the lock of each directory."""
         if entries:
-            await self._each(self._kernel.drop_entry, entries)
+            await self._each(self.kernel.drop_entry, entries)
 
     async def _each(
         self, call: Callable[..., None], arguments: Iterable[tuple[object, ...]]

@@ -28,8 +28,7 @@ _PATIENCE = 5.0
 
 class PageDrop:
     def __init__(self, views: Views, files: list[int], before: Tree, latest: Reader) -> None:
-        self._notifier = views.notifier
-        self._lengthening = views.plain.lengthening
+        self._views = views
         self._latest = latest
         self.before = Fixed(before)
         """The version that the kernel's pages came from."""
@@ -54,7 +53,7 @@ class PageDrop:
             for passes_left in reversed(range(_PASSES)):
                 if not passes_left:
                     self._past |= self._pending
-                await self._notifier.pages(list(self._pending))
+                await self._views.drop_pages(self._views.plain, list(self._pending))
                 self._pending, self._again = self._again, set()
                 if not self._pending:
                     break
@@ -62,7 +61,6 @@ class PageDrop:
             await self._lengthen()
         finally:
             self._dropped.set()
-            self._lengthening.discard(self.done)
             self.done.set()
 
     async def _lengthen(self) -> None:
@@ -72,10 +70,9 @@ class PageDrop:
             with contextlib.suppress(TxfsError):
                 if change > 0 and (size := inodes.peek(self._latest, file).size):
                     ends[file] = size, contents.read(self._latest, file, size - 1, 1)
-        self._lengthening.add(self.done)
         # It can be stuck behind a plain write that waits, but by then the kernel has the length.
-        with trio.move_on_after(_LENGTHEN_PATIENCE):
-            await self._notifier.lengthen(ends)
+        with self._views.plain.lengthening(), trio.move_on_after(_LENGTHEN_PATIENCE):
+            await self._views.notifier.lengthen(ends)
 
     async def wait(self) -> None:
         with trio.move_on_after(_PATIENCE):

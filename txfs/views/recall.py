@@ -28,7 +28,8 @@ from txfs.txn.transaction import Transaction
 from txfs.views.bounce import Bounces
 from txfs.views.pagedrop import PageDrop
 from txfs.views.registry import Views
-from txfs.views.view import PlainView, count_down
+from txfs.views.usage import count_down
+from txfs.views.view import PlainView, View
 
 _INSTANTIATION_TRIES = 100
 _STALL = 0.5
@@ -42,6 +43,8 @@ class Recall:
         self._notifier = views.notifier
         self._view: PlainView = views.plain
         self.bounced = Bounces(volume, views)
+        self._unsynced: dict[int, int] = {}
+        """Recalled files whose commit is installed, with its number."""
         self._wanted: Counter[int] = Counter()
         """Directories whose kernel lock a commit needs."""
         self._last_progress: dict[Locker, list[float]] = {}
@@ -57,7 +60,7 @@ class Recall:
         """Commits a frozen transaction. `installed` runs while the sync is under way."""
         view, store = self._view, self._volume.store
         files, number = list(tx.touched - tx.created), 0
-        view.recalled.update(files)
+        view.suspend_caching(files)
         try:
             await self.settle(files)
             rewritten = await self._withdraw(tx, files)
@@ -68,7 +71,7 @@ class Recall:
             with store.space.keeping(before.number):
                 number = await self._volume.manager.install(tx)
                 if number > store.durable:
-                    view.unsynced.update(dict.fromkeys(files, number))
+                    self._unsynced.update(dict.fromkeys(files, number))
                 await self._drop_pages(files, rewritten, before)
             await installed()
             await self._volume.writer.sync(number)
@@ -79,8 +82,8 @@ class Recall:
         finally:
             view.resume_caching(files)
             for file in files:
-                if view.unsynced.get(file) == number:
-                    del view.unsynced[file]
+                if self._unsynced.get(file) == number:
+                    del self._unsynced[file]
 
     async def settle(self, files: list[int]) -> bool:
         """Lets the kernel learn what earlier commits did. Returns False if it takes too long.
@@ -110,7 +113,7 @@ class Recall:
         with trio.move_on_after(_SETTLE_PATIENCE):
             await event.wait()
         if self.shrunk.get(file) is event:
-            self._view.idle.add(file)
+            self._view.usage.note_idle(file)
             self.end_was_read(file)
 
     async def _withdraw(self, tx: Transaction, files: list[int]) -> list[int]:
@@ -184,8 +187,8 @@ class Recall:
     async def _drop_pages(self, files: list[int], rewritten: list[int], before: Tree) -> None:
         """Step 3."""
         view = self._view
-        view.resized.update(file for file in rewritten if file in view.held)
-        if not (paged := [file for file in rewritten if view.kernel_uses(file)]):
+        view.usage.note_changed(file for file in rewritten if file in view.held)
+        if not (paged := [file for file in rewritten if view.usage.may_have_pages(file)]):
             return
         drop = PageDrop(self._views, paged, before, self._volume.latest)
         for file in paged:
@@ -198,7 +201,7 @@ class Recall:
                 self._wake_plain_waiters()
             await drop.run()
         for file, change in drop.growth.items():
-            if change < 0 and file in view.open_for_reading and file not in view.idle:
+            if change < 0 and view.usage.is_being_read(file):
                 self.end_was_read(file)
                 self.shrunk[file] = trio.Event()
                 self._views.start_soon(self._expect_read, file, self.shrunk[file])
@@ -212,10 +215,21 @@ class Recall:
             if not request.locker.name:
                 request.wake()
 
+    @property
+    def has_unsynced(self) -> bool:
+        return bool(self._unsynced)
+
+    async def shown(self, view: View, file: int) -> bool:
+        """Holds back an answer that shows a commit too early. Returns whether it may be cached."""
+        cacheable = view.may_cache(file)
+        if not cacheable and view is self._view:
+            await self.await_commit(file)
+        return cacheable
+
     async def await_commit(self, file: int, dropped: bool = True) -> None:
         """Step 4. If the sync fails, the commit's fate is unknown, and reading goes on."""
-        number = self._view.unsynced.get(file)
-        self._view.idle.discard(file)
+        number = self._unsynced.get(file)
+        self._view.usage.note_reading(file)
         for drop in self._hidden.get(file, ()) if dropped else ():
             await drop.wait()
         if number:

@@ -1,8 +1,9 @@
 """The views of a mount: making them, keeping their caches current, and clearing them away."""
 
 import errno
-import itertools
-from collections.abc import Awaitable, Callable, Hashable
+from collections import Counter
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator
+from contextlib import contextmanager
 
 import trio
 
@@ -15,24 +16,16 @@ from txfs.store.root import Snapshot
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed
 from txfs.txn.workspace import Changes
+from txfs.views.mountpoints import MountPoints
+from txfs.views.nodes import FILE_BITS, FILE_MASK, SNAPSHOTS, TRANSACTIONS, Purpose, ViewNumbers
 from txfs.views.notify import Kernel, Notifier
-from txfs.views.view import (
-    CONTROL,
-    FILE_BITS,
-    FILE_MASK,
-    VIEW_NUMBERS,
-    PassingView,
-    PlainView,
-    SnapshotView,
-    TransactionView,
-    View,
-)
+from txfs.views.usage import count_down
+from txfs.views.view import PassingView, PlainView, SnapshotView, TransactionView, View
 
-TRANSACTIONS = CONTROL + 1
-SNAPSHOTS = CONTROL + 2
 _RETIRE_PATIENCE = 1.0
 _FORGET_DELAY = 0.05
 _AT_ONCE = 4096
+_WRITE_BACK_POLL = 0.001
 
 
 class Views:
@@ -41,11 +34,21 @@ class Views:
         self._nursery = nursery
         self.notifier = Notifier(kernel)
         self.plain = PlainView(volume)
+        self.path, self.device = "", b""
+        self.mount_points = MountPoints(volume)
         self._by_number: dict[int, View] = {0: self.plain}
         self._by_subject: dict[Hashable, PassingView] = {}
         self._retired: list[tuple[PassingView, list[tuple[int, bytes]]]] = []
-        self._numbers = itertools.count(1)
+        self._numbers = ViewNumbers()
+        self._write_backs: Counter[int] = Counter()
+        self.on_end: Callable[[Transaction], None] = lambda _: None
+        """Told when a transaction is doomed, aborted, or committed and visible to all."""
         volume.manager.on_doom = self._doomed
+
+    def attach(self, path: str, device: bytes) -> None:
+        """The filesystem has been mounted."""
+        self.path, self.device = path, device
+        self.mount_points.attach(device)
 
     def start_soon(self, task: Callable[..., Awaitable[object]], *arguments: object) -> None:
         self._nursery.start_soon(task, *arguments)
@@ -69,38 +72,89 @@ class Views:
         if view.ended and not view.held and self._by_number.get(view.number) is view:
             del self._by_number[view.number]
 
+    def is_open(self, file: int) -> bool:
+        """Whether a program could see the file change: it has it open outside a read-only view."""
+        return self.plain.usage.is_open(file) or any(
+            view.tx and not view.tx.kept and view.usage.is_open(file)
+            for view in self._by_subject.values()
+        )
+
+    def moves_directories(self, tx: Transaction) -> bool:
+        """Whether it may have moved a directory that the kernel knows outside."""
+        view = self._by_subject.get(tx)
+        return bool(
+            view
+            and not view.moved.isdisjoint(self.plain.held)
+            and any(
+                (inode := inodes.find(self._volume.latest, file)) and inode.is_directory
+                for file in view.moved
+                if file in self.plain.held
+            )
+        )
+
     def kernel_inodes(self) -> int:
         return sum(len(view.held) for view in self._by_number.values())
 
     def of(self, subject: Transaction | Snapshot) -> PassingView:
         """A view is made when it is first looked up."""
         if subject not in self._by_subject:
-            while (number := next(self._numbers) % VIEW_NUMBERS) in self._by_number:
-                pass
             view: PassingView
             if isinstance(subject, Transaction):
+                purpose = Purpose.READING if subject.options.read_only else Purpose.WRITING
+                number = self._numbers.take(purpose, self._by_number)
                 view = TransactionView(number, self._volume, subject)
             else:
-                view = SnapshotView(number, Fixed(self._volume.store.snapshot_tree(subject)))
+                reader = Fixed(self._volume.store.snapshot_tree(subject))
+                number = self._numbers.take(Purpose.SNAPSHOT, self._by_number)
+                view = SnapshotView(number, reader)
             self._by_number[number] = self._by_subject[subject] = view
         return self._by_subject[subject]
+
+    # Pages
+
+    @contextmanager
+    def writing_back(self, node: int) -> Iterator[None]:
+        self._write_backs[node] += 1
+        try:
+            yield
+        finally:
+            count_down(self._write_backs, [node])
+
+    async def drop_pages(self, view: View, files: Collection[int]) -> None:
+        """What has been stored in them through mappings is written back first."""
+        await self.notifier.pages([view.base | file for file in files])
+        if self.notifier.kernel.awaits_write_backs:
+            return
+        if nodes := [view.base | file for file in files if file in view.usage.mappable]:
+            # A page that was stored to again meanwhile is sent when its first write-back is done.
+            for _ in range(2):
+                await self.notifier.kernel.drained()
+                while any(node in self._write_backs for node in nodes):
+                    await trio.sleep(_WRITE_BACK_POLL)
+
+    def write_back(self, view: View, files: Collection[int]) -> trio.Event:
+        """Starts `drop_pages`, for a request that has to heed signals while it waits for that."""
+        done = trio.Event()
+
+        async def drop() -> None:
+            await self.drop_pages(view, files)
+            done.set()
+
+        self._nursery.start_soon(drop)
+        return done
 
     def flush(self, tx: Transaction) -> trio.Event | None:
         """Starts to write back the view's mapped pages, if it can have any."""
         view = self._by_subject.get(tx)
-        if not view or not view.mappable:
+        if not view or not view.usage.mappable:
             return None
-        nodes, done = [view.base | file for file in view.mappable], trio.Event()
+        return self.write_back(view, list(view.usage.mappable))
 
-        async def write_back() -> None:
-            await self.notifier.pages(nodes)
-            done.set()
-
-        self._nursery.start_soon(write_back)
-        return done
+    # Changes that the kernel has not seen, and endings
 
     def _doomed(self, tx: Transaction) -> None:
         """Calls must fail from now on, even those that the kernel could answer itself."""
+        self.on_end(tx)
         if view := self._by_subject.get(tx):
             nodes = _nodes(view)
             # Before the answer that tells of the doom, unless there are too many.
@@ -121,14 +175,14 @@ class Views:
                 files.add(file)
                 if keys.kind_of(key) == keys.ENTRY:
                     entries.append((view.base | file, keys.entry_name(key)))
-        view.resized |= files
+        view.usage.note_changed(files)
         await self.notifier.attributes([view.base | file for file in files])
-        used = set(filter(view.kernel_uses, files))
-        await self.notifier.pages([view.base | file for file in used])
+        used = set(filter(view.usage.may_have_pages, files))
+        await self.drop_pages(view, used)
         await self.notifier.lengthen(_new_ends(view, tx, before, used))
         await self.notifier.entries([entry for entry in entries if entry[0] != locked])
         if locked and (later := [entry for entry in entries if entry[0] == locked]):
-            gate = view.gates[locked & FILE_MASK] = trio.Event()
+            gate = view.close_gate(locked & FILE_MASK)
             self.notifier.attributes_now([locked])
             self._nursery.start_soon(self._drop_entries_behind_gate, view, later, gate)
 
@@ -136,17 +190,20 @@ class Views:
         self, view: View, entries: list[tuple[int, bytes]], gate: trio.Event
     ) -> None:
         await self.notifier.entries(entries)
-        view.open_gates([entries[0][0] & FILE_MASK], gate)
+        view.open_gate(entries[0][0] & FILE_MASK, gate)
 
     async def retire(self, subject: Transaction | Snapshot, unlinked: bool = False) -> None:
         """Ends a view. From the return on, any use of it gives ESTALE.
 
         `unlinked` means that the kernel is removing the view's entry itself, and holds its lock.
         """
+        if isinstance(subject, Transaction):
+            self.on_end(subject)
         view = self._by_subject.pop(subject, None)
         if not view:
             return
-        view.ended = True
+        view.end()
+        self._numbers.end(view.number)
         directory = TRANSACTIONS if isinstance(subject, Transaction) else SNAPSHOTS
         await self.notifier.attributes(_nodes(view))
         root = [] if unlinked else [(directory, subject.name)]

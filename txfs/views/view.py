@@ -1,42 +1,29 @@
-"""A view: the whole filesystem under node ids of its own, and so with kernel caches of its own.
-
-A node id is the view's number above the file's. Git compares only the low 32 bits of an inode
-number, so its index stays valid from one view to the next.
-"""
+"""A view: the whole filesystem under node ids of its own, and so with kernel caches of its own."""
 
 import errno
-import time
+import stat
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
 import trio
 
 from txfs.errors import TxfsError
-from txfs.fs import keys, namespace
+from txfs.fs import directories, inodes, keys, namespace
 from txfs.fs.volume import Volume
 from txfs.txn.atoms import INODE, READ
 from txfs.txn.transaction import State, Transaction
 from txfs.txn.versions import Reader
 from txfs.txn.waiting import Watch
+from txfs.views.nodes import FILE_BITS
+from txfs.views.usage import Usage, count_down
 
 T = TypeVar("T")
 
-FILE_BITS = 40
-FILE_MASK = (1 << FILE_BITS) - 1
-VIEW_NUMBERS = 1 << 23
-CONTROL = 1 << FILE_BITS - 1
-"""Numbers from here up are control files. This one is the directory `.txfs`."""
 _GATE_PATIENCE = 5.0
-_ANNOUNCEMENT_LASTS = 0.25
-
-
-def count_down(counts: Counter[int], files: Iterable[int]) -> None:
-    for file in files:
-        counts[file] -= 1
-        if not counts[file]:
-            del counts[file]
+_NOTHING = nullcontext()
 
 
 class View(ABC):
@@ -48,21 +35,8 @@ class View(ABC):
         self.ended = False
         self.held: dict[int, int] = {}
         """The kernel's lookup count for each file."""
-        self.paged: set[int] = set()
-        """Files of which the kernel may have pages."""
-        self.open_for_reading: Counter[int] = Counter()
-        """Open handles that read through the page cache."""
-        self.open_for_writing: Counter[int] = Counter()
-        """Open handles that only write, past the page cache."""
-        self.idle: set[int] = set()
-        """Files that are open like that, but that nobody has been reading."""
-        self.mappable: Counter[int] = Counter()
-        """Open handles through which pages can be dirtied."""
-        self.resized: set[int] = set()
-        """Files that changed behind the kernel's back. It may be wrong about where they end."""
-        self._announced: dict[int, tuple[int, int | None, float]] = {}
-        self.recalled: Counter[int] = Counter()
-        """Files about which nothing may be cached for now."""
+        self.usage = Usage()
+        self._uncached: Counter[int] = Counter()
         self.gates: dict[int, trio.Event] = {}
         """Directories whose entries are being dropped. The kernel asks for attributes before it
         uses them, and gets no answer until then."""
@@ -77,35 +51,31 @@ class View(ABC):
         """For a request that may have pages locked, and so must not wait for the notifier."""
         return self.write(operation, watch)
 
+    def end(self) -> None:
+        self.ended = True
+
     def check_open(self, writing: bool) -> None:
         if writing:
             raise TxfsError(errno.EROFS)
 
     def may_cache(self, file: int) -> bool:
         """Whether the kernel may keep this file's attributes, or this directory's entries."""
-        return file not in self.recalled
+        return file not in self._uncached
 
-    def kernel_uses(self, file: int) -> bool:
-        """Whether the kernel may go by the file's pages or length without asking first.
-
-        It does for an append, and `fcntl` can make any handle append without telling the daemon.
-        """
-        return file in self.paged or file in self.open_for_writing
+    def suspend_caching(self, files: Iterable[int]) -> None:
+        self._uncached.update(files)
 
     def resume_caching(self, files: Iterable[int]) -> None:
-        count_down(self.recalled, files)
+        count_down(self._uncached, files)
 
-    def announce(self, file: int, pid: int, offset: int | None = None) -> None:
-        """A process may be about to `write` to the file, if it has not just been looking."""
-        self._announced[file] = pid, offset, time.monotonic()
+    def generation(self, file: int) -> int:
+        return 0
 
-    def announced_writer(self, file: int, offset: int | None = None) -> int | None:
-        """Takes the announcement. Returns its pid if it fits a write at this offset."""
-        if file not in self._announced:
-            return None
-        pid, expected, when = self._announced.pop(file)
-        fits = expected in (None, offset) and time.monotonic() < when + _ANNOUNCEMENT_LASTS
-        return pid if fits else None
+    def removing(
+        self, tx: Transaction, directory: int, name: bytes
+    ) -> AbstractContextManager[None]:
+        """Around an operation that may remove a directory of this name."""
+        return _NOTHING
 
     def may_cache_listed(self, file: int) -> bool:
         """The same for the attributes that come with a listing."""
@@ -120,10 +90,7 @@ class View(ABC):
         if left > 0:
             self.held[file] = left
         elif self.held.pop(file, None):
-            self.paged.discard(file)
-            self.idle.discard(file)
-            self.resized.discard(file)
-            self._announced.pop(file, None)
+            self.usage.forget(file)
             self._forgotten(file)
 
     @abstractmethod
@@ -135,10 +102,13 @@ class View(ABC):
             while (gate := self.gates.get(file)) is not None:
                 await gate.wait()
 
-    def open_gates(self, files: list[int], gate: trio.Event) -> None:
-        for file in files:
-            if self.gates.get(file) is gate:
-                del self.gates[file]
+    def close_gate(self, file: int) -> trio.Event:
+        gate = self.gates[file] = trio.Event()
+        return gate
+
+    def open_gate(self, file: int, gate: trio.Event) -> None:
+        if self.gates.get(file) is gate:
+            del self.gates[file]
         gate.set()
 
 
@@ -149,31 +119,44 @@ class PlainView(View):
         super().__init__(0)
         self._volume = volume
         self.held[keys.ROOT] = 1
-        self.unsynced: dict[int, int] = {}
-        """Recalled files whose commit is installed, with its number."""
-        self.lengthening: set[trio.Event] = set()
-        """The kernel is being told new lengths, which must not overtake a truncation."""
+        self._lengthening: set[trio.Event] = set()
         volume.orphans.in_use = self.held.__contains__
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
         return operation(self._volume.latest)
 
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
-        if self.lengthening:
+        if self._lengthening:
             return self._write_later(operation, watch)
         return self._volume.manager.perform_plain(operation, watch)
 
     def write_data(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
         return self._volume.manager.perform_plain(operation, watch)
 
+    @contextmanager
+    def lengthening(self) -> Iterator[None]:
+        """While the kernel is told new lengths. They must not overtake a truncation."""
+        done = trio.Event()
+        self._lengthening.add(done)
+        try:
+            yield
+        finally:
+            self._lengthening.remove(done)
+            done.set()
+
     async def _write_later(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
-        while self.lengthening:
-            await next(iter(self.lengthening)).wait()
+        while self._lengthening:
+            await next(iter(self._lengthening)).wait()
         return await self._volume.manager.perform_plain(operation, watch)
 
     def check_open(self, writing: bool) -> None:
         if writing:
             self._volume.store.check_writable()
+
+    def forget_all(self) -> None:
+        """After the unmount."""
+        for file, count in list(self.held.items()):
+            self.forget(file, count)
 
     def _forgotten(self, file: int) -> None:
         self._volume.orphans.released(file)
@@ -185,6 +168,7 @@ class PassingView(View):
     def __init__(self, number: int) -> None:
         super().__init__(number)
         self.names: dict[int, tuple[int, bytes]] = {}
+        self.moved: set[int] = set()
         self.other_names: dict[int, set[tuple[int, bytes]]] = {}
 
     def hold(self, file: int, directory: int, name: bytes) -> None:
@@ -193,6 +177,8 @@ class PassingView(View):
             self.other_names.setdefault(file, set()).add((directory, name))
 
     def renamed(self, old: tuple[int, bytes], new: tuple[int, bytes], moved: int) -> None:
+        if self.tx and moved not in self.tx.created:
+            self.moved.add(moved)
         if moved in self.names:
             # After an exchange the old name is in use as well.
             self.other_names.setdefault(moved, set()).update((old, new))
@@ -216,6 +202,7 @@ class TransactionView(PassingView):
         super().__init__(number)
         self.tx = tx
         self._manager = volume.manager
+        self._removals: Counter[int] = Counter()
 
     def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]:
         return self._manager.perform(self.tx, operation, watch)
@@ -229,11 +216,35 @@ class TransactionView(PassingView):
             self.tx.check_writable()
 
     def may_cache(self, file: int) -> bool:
-        return self.tx.state is State.ACTIVE and file not in self.recalled
+        return self.tx.state is State.ACTIVE and file not in self._uncached
 
     def may_cache_listed(self, file: int) -> bool:
         # Otherwise listing a directory would conflict with everyone who writes a file in it.
-        return self.tx.holds(file, INODE, READ)
+        if not self.tx.holds(file, INODE, READ):
+            return False
+        # A rollback can bring back an `add` or `append`, which the listed size leaves out.
+        delta = inodes.delta_of(self.tx, file) if self.tx.commutes else None
+        return not (delta and delta.pending)
+
+    def generation(self, file: int) -> int:
+        """Lets a rollback bring back a directory that the kernel has seen removed.
+
+        The kernel marks such an inode dead for as long as anything holds it, and would show it as
+        empty. A new generation number makes it start another inode under the same node id.
+        """
+        return self._removals.get(file, 0)
+
+    def removing(
+        self, tx: Transaction, directory: int, name: bytes
+    ) -> AbstractContextManager[None]:
+        return self._counting_removal(directory, name) if tx.savepoints else _NOTHING
+
+    @contextmanager
+    def _counting_removal(self, directory: int, name: bytes) -> Iterator[None]:
+        entry = directories.lookup(self.tx, directory, name)
+        yield
+        if entry and stat.S_ISDIR(entry.type) and not inodes.peek(self.tx, entry.file).links:
+            self._removals[entry.file] += 1
 
     def _forgotten(self, file: int) -> None:
         super()._forgotten(file)

@@ -5,10 +5,10 @@ import math
 
 from txfs.errors import TxfsError
 from txfs.fs import keys
-from txfs.fs.access import Caller
-from txfs.txn.locker import Request
-from txfs.txn.waiting import POLL_INTERVAL, Watch
+from txfs.txn.locker import Locker, Request
+from txfs.txn.waiting import Watch
 from txfs.views import processes
+from txfs.views.origin import Origin, caller_of, interrupts
 from txfs.views.recall import Recall
 
 # A rename across directories holds a lock for the whole mount, in every view, from its lookups on.
@@ -19,28 +19,37 @@ _OPTIONAL_WAIT = 1.5
 
 
 class CallerWatch(Watch):
-    """Ends a wait when whoever waits is told to stop."""
+    """Ends a wait when the thread that waits is told to stop.
 
-    __slots__ = ()
+    Other signals, such as a timer's, must not make a file operation fail.
+    """
 
-    def check_signals(self, waited: float) -> None:
-        raise NotImplementedError
+    __slots__ = ("_origin", "pid")
+
+    def __init__(self, origin: Origin) -> None:
+        self._origin = origin
+        self.pid = origin.pid
+
+    def check_signals(self) -> None:
+        # Without a pid, there is no telling which signal it was.
+        if self._origin in interrupts and (not self.pid or processes.is_told_to_stop(self.pid)):
+            raise TxfsError(errno.EINTR)
+
+    def check_patience(self, waited: float) -> None:
+        self.check_signals()
+
+    def check(self, request: Request, waited: float) -> float:
+        self.check_patience(waited)
+        return math.inf
 
 
 class CallWatch(CallerWatch):
-    """For a request that only reads, and names its process."""
+    """For a request that only reads, and may be a step of a rename."""
 
-    __slots__ = ("pid",)
-
-    def __init__(self, pid: int) -> None:
-        self.pid = pid
-
-    def check_signals(self, waited: float) -> None:
-        if waited >= POLL_INTERVAL / 2 and processes.is_told_to_stop(self.pid):
-            raise TxfsError(errno.EINTR)
+    __slots__ = ()
 
     def check(self, request: Request, waited: float) -> float:
-        self.check_signals(waited)
+        self.check_signals()
         return RENAME_WAIT if waited > RENAME_WAIT / 2 and self._is_renaming() else math.inf
 
     def _is_renaming(self) -> bool:
@@ -52,13 +61,13 @@ class HeldBackWatch(CallWatch):
 
     __slots__ = ("_recall",)
 
-    def __init__(self, recall: Recall, pid: int) -> None:
-        self.pid = pid
+    def __init__(self, recall: Recall, origin: Origin) -> None:
+        super().__init__(origin)
         self._recall = recall
 
     def check(self, request: Request, waited: float) -> float:
         self._recall.bounced.remember(self.pid)
-        self.check_signals(waited)
+        self.check_signals()
         return math.inf
 
 
@@ -67,8 +76,8 @@ class LookupWatch(CallWatch):
 
     __slots__ = ("_directory", "_recall")
 
-    def __init__(self, recall: Recall, pid: int, directory: int) -> None:
-        self.pid = pid
+    def __init__(self, recall: Recall, origin: Origin, directory: int) -> None:
+        super().__init__(origin)
         self._recall = recall
         self._directory = directory
 
@@ -86,21 +95,21 @@ class LookupWatch(CallWatch):
 class ChangeWatch(CallWatch):
     """For a request that changes something, while the kernel holds the locks of `held`."""
 
-    __slots__ = ("_caller", "_held", "_recall", "_restartable", "_spans_directories")
+    __slots__ = ("_held", "_recall", "_restartable", "_spans_directories", "caller")
 
     def __init__(
         self,
         recall: Recall,
-        caller: Caller,
+        origin: Origin,
         held: tuple[int, ...],
         restartable: bool = True,
         spans_directories: bool = False,
     ) -> None:
-        self.pid = caller.pid
+        super().__init__(origin)
         self._recall = recall
-        self._caller = caller
+        self.caller = caller_of(origin)
         self._held = held
-        self._restartable = not recall.bounced.finish(caller.pid) and restartable
+        self._restartable = not recall.bounced.finish(self.pid) and restartable
         self._spans_directories = spans_directories
 
     def check(self, request: Request, waited: float) -> float:
@@ -110,7 +119,7 @@ class ChangeWatch(CallWatch):
             self._recall.bounced.bounce(self.pid, self._held, request)
         if plain:
             # What the kernel checked may be out of date once the transaction has committed.
-            self._caller.vouched = False
+            self.caller.vouched = False
             # While a truncation waits, the kernel ignores every length that it is told.
             hides_length = request.file in self._held and self._recall.growth_of(request.file)
             if hides_length or self._recall.is_in_the_way(request, self._held):
@@ -121,55 +130,58 @@ class ChangeWatch(CallWatch):
         return self._spans_directories
 
 
-class HandleWatch(CallerWatch):
-    """For a request on an open handle, which names no process. Anyone may have inherited it."""
+class DataWatch(CallerWatch):
+    """For a read or a write. The kernel sends some in the background, and never interrupts them."""
 
-    __slots__ = ("_node", "_opener", "_recall")
+    __slots__ = ()
 
-    def __init__(self, recall: Recall, opener: int, node: int) -> None:
-        self._recall = recall
-        self._opener = opener
-        self._node = node
-
-    def check_signals(self, waited: float) -> None:
-        if processes.is_user_stuck(self._opener, self._node, look=waited >= POLL_INTERVAL / 2):
+    def check_signals(self) -> None:
+        if self.pid and processes.is_told_to_stop(self.pid):
             raise TxfsError(errno.EINTR)
-
-    def check(self, request: Request, waited: float) -> float:
-        self.check_signals(waited)
-        return math.inf
+        super().check_signals()
 
 
-class WriteWatch(HandleWatch):
+class WriteWatch(DataWatch):
     """Unlike a write-back, a `write` holds its file's lock, and its failure reaches its caller."""
 
-    __slots__ = ("_cached",)
+    __slots__ = ("_recall",)
 
-    def __init__(self, recall: Recall, writer: int, node: int, cached: bool) -> None:
-        super().__init__(recall, writer, node)
-        self._cached = cached
+    def __init__(self, recall: Recall, origin: Origin) -> None:
+        super().__init__(origin)
+        self._recall = recall
 
     def check(self, request: Request, waited: float) -> float:
         if not request.locker.name:
             # While a cached write waits, the kernel may ignore that the file has become shorter.
-            hides_length = self._cached and min(self._recall.growth_of(request.file), default=0) < 0
-            if hides_length or self._recall.is_in_the_way(request, ()):
+            shrank = min(self._recall.growth_of(request.file), default=0) < 0
+            if (shrank and not self._origin.direct) or self._recall.is_in_the_way(request, ()):
                 raise TxfsError(errno.EBUSY)
         return super().check(request, waited)
+
+
+class WriteBackWatch(Watch):
+    """A write-back has no caller. In a transaction, whoever opened the file stands in for one."""
+
+    __slots__ = ("_opener", "blockers")
+
+    def __init__(self, opener: int) -> None:
+        self._opener = opener
+        self.blockers: list[Locker] = []
+        """Whom it last waited for."""
+
+    def check(self, request: Request, waited: float) -> float:
+        self.blockers = request.blockers
+        if request.locker.name and processes.is_told_to_stop(self._opener):
+            raise TxfsError(errno.EINTR)
+        return math.inf
 
 
 class BriefWatch(CallerWatch):
     """For a command in an xattr outside any view. It may hold the way to everyone's `ctl`."""
 
-    __slots__ = ("_watch",)
+    __slots__ = ()
 
-    def __init__(self, watch: CallerWatch) -> None:
-        self._watch = watch
-
-    def check_signals(self, waited: float) -> None:
-        self._watch.check_signals(waited)
-
-    def check(self, request: Request, waited: float) -> float:
+    def check_patience(self, waited: float) -> None:
         if waited > RENAME_WAIT:
             raise TxfsError(errno.EBUSY, "a command in this xattr cannot wait; write it to ctl")
-        return self._watch.check(request, waited)
+        self.check_signals()

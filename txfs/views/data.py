@@ -1,0 +1,265 @@
+"""Reads and writes of open files, in step with the kernel's page cache."""
+
+import errno
+import os
+from collections.abc import Callable
+from functools import partial
+
+import trio
+
+from txfs.errors import ConflictError, TxfsError
+from txfs.fs import contents, holes
+from txfs.fs.access import Caller
+from txfs.fs.volume import Volume
+from txfs.store.difference import Range, difference
+from txfs.store.layout import PAGE, pages_for
+from txfs.text import decode, show
+from txfs.txn.locker import Locker
+from txfs.txn.transaction import Transaction
+from txfs.txn.versions import Reader
+from txfs.views import opening
+from txfs.views.guard import Guard
+from txfs.views.opening import Handle
+from txfs.views.origin import Origin, caller_of, interrupts
+from txfs.views.pagedrop import PageDrop
+from txfs.views.recall import Recall
+from txfs.views.registry import Views
+from txfs.views.view import View
+from txfs.views.watches import ChangeWatch, DataWatch, WriteBackWatch, WriteWatch
+
+# The kernel holds the target's lock for the whole of a copy.
+_MOST_COPIED = 256 << 20
+_INSIST_PAUSE = 0.05
+
+
+class OpenFiles:
+    def __init__(self, volume: Volume, views: Views, recall: Recall, guard: Guard) -> None:
+        self._volume = volume
+        self._views = views
+        self._plain = views.plain
+        self._kernel = views.notifier.kernel
+        self._recall = recall
+        self._guard = guard
+
+    async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
+        view.check_open(flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY)
+        if flags & os.O_TRUNC:
+            watch = ChangeWatch(self._recall, origin, ())
+            await view.write(lambda tx: opening.truncate(tx, watch.caller, file), watch)
+        return self.opened(view, file, flags, caller_of(origin))
+
+    def opened(self, view: View, file: int, flags: int, opener: Caller) -> Handle:
+        exact = view.tx is not None and view.tx.options.granularity == "byte"
+        mode = view.usage.open(file, flags, exact, self._kernel.maps_direct_handles())
+        return Handle(view, file, opener, mode)
+
+    def close(self, handle: Handle) -> None:
+        view, file = handle.view, handle.file
+        view.usage.close(file, handle.mode)
+        if view is self._plain and not view.usage.has_reader(file):
+            self._recall.end_was_read(file)
+
+    def _drops(self, handle: Handle) -> list[PageDrop]:
+        return self._recall.dropping.get(handle.file, []) if handle.view is self._plain else []
+
+    # Reading
+
+    async def read(self, handle: Handle, origin: Origin, offset: int, size: int) -> bytes:
+        view, file, cached = handle.view, handle.file, not origin.direct
+
+        def read(reader: Reader) -> bytes:
+            data = contents.read(reader, file, offset, size)
+            if cached:
+                view.usage.note_paged_in(file, offset, size)
+            return data
+
+        if self._recall.dropping and cached and self._drops(handle):
+            data = await self._read_during_drop(handle, offset, size)
+            view.usage.note_paged_in(file, offset, size)
+        else:
+            data = await view.read(read, DataWatch(origin))
+            await self._recall.shown(view, file)
+        if view is self._plain and cached:
+            view.usage.note_reading(file)
+            if len(data) < size:
+                self._recall.end_was_read(file)
+        return data
+
+    async def _read_during_drop(self, handle: Handle, offset: int, size: int) -> bytes:
+        file, passed = handle.file, None
+        while (drops := self._drops(handle)) and drops[-1] is not passed:
+            passed = drops[-1]
+            if await passed.admit(file):
+                return contents.read(passed.before, file, offset, size)
+        data = contents.read(self._volume.latest, file, offset, size)
+        for drop in self._drops(handle):
+            drop.note(file, offset, data)
+        await self._recall.await_commit(file, dropped=False)
+        return data
+
+    async def seek(self, handle: Handle, origin: Origin, offset: int, whence: int) -> int:
+        """Finds the next data or hole. A store through a mapping must not pass for a hole."""
+        view, file = handle.view, handle.file
+        if file in view.usage.mappable:
+            await self._views.drop_pages(view, [file])
+        try:
+            return await view.read(lambda r: holes.seek(r, file, offset, whence), DataWatch(origin))
+        finally:
+            await self._recall.shown(view, file)
+
+    # Writing
+
+    async def write(self, handle: Handle, origin: Origin, offset: int, data: bytes) -> None:
+        view, file, usage = handle.view, handle.file, handle.view.usage
+        caller, direct = caller_of(origin), origin.direct
+        misplaced = False
+
+        def write(tx: Transaction) -> None:
+            nonlocal misplaced
+            # The kernel appends where it last knew the end to be.
+            misplaced = bool(origin.flags & os.O_APPEND) and not usage.knows_end(file)
+            start, old = offset // PAGE * PAGE, b""
+            if direct and file in usage.mappable and not misplaced:
+                length = pages_for(offset + len(data)) * PAGE - start
+                old = contents.read(tx.unlocked(), file, start, length)
+            contents.write(tx, caller, file, None if misplaced else offset, data)
+            if old:
+                usage.note_bypassed(file, start, old)
+
+        await view.write_data(write, WriteWatch(self._recall, origin))
+        if not direct:
+            usage.note_paged_in(file, offset, len(data))
+            if misplaced:
+                # Not now: the kernel may hold those pages until this write is answered.
+                self._views.write_back(view, [file])
+        elif not self._kernel.drops_after_direct_write and usage.may_have_pages(file):
+            await self._views.drop_pages(view, [file])
+        # Only after a write through the page cache does the kernel ask for O_SYNC's fsync itself.
+        await self._changed(handle, direct, handle.mode.direct and bool(origin.flags & os.O_DSYNC))
+
+    async def allocate(
+        self, handle: Handle, origin: Origin, offset: int, length: int, mode: int
+    ) -> None:
+        file, watch = handle.file, ChangeWatch(self._recall, origin, (handle.file,), False)
+        await handle.view.write(
+            lambda tx: holes.allocate(tx, watch.caller, file, offset, length, mode), watch
+        )
+        await self._changed(handle, True, handle.mode.synchronous)
+
+    async def copy(
+        self, source: Handle, start: int, target: Handle, offset: int, length: int, origin: Origin
+    ) -> int:
+        """Returns how many bytes were copied. As with `write`, those may be fewer than asked."""
+        view = target.view
+        if source.view is not view:
+            raise TxfsError(errno.EXDEV)  # The kernel then reads and writes by itself.
+        watch, done = ChangeWatch(self._recall, origin, (target.file,), False), 0
+
+        def copy(tx: Transaction) -> int:
+            reader = tx if view.tx else self._volume.latest  # A plain read takes no locks.
+            at, to, left = start + done, offset + done, length - done
+            return contents.copy(tx, watch.caller, reader, source.file, at, target.file, to, left)
+
+        while done < min(length, _MOST_COPIED) and not (done and origin in interrupts):
+            await self._recall.shown(view, source.file)
+            try:
+                step = await view.write(copy, watch)
+            except TxfsError:
+                if not done:
+                    raise
+                break  # The next call meets the error again.
+            if not step:
+                break
+            done += step
+            await trio.lowlevel.checkpoint()
+        await self._changed(target, True, target.mode.synchronous)
+        return done
+
+    async def _changed(self, handle: Handle, direct: bool, synchronous: bool) -> None:
+        if handle.view is not self._plain:
+            return
+        if handle.file in handle.view.usage.mappable:
+            for drop in self._drops(handle):
+                drop.move_on(handle.file)
+        elif direct:
+            await self._recall.settle([handle.file])
+        if synchronous:
+            await self.sync(handle)
+
+    async def sync(self, handle: Handle) -> None:
+        if handle.view is self._plain:
+            await self._volume.writer.sync(self._volume.store.tree.number)
+        else:
+            handle.view.check_open(False)  # A transaction becomes durable when it commits.
+
+    # Stores through mappings
+
+    async def write_back(self, handle: Handle, offset: int, pages: bytes) -> None:
+        """Writes only what was stored, so that the rest of a page cannot undo a commit."""
+        view, file, watch = handle.view, handle.file, WriteBackWatch(handle.opener.pid)
+        if view is self._plain:
+            self._guard.note_write_back(file)
+        try:
+            with self._views.writing_back(handle.node):
+                stores = await view.read(partial(self._stores_in, handle, offset, pages), watch)
+                await self._insist(
+                    handle, lambda tx: contents.write_stores(tx, file, stores), watch
+                )
+        except TxfsError as error:
+            if view.tx and error.errno == errno.EINTR:
+                # Nobody else may ever hear that a write-back was lost.
+                reason = "a signal interrupted the saving of a mapped file; run it again"
+                self._volume.manager.doom(view.tx, TxfsError(errno.ECANCELED, reason))
+            raise
+        view.usage.note_paged_in(file, offset, len(pages))
+        for drop in self._drops(handle):
+            drop.note(file, offset, pages)
+        await self._changed(handle, False, False)
+
+    def _stores_in(self, handle: Handle, offset: int, pages: bytes, reader: Reader) -> list[Range]:
+        file, bypassed = handle.file, handle.view.usage.bypassed(handle.file)
+        if drops := self._drops(handle):
+            return drops[0].stores_in(file, offset, pages)
+        if not bypassed:
+            return contents.stores_in(reader, file, offset, pages)
+        stores = []
+        for at in range(offset, offset + len(pages), PAGE):
+            page = pages[at - offset : at - offset + PAGE]
+            if (clean := bypassed.get(at // PAGE)) is None:
+                stores += contents.stores_in(reader, file, at, page)
+            else:
+                ranges = difference(clean[: len(page)], page, exact=True)
+                stores += [(at + skip, data) for skip, data in ranges]
+        return stores
+
+    async def _insist(
+        self, handle: Handle, write: Callable[[Transaction], None], watch: WriteBackWatch
+    ) -> None:
+        """A plain store has happened and cannot be refused. So a transaction in its way loses.
+
+        Only one that is prepared, or is being committed, can make the write-back fail.
+        """
+        give_up = trio.current_time() + self._volume.manager.limits.lock_wait
+        while True:
+            try:
+                return await handle.view.write_data(write, watch)
+            except TxfsError as error:
+                if handle.view.tx or error.errno != errno.EBUSY:
+                    raise
+                doomed = [self._overrule(blocker, handle.file) for blocker in watch.blockers]
+                if not any(doomed) and trio.current_time() > give_up:
+                    raise
+            await trio.sleep(0 if any(doomed) else _INSIST_PAUSE)
+
+    def _overrule(self, blocker: Locker, file: int) -> bool:
+        tx = self._volume.manager.transactions.get(blocker.name or b"")
+        if not tx or tx.doomed:
+            return False
+        path = self._volume.path_of(tx, file)
+        where = f" on {show(path)}" if path else ""
+        message = (
+            f"conflict{where} with a program outside any transaction: "
+            "it changed the same bytes through a shared mapping; run this again"
+        )
+        self._volume.manager.doom(tx, ConflictError(message, decode(path) if path else None))
+        return tx.doomed is not None

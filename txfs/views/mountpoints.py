@@ -1,0 +1,88 @@
+"""Other filesystems that are mounted on files or directories of this one.
+
+A commit makes the kernel drop each name that it removes, moves or replaces. The kernel would
+silently unmount whatever is mounted at or below such a name, in every mount namespace.
+"""
+
+import contextlib
+import errno
+import os
+import select
+
+import trio
+
+from txfs.errors import TxfsError
+from txfs.fs import directories, keys
+from txfs.fs.volume import Volume
+from txfs.mountinfo import Mount, below
+from txfs.text import show
+from txfs.txn.transaction import Transaction
+
+_CONTROL = "/" + keys.RESERVED_NAME.decode()
+
+
+class MountPoints:
+    def __init__(self, volume: Volume) -> None:
+        self._volume = volume
+        self._device = b""
+        self._changes = select.poll()
+        self._here: set[bytes] | None = None
+
+    def attach(self, device: bytes) -> None:
+        """Called once, with the device number of the mount."""
+        self._device = device
+        self._changes.register(os.open("/proc/self/mountinfo", os.O_RDONLY), select.POLLPRI)
+
+    def here(self) -> set[bytes]:
+        """Their paths from the root, in the daemon's own namespace."""
+        if self._changes.poll(0) or self._here is None:
+            self._here = self._paths_in("self")
+        return self._here
+
+    async def everywhere(self) -> set[bytes]:
+        """The same for every namespace that the daemon may see. This reads much of /proc."""
+
+        def search() -> set[bytes]:
+            members = {}
+            for pid in filter(str.isdigit, os.listdir("/proc")):
+                with contextlib.suppress(OSError):
+                    members[os.readlink(f"/proc/{pid}/ns/mnt")] = pid
+            return {path for pid in members.values() for path in self._paths_in(pid)}
+
+        return await trio.to_thread.run_sync(search)
+
+    def _paths_in(self, process: str) -> set[bytes]:
+        try:
+            with open(f"/proc/{process}/mountinfo", "rb") as table:
+                mounts = [Mount(line) for line in table.read().split(b"\n") if line]
+        except OSError:
+            return set()
+        ours = {mount.id: mount for mount in mounts if mount.device == self._device}
+        paths = (
+            os.path.join(parent.root, below(parent.point, mount.point) or "")
+            for mount in mounts
+            if (parent := ours.get(mount.parent))
+        )
+        return {os.fsencode(path.strip("/")) for path in paths if below(_CONTROL, path) is None}
+
+    def names_on_the_way(self, path: bytes) -> list[tuple[int, directories.Entry]]:
+        """The directories and entries that lead to a mount point."""
+        directory, found = keys.ROOT, []
+        for name in filter(None, path.split(b"/")):
+            if not (entry := directories.lookup(self._volume.latest, directory, name)):
+                break
+            found.append((directory, entry))
+            directory = entry.file
+        return found
+
+    def require_untouched(self, tx: Transaction, paths: set[bytes]) -> None:
+        for path in paths:
+            for directory, entry in self.names_on_the_way(path):
+                now = directories.lookup(tx.unlocked(), directory, entry.name)
+                changed = tx.own(keys.entry_key(directory, entry.position, entry.name)) is not None
+                if changed and (not now or now.file != entry.file):
+                    raise TxfsError(
+                        errno.EBUSY,
+                        f"another filesystem is mounted at {show(path)}, and the commit would "
+                        f"move or remove {show(entry.name)}; unmount it first",
+                    )

@@ -1,0 +1,58 @@
+"""The numbers by which the kernel, and programs, know the files of each view.
+
+A node id is a view's number above the file's. That number is a *slot* and an *epoch*:
+
+    | epoch (9 bits) | slot (14 bits) | file (40 bits) |
+
+The inode number that programs see leaves the epoch out. Open views never share a slot, so `cp` and
+`diff` tell their files apart. A new view takes the lowest free slot, so one `txfs run` after
+another shows the same inode numbers, which incremental backups rely on. The epoch keeps a request
+that was meant for an ended view from reaching the next one in its slot.
+
+Git compares only the low 32 bits, so its index is valid in every view.
+"""
+
+import enum
+import itertools
+from collections.abc import Container
+
+FILE_BITS = 40
+FILE_MASK = (1 << FILE_BITS) - 1
+_SLOT_BITS = 14
+_EPOCHS = 1 << 9
+EPOCH_MASK = _EPOCHS - 1 << FILE_BITS + _SLOT_BITS
+
+CONTROL = 1 << FILE_BITS - 1
+"""File numbers from here up are not stored anywhere. This one is the directory `.txfs`."""
+TRANSACTIONS = CONTROL + 1
+SNAPSHOTS = CONTROL + 2
+STATUS = CONTROL + 3
+FIRST_CTL = CONTROL + 4
+CTL_NUMBERS = 1 << 32
+
+
+class Purpose(enum.Enum):
+    """The first slot that a view tries. A writer must not take the slot of the nightly backup."""
+
+    WRITING = 1
+    READING = 5 << 10
+    SNAPSHOT = 10 << 10
+
+
+class ViewNumbers:
+    def __init__(self) -> None:
+        self._slots = {0}
+        self._epochs = itertools.count()
+
+    def take(self, purpose: Purpose, known: Container[int]) -> int:
+        """A number that is not among those `known`, which includes ended views."""
+        for slot in itertools.chain(range(purpose.value, 1 << _SLOT_BITS), range(purpose.value)):
+            for _ in range(0 if slot in self._slots else _EPOCHS):
+                number = next(self._epochs) % _EPOCHS << _SLOT_BITS | slot
+                if number not in known:
+                    self._slots.add(slot)
+                    return number
+        raise RuntimeError("there are more views than the limits on transactions allow")
+
+    def end(self, number: int) -> None:
+        self._slots.remove(number & (1 << _SLOT_BITS) - 1)

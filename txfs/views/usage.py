@@ -1,0 +1,136 @@
+"""How the kernel uses the files of one view: which are open, and of which it may have pages."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, KeysView
+
+from txfs.store.layout import PAGE, pages_for
+
+
+def count_down(counts: Counter[int], files: Iterable[int]) -> None:
+    for file in files:
+        counts[file] -= 1
+        if not counts[file]:
+            del counts[file]
+
+
+class Mode:
+    """How the kernel reaches a file through one handle."""
+
+    __slots__ = ("direct", "mappable", "reads_pages", "synchronous")
+
+    def __init__(self, flags: int, direct: bool, maps_direct: bool) -> None:
+        access = flags & os.O_ACCMODE
+        self.direct = direct
+        """Reads and writes bypass the page cache."""
+        self.reads_pages = not direct and access != os.O_WRONLY
+        self.mappable = access == os.O_RDWR and (maps_direct or not direct)
+        """Pages can be changed through a mapping."""
+        self.synchronous = bool(flags & os.O_DSYNC)
+
+
+class Usage:
+    def __init__(self) -> None:
+        self._open: Counter[int] = Counter()
+        self._reading: Counter[int] = Counter()
+        self._mappable: Counter[int] = Counter()
+        self._mapped: set[int] = set()
+        self._paged: set[int] = set()
+        self._idle: set[int] = set()
+        self._changed_unseen: set[int] = set()
+        self._bypassed: dict[int, dict[int, bytes]] = {}
+
+    def open(self, file: int, flags: int, exact: bool, maps_direct: bool) -> Mode:
+        """`exact` asks for reads that name just the bytes that the program wants."""
+        access = flags & os.O_ACCMODE
+        # Past the page cache, a write saves a round trip and holds no page locked while it waits.
+        # An append can then also go to another place than the kernel expects.
+        only_writes = access == os.O_WRONLY and file not in self._mappable
+        appends = bool(flags & os.O_APPEND) and access != os.O_RDONLY
+        mode = Mode(flags, only_writes or appends or exact, maps_direct)
+        self._open[file] += 1
+        if not only_writes:
+            self._paged.add(file)
+        if mode.reads_pages:
+            self._reading[file] += 1
+        if mode.mappable:
+            self._mappable[file] += 1
+        return mode
+
+    def close(self, file: int, mode: Mode) -> None:
+        count_down(self._open, [file])
+        if mode.reads_pages:
+            count_down(self._reading, [file])
+        if mode.mappable:
+            count_down(self._mappable, [file])
+            if file not in self._mappable:
+                self._mapped.discard(file)
+                self._bypassed.pop(file, None)
+
+    def forget(self, file: int) -> None:
+        self._paged.discard(file)
+        self._idle.discard(file)
+        self._changed_unseen.discard(file)
+
+    @property
+    def mappable(self) -> KeysView[int]:
+        """The files whose pages may hold stores that the daemon has not seen."""
+        return self._mappable.keys()
+
+    def note_mapped(self, file: int) -> None:
+        """The kernel tells of a mapping only by writing back what was stored through it."""
+        if file in self._mappable:
+            self._mapped.add(file)
+
+    def is_mapped(self, file: int) -> bool:
+        return file in self._mapped
+
+    def is_open(self, file: int) -> bool:
+        return file in self._open
+
+    def may_have_pages(self, file: int) -> bool:
+        return file in self._paged
+
+    # Readers
+
+    def has_reader(self, file: int) -> bool:
+        return file in self._reading
+
+    def is_being_read(self, file: int) -> bool:
+        return file in self._reading and file not in self._idle
+
+    def note_reading(self, file: int) -> None:
+        self._idle.discard(file)
+
+    def note_idle(self, file: int) -> None:
+        """The file is open, but a read that was expected did not come."""
+        self._idle.add(file)
+
+    # Changes that the page cache has not seen
+
+    def note_changed(self, files: Iterable[int]) -> None:
+        self._changed_unseen.update(files)
+
+    def knows_end(self, file: int) -> bool:
+        """Whether every change of the file's length has gone through the kernel."""
+        return file not in self._changed_unseen
+
+    def note_bypassed(self, file: int, offset: int, old_pages: bytes) -> None:
+        """A direct write has changed these pages. A mapping may have the old ones a moment longer.
+
+        The kernel sends one such write at a time, and drops the pages after each.
+        """
+        self._bypassed[file] = {
+            (offset + at) // PAGE: old_pages[at : at + PAGE]
+            for at in range(0, len(old_pages), PAGE)
+        }
+
+    def bypassed(self, file: int) -> dict[int, bytes]:
+        """By number, the pages that the kernel can have only as they were before such a write."""
+        return self._bypassed.get(file, {})
+
+    def note_paged_in(self, file: int, offset: int, length: int) -> None:
+        """The kernel has these pages as the daemon does."""
+        if pages := self._bypassed.get(file):
+            for page in range(offset // PAGE, pages_for(offset + length)):
+                pages.pop(page, None)
