@@ -103,6 +103,7 @@ def test_other_waiters_and_other_signals_are_left_alone(held):
         signal.signal(signal.SIGALRM, lambda *_: None)
         signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
         os.link("d/new", "d/second")
+        signal.setitimer(signal.ITIMER_REAL, 0)
     """
     view = held.begin()
     ticking = python(held, program, cwd=view)

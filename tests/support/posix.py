@@ -26,7 +26,11 @@ def opened(path, flags=os.O_RDWR | os.O_CREAT):
     try:
         yield descriptor
     finally:
-        os.close(descriptor)
+        try:
+            os.close(descriptor)
+        except OSError as error:
+            if error.errno != errno.ENOTCONN:  # The test has killed the daemon.
+                raise
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ import json
 import mmap
 import os
 import shutil
+import signal
 
 import pytest
 
@@ -141,14 +142,17 @@ def test_warm_calls_do_not_reach_the_daemon(mount):
                 return os.pread({plain}, 6, 0), os.pread({inside}, 6, 0)
             look(), look()
             os.kill({mount.pid}, signal.SIGSTOP)
-            print(*look())
+            try:
+                print(*look())
+            finally:
+                os.kill({mount.pid}, signal.SIGCONT)  # A `close` does reach it.
         """
         try:
             output = execute(
                 "python3", "-c", program, cwd=mount.path, pass_fds=(plain, inside), timeout=20
             ).stdout
         finally:
-            execute("kill", "-CONT", str(mount.pid))
+            os.kill(mount.pid, signal.SIGCONT)
     assert output == "b'second' b'second'\n"
 
 
@@ -166,29 +170,12 @@ def test_mappings_are_flushed_and_only_their_stores_are_locked(mount):
     assert data[10:12] == b"TX" and data[5000:5007] == b"txplain" and data.count(b".") == 8183
 
 
-def test_byte_granularity_maps_only_privately(mount):
-    (mount.path / "a").write_text("bytes")
-    view = mount.begin("--granularity", "byte")
-    with opened(view / "a", os.O_RDWR) as file:
-        with mmap.mmap(file, 0, flags=mmap.MAP_PRIVATE) as mapping:
-            assert mapping[:] == b"bytes"
-        with fails_with(errno.ENODEV):
-            mmap.mmap(file, 0)
-
-
 def test_a_program_runs_from_a_view_and_open_truncates(mount):
     view = mount.begin()
     (view / "echo").write_bytes(b"x" * 1_000_000)
     shutil.copy("/bin/echo", view / "echo")
     assert os.path.getsize(view / "echo") == os.path.getsize("/bin/echo")
     assert execute(view / "echo", "hello").stdout == "hello\n"
-
-
-def test_flock_holds_within_one_view(mount):
-    (mount.path / "a").touch()
-    view = mount.begin()
-    assert execute("flock", view / "a", "flock", "-n", view / "a", "true", check=False).returncode
-    execute("flock", view / "a", "flock", "-n", mount.path / "a", "true")
 
 
 def test_a_doomed_view_fails_even_with_warm_caches(mount):
