@@ -13,7 +13,7 @@ from tools.crashsim.life import reopened
 from txfs.errors import TxfsError
 from txfs.fs import keys, namespace
 from txfs.fs.access import SYSTEM
-from txfs.store import force as forcing
+from txfs.store.durability import force as forcing
 from txfs.store.layout import PAGE, PAGE_FILE, SAFE_FILE
 from txfs.store.store import NewSnapshot
 

@@ -31,7 +31,7 @@ def test_every_power_cut_leaves_an_allowed_state():
 
 
 def test_the_simulator_misses_each_sync_that_is_removed():
-    source = "".join(path.read_text() for path in Path(txfs.store.__file__).parent.glob("*.py"))
+    source = "".join(path.read_text() for path in Path(txfs.store.__file__).parent.rglob("*.py"))
     calls = re.findall(r"(?:disk|pages)\.sync\w*\(|(?<!def )write_root\(", source)
     syncs = simulation().syncs
     assert len(syncs) == len(calls) - 2  # `PageFile.sync` and `write_root` only pass them on.

@@ -11,6 +11,7 @@ from tools.crashsim.life import reopened
 from txfs.backup.check import check
 from txfs.errors import TxfsError
 from txfs.store.layout import PAGE, PAGE_FILE
+from txfs.store.space.ledger import Retired
 
 OLD = {b"changed": b"old" * 2000, b"deleted": b"old", b"bulk": None}
 NEW = {b"changed": b"new" * 2000, b"deleted": None, b"bulk": random.Random(0).randbytes(300_000)}
@@ -74,6 +75,6 @@ def test_check_finds_damage_in_its_bulk_data():
 def test_check_finds_bulk_data_that_it_does_not_own():
     store = with_prepared()
     record = store.prepared[b"t"]
-    store.space.disown([record.runs.pop()])
+    store.space.disown([Retired(*record.runs.pop())])
     store.force()
     assert problems(store) == ["the prepared transaction t is damaged"]

@@ -10,6 +10,7 @@ from txfs.fs import keys, paths
 from txfs.fs.access import SYSTEM
 from txfs.store import pagetable
 from txfs.store.layout import PAGE, Extent
+from txfs.store.space.ledger import Retired
 from txfs.txn.versions import Fixed
 
 
@@ -77,7 +78,7 @@ def test_check_catches_a_leak(monkeypatch):
     commit(store, {b"f": b"x" * 100_000})
     on_volume(store, lambda volume: volume.create_snapshot(b"s"))
     commit(store, {b"f": b"y"})
-    monkeypatch.setattr(store, "_held_alone", lambda _: [])
+    monkeypatch.setattr(store.space, "disown", lambda _: None)
     on_volume(store, lambda volume: volume.delete_snapshot(b"s"))
     [problem] = problems(store)
     assert "pages are leaked" in problem
@@ -103,7 +104,7 @@ def test_check_catches_a_page_with_two_owners():
 
 def test_check_catches_a_page_that_is_in_use_and_free():
     store, _, extent = store_with_twins()
-    store.space.disown([(extent.start, 1)])
+    store.space.disown([Retired(extent.start, 1)])
     store.force()
     [problem] = problems(store)
     assert "in use but marked as free" in problem

@@ -8,8 +8,20 @@ from collections.abc import Callable
 from types import FrameType
 from typing import NamedTuple
 
-from tools.crashsim.image import ZEROS, Contents, File, Image, Link, Resize, Write, linked
-from txfs.store.layout import PAGE
+from tools.crashsim.image import (
+    ZEROS,
+    Change,
+    Contents,
+    File,
+    Hole,
+    Image,
+    Link,
+    Resize,
+    Write,
+    linked,
+)
+from txfs.store.layout import PAGE, PAGE_FILE
+from txfs.store.space.sparse import Allocation
 
 _BLANK = Image()
 # These only pass on their callers' syncs.
@@ -49,6 +61,7 @@ class SimulatedDisk:
         self.bytes_read = 0
         self.bytes_written: Counter[str] = Counter()
         self.capacity = 1 << 40
+        self.punched_pages = 0
         self.on_change: Callable[[], None] = lambda: None
         """Called after each write, sync or other change."""
 
@@ -89,7 +102,7 @@ class SimulatedDisk:
             raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))
         return self._names[name]
 
-    def _change(self, name: str, *changes: Write | Resize) -> None:
+    def _change(self, name: str, *changes: Change) -> None:
         index = self._index(name)
         file = self._files[index]
         self._files[index] = file._replace(unsynced=file.unsynced + changes)
@@ -145,6 +158,31 @@ class SimulatedDisk:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         self._change(name, Resize(_in_pages(size)))
 
+    def allocate(self, name: str, offset: int, length: int) -> None:
+        self._call()
+        pages = range(_in_pages(offset), _in_pages(offset + length))
+        if (
+            PAGE * len(self._cached[self._index(name)].holes.intersection(pages))
+            > self.free_bytes()
+        ):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        self._change(name, Hole(pages, punched=False))
+
+    def punch(self, name: str, offset: int, length: int) -> None:
+        if self._passed_over():
+            return
+        self._call()
+        self.punched_pages += _in_pages(length)
+        self._change(name, Hole(range(_in_pages(offset), _in_pages(offset + length)), punched=True))
+
+    def allocation(self, name: str) -> Allocation:
+        self._call()
+        contents, ranges, start = self._cached[self._index(name)], [], 0
+        for hole in (*sorted(contents.holes), contents.length):
+            ranges += [(start * PAGE, hole * PAGE)] if start < hole else []
+            start = hole + 1
+        return Allocation(ranges)
+
     def read(self, name: str, offset: int, length: int) -> bytes:
         self._call()
         contents = self._cached[self._index(name)]
@@ -159,6 +197,11 @@ class SimulatedDisk:
             Write(_in_pages(offset) + index, bytes(data[index * PAGE : (index + 1) * PAGE]))
             for index in range(_in_pages(len(data)))
         ]
+        contents = self._cached[self._index(name)]
+        if name == PAGE_FILE and any(
+            page in contents.holes or page >= contents.length for page, _ in writes
+        ):
+            raise AssertionError("a write to the page file needs space that the host may not have")
         self._call(lambda: self._change(name, *writes[: len(writes) // 2]))
         self.bytes_written[name] += len(data)
         self._change(name, *writes)
@@ -177,14 +220,19 @@ class SimulatedDisk:
         durable, unsynced, dropped = self._files[index]
         if self.fault and not self.fault.evicts:
             dropped += tuple(change for change in unsynced if isinstance(change, Write))
-        # The length is the host's metadata, which waits for the next sync.
-        length = self._cached[index].length
-        self._files[index] = File(durable, (Resize(length),), dropped)
+        # The length and the holes are the host's metadata, which waits for the next sync.
+        now = self._cached[index]
+        metadata: list[Change] = [Resize(now.length), Hole(range(now.length), punched=False)]
+        metadata += [Hole(range(page, page + 1), punched=True) for page in sorted(now.holes)]
+        self._files[index] = File(durable, tuple(metadata), dropped)
         self._cached[index] = self._files[index].cached()
         self.on_change()
 
+    def used_bytes(self) -> int:
+        return PAGE * sum(file.length - len(file.holes) for file in self._cached)
+
     def free_bytes(self) -> int:
-        return max(0, self.capacity - PAGE * sum(file.length for file in self._cached))
+        return max(0, self.capacity - self.used_bytes())
 
     def close(self) -> None:
         pass

@@ -21,31 +21,53 @@ class Resize(NamedTuple):
     pages: int
 
 
+class Hole(NamedTuple):
+    """Punches these pages, or allocates them again."""
+
+    pages: range
+    punched: bool
+
+
+Change = Write | Resize | Hole
+
+
 class Contents:
     """A file, in whole pages."""
 
-    def __init__(self, pages: Pages | None = None, length: int = 0) -> None:
-        self.pages = pages or {}
-        self.length = length
+    def __init__(self) -> None:
+        self.pages: Pages = {}
+        self.length = 0
+        self.holes: frozenset[int] = frozenset()
 
     def copy(self) -> "Contents":
-        return Contents(self.pages.copy(), self.length)
+        copy = Contents()
+        copy.pages, copy.length, copy.holes = self.pages.copy(), self.length, self.holes
+        return copy
 
-    def apply(self, change: Write | Resize) -> None:
+    def apply(self, change: Change) -> None:
         if isinstance(change, Write):
             self.pages[change.page] = change.data
+            if change.page > self.length or change.page in self.holes:
+                self.holes = self.holes.union(range(self.length, change.page)) - {change.page}
             self.length = max(self.length, change.page + 1)
-            return
-        if change.pages < self.length:
-            self.pages = {page: data for page, data in self.pages.items() if page < change.pages}
-        self.length = change.pages
+        elif isinstance(change, Resize):
+            if change.pages < self.length:
+                self.pages = {at: data for at, data in self.pages.items() if at < change.pages}
+                self.holes = frozenset(page for page in self.holes if page < change.pages)
+            self.length = change.pages
+        elif change.punched:
+            self.holes = self.holes.union(page for page in change.pages if page < self.length)
+            for page in change.pages:
+                self.pages.pop(page, None)
+        else:
+            self.holes = self.holes.difference(change.pages)
 
 
 class File(NamedTuple):
     """None of its parts is ever changed in place."""
 
     durable: Contents
-    unsynced: tuple[Write | Resize, ...] = ()
+    unsynced: tuple[Change, ...] = ()
     dropped: tuple[Write, ...] = ()
     """Lost by a failed sync. The cache still shows them, and no later sync writes them."""
 
@@ -61,6 +83,8 @@ class File(NamedTuple):
             durable.apply(change)
             if dropped and isinstance(change, Write):
                 dropped = tuple(old for old in dropped if old.page != change.page)
+            elif dropped and isinstance(change, Hole):
+                dropped = tuple(old for old in dropped if old.page not in durable.holes)
             elif dropped:
                 dropped = tuple(old for old in dropped if old.page < durable.length)
         return File(durable, (), dropped)

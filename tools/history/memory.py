@@ -7,6 +7,8 @@ import trio
 import trio.testing
 from trio._core import _run
 
+from txfs.store.space.sparse import Allocation
+
 T = TypeVar("T")
 
 
@@ -39,6 +41,15 @@ class MemoryDisk:
     def resize(self, name: str, size: int) -> None:
         contents = self._files[name]
         contents[size:] = bytes(max(0, size - len(contents)))
+
+    def allocate(self, name: str, offset: int, length: int) -> None:
+        pass
+
+    def punch(self, name: str, offset: int, length: int) -> None:
+        self.write(name, offset, bytes(length))
+
+    def allocation(self, name: str) -> Allocation:
+        return Allocation([(0, self.size(name))])
 
     def read(self, name: str, offset: int, length: int) -> bytes:
         return bytes(self._files[name][offset : offset + length])

@@ -68,7 +68,7 @@ def load(store: Store, header: Header, records: Iterable[Record]) -> None:
         for file in _affected_files(store.tree, draft.tree):
             changed.put(file_key(file))
         last = _check_files(draft.tree, (key_file(key) for key, _ in changed.items()))
-        store.next_file = max(store.next_file, header.next_file, last + 1)
+        store.skip_files_below(max(header.next_file, last + 1))
 
 
 def _affected_files(before: Tree, after: Tree) -> Iterator[int]:

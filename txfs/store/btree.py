@@ -8,17 +8,28 @@ snapshots and savepoints.
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 
+from txfs.errors import TxfsError
 from txfs.store.layout import Loose, Pointer
 from txfs.store.node import CHILD_WEIGHT, ENTRY_OVERHEAD, LOOSE_WEIGHT, Node, Nodes
 
 MAX_WEIGHT = 8192
+_MAX_CHILDREN = MAX_WEIGHT // (ENTRY_OVERHEAD + CHILD_WEIGHT)
 ALL_KEYS = b"", b"\xff" * 8
 Item = tuple[bytes, bytes]
 Path = list[tuple[Node, int]]
 
 
 class Tree:
-    __slots__ = ("_inherited_debt", "_mine", "max_weight", "nodes", "number", "retired", "root")
+    __slots__ = (
+        "__weakref__",
+        "_inherited_debt",
+        "_mine",
+        "max_weight",
+        "nodes",
+        "number",
+        "retired",
+        "root",
+    )
 
     def __init__(
         self, nodes: Nodes, root: Node | None = None, number: int = 0, max_weight: int = MAX_WEIGHT
@@ -35,6 +46,23 @@ class Tree:
     def fork(self) -> "Tree":
         """The next version. This one must not be changed afterwards."""
         return Tree(self.nodes, self.root, self.number + 1, self.max_weight)
+
+    def move_to(self, root: Node) -> None:
+        """The same version is held by other nodes now."""
+        self.root = root
+
+    def widths(self) -> list[int]:
+        """At most how many nodes each level has, from the leaves up. It reads very few of them."""
+        widths, nodes = [1], [self.root]
+        for level in range(self.root.level, 0, -1):
+            unread = widths[-1] - len(nodes)
+            widths.append(sum(len(node.keys) for node in nodes) + unread * _MAX_CHILDREN)
+            try:
+                parents = nodes if level > 2 else []
+                nodes = [self.child(node, at) for node in parents for at in range(len(node.keys))]
+            except TxfsError:
+                nodes = []  # Damage must not stop commits elsewhere in the tree.
+        return widths[::-1]
 
     def added_debt(self) -> int:
         """How many more pages a force needs for this version than for the one before."""

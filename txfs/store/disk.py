@@ -1,5 +1,6 @@
 """The one door to stable storage. Tests put a simulated disk behind it to cut the power."""
 
+import contextlib
 import errno
 import fcntl
 import os
@@ -7,6 +8,8 @@ import time
 from typing import Protocol
 
 from txfs.errors import TxfsError
+from txfs.store.space import sparse
+from txfs.store.space.sparse import Allocation
 from txfs.text import show
 
 # A killed daemon's lock outlives the signal by the moment that its exit takes.
@@ -30,6 +33,13 @@ class Disk(Protocol):
     def resize(self, name: str, size: int) -> None:
         """Cuts the file, or extends it with space that later writes cannot run out of."""
 
+    def allocate(self, name: str, offset: int, length: int) -> None:
+        """Fills a hole with space that later writes cannot run out of, or leaves it a hole."""
+
+    def punch(self, name: str, offset: int, length: int) -> None:
+        """Makes a hole, and gives its space to the host. Like a write, it needs a sync to last."""
+
+    def allocation(self, name: str) -> Allocation: ...
     def read(self, name: str, offset: int, length: int) -> bytes: ...
     def write(self, name: str, offset: int, data: bytes | memoryview) -> None: ...
     def sync(self, name: str) -> None: ...
@@ -120,10 +130,29 @@ class HostDisk:
 
     def resize(self, name: str, size: int) -> None:
         present = self.size(name)
-        if size > present:
-            os.posix_fallocate(self._file(name), present, size - present)
-        else:
+        if size <= present:
             os.ftruncate(self._file(name), size)
+            return
+        try:
+            os.posix_fallocate(self._file(name), present, size - present)
+        except OSError:
+            with contextlib.suppress(OSError):  # The host keeps what it had found before it failed.
+                os.ftruncate(self._file(name), present)
+            raise
+
+    def allocate(self, name: str, offset: int, length: int) -> None:
+        try:
+            os.posix_fallocate(self._file(name), offset, length)
+        except OSError:
+            with contextlib.suppress(OSError):
+                self.punch(name, offset, length)
+            raise
+
+    def punch(self, name: str, offset: int, length: int) -> None:
+        sparse.punch(self._file(name), offset, length)
+
+    def allocation(self, name: str) -> Allocation:
+        return sparse.allocation(self._file(name))
 
     def read(self, name: str, offset: int, length: int) -> bytes:
         data = os.pread(self._file(name), length, offset)

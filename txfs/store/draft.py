@@ -5,6 +5,9 @@ A draft changes a fork of the tree and notes each change as a record. Nobody see
 to `replay`, which makes the same changes by the same code.
 """
 
+import itertools
+from collections.abc import Iterator
+
 from txfs.errors import DamageError
 from txfs.store import pagetable
 from txfs.store.btree import Tree
@@ -19,7 +22,9 @@ from txfs.store.layout import (
     file_key,
     is_page_key,
     key_file,
+    key_page,
     page_key,
+    value_pages,
 )
 from txfs.store.records import (
     MAX_FILES,
@@ -34,6 +39,9 @@ from txfs.store.records import (
     Resolve,
     WholePage,
 )
+from txfs.store.runs import Run
+
+_ITEMS_PER_STEP = 128
 
 
 class Draft:
@@ -44,6 +52,8 @@ class Draft:
         self._whole_pages = whole_pages
         self.records: list[Record] = []
         self.mapped: list[Extent] = []
+        self.placed: list[Run] = []
+        """Private pages with nodes and data of this draft that were written ahead of its commit."""
         self.dropped: list[Extent] = []
         self.prepared: list[Prepare] = []
         self.resolved: list[bytes] = []
@@ -92,6 +102,34 @@ class Draft:
         if removed:
             self.records.append(Punch(file, first, last))
         return -removed
+
+    def punch_in_steps(self, file: int, first: int, last: int = MAX_PAGES) -> Iterator[int]:
+        """Like `punch`, for a file of any number of extents. Yields what each step gained."""
+        while first < last:
+            items = self.tree.scan(page_key(file, first), page_key(file, last))
+            beyond = next(itertools.islice(items, _ITEMS_PER_STEP, None), None)
+            end = key_page(beyond[0]) if beyond else last
+            yield self.punch(file, first, end)
+            first = end
+
+    def purge_some(self, file: int, most: int) -> int:
+        """Removes up to `most` items of a file, and returns how many. With fewer, it is gone.
+
+        So a file of any size can go in several short commits. Its first item, the inode, goes with
+        the last of them. `most` is at least 2.
+        """
+        low, high = file_key(file), file_key(file + 1)
+        first = list(itertools.islice(self.tree.scan(low, high), most + 1))
+        if len(first) < most:
+            self.purge(file)
+            return len(first)
+        pages = [key_page(key) for key, _ in first[1:] if is_page_key(key)]
+        for key, _ in first[1:]:
+            if not is_page_key(key):
+                self.delete(key)
+        if pages:
+            self.punch(file, pages[0], pages[-1] + value_pages(first[-1][1]))
+        return most
 
     def map(self, file: int, page: int, start: int, checksums: bytes) -> int:
         extent = Extent(start, self.tree.number, checksums)

@@ -63,6 +63,8 @@ def blob_pages(length: int) -> int:
 # The first byte of a page table value says how it holds its pages.
 INLINE, EXTENT, LOST = 0, 1, 2
 _EXTENT_HEAD = struct.Struct("<BQQ")
+EXTENT_HEAD_BYTES = _EXTENT_HEAD.size
+EXTENT_START = struct.Struct("<xQ").unpack_from
 
 
 class Extent(NamedTuple):

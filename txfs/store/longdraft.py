@@ -51,8 +51,6 @@ def long_draft(store: Store, snapshot: NewSnapshot | None = None) -> Iterator["L
             with contextlib.suppress(OSError):
                 store.space.shrink(size)
         raise
-    for run in draft.placed:
-        store.space.bitmap.mark(*run, owned=True)
     store.force(snapshot)
 
 

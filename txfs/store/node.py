@@ -1,12 +1,23 @@
 """A node of the B+-tree, in memory and on disk."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
 
 from txfs.errors import DamageError
 from txfs.store.cache import Cache
-from txfs.store.layout import BLOB_COPIES, PAGE, Loose, Pointer, decode, encode
+from txfs.store.layout import (
+    BLOB_COPIES,
+    EXTENT,
+    PAGE,
+    Extent,
+    Loose,
+    Pointer,
+    decode,
+    encode,
+    is_page_key,
+)
 from txfs.store.pagefile import PageFile
 
 # Weights are upper bounds on encoded sizes, so that a force's need for space is known beforehand.
@@ -21,7 +32,8 @@ _MEMORY_PER_CHILD = 360
 class Node:
     """A leaf (level 0) maps keys to bytes. A branch maps lower bounds to nodes or their pointers.
 
-    `place` is None until a force writes the node. Only the commit `born` may change its meaning.
+    `place` is None until a force writes the node. The commit `born` edits the node while it is a
+    draft. Later versions share the node, so a later commit edits a copy of it instead.
     """
 
     __slots__ = ("born", "keys", "level", "loose", "place", "values", "weight")
@@ -47,6 +59,18 @@ class Node:
             self.weight = weight + sum(map(len, self.values))
             self.weight += LOOSE_WEIGHT * len(loose) - sum(map(len, loose))
         return self
+
+    def hold_as(self, keys: list[bytes], values: list[Any]) -> None:
+        """The same contents in another form: pointers for children, or extents for loose pages."""
+        self.keys, self.values = keys, values
+        self.reweigh()
+
+    def extents(self) -> Iterator[tuple[bytes, Extent]]:
+        """With their keys. A branch has none."""
+        if not self.level:
+            for key, value in zip(self.keys, self.values, strict=True):
+                if is_page_key(key) and value[0] == EXTENT:
+                    yield key, Extent.unpack(value)
 
     def debt(self) -> int:
         """The most pages that forcing this node takes."""

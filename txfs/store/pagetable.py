@@ -5,7 +5,10 @@ from collections.abc import Iterator
 from txfs.errors import DamageError
 from txfs.store.btree import Tree
 from txfs.store.layout import (
+    CHECKSUM_BYTES,
     EXTENT,
+    EXTENT_HEAD_BYTES,
+    EXTENT_START,
     INLINE,
     MAX_PAGES,
     PAGE,
@@ -72,12 +75,33 @@ def read(tree: Tree, file: int, offset: int, length: int) -> bytes:
         only = entry(tree, file, first)
         return (contents(tree, only)[skip : skip + length] if only else b"").ljust(length, b"\0")
     at, parts = first * PAGE, []
-    for page, value in entries(tree, file, first, pages_for(offset + length)):
+    for page, value in _joined(entries(tree, file, first, pages_for(offset + length))):
         if page * PAGE > at:
             parts.append(bytes(page * PAGE - at))
         parts.append(contents(tree, value))
         at = page * PAGE + len(parts[-1])
     return b"".join(parts)[skip : skip + length].ljust(length, b"\0")
+
+
+def _joined(found: Iterator[Entry]) -> Iterator[Entry]:
+    """Makes one read of extents that follow each other on the disk, whatever their births."""
+    parts: list[bytes] = []
+    first = next_page = shift = 0
+    for page, value in found:
+        start = EXTENT_START(value)[0] if value[0] == EXTENT else None
+        if parts and page == next_page and start == page + shift:
+            parts.append(value[EXTENT_HEAD_BYTES:])
+        else:
+            if parts:
+                yield first, b"".join(parts)
+            if start is None:
+                parts = []
+                yield page, value
+                continue
+            parts, first, shift = [value], page, start - page
+        next_page = page + (len(value) - EXTENT_HEAD_BYTES) // CHECKSUM_BYTES
+    if parts:
+        yield first, b"".join(parts)
 
 
 def punch(tree: Tree, file: int, first: int, last: int) -> tuple[int, list[Extent]]:

@@ -58,6 +58,10 @@ class Map(_Record, tag=5):
         bytes, msgspec.Meta(min_length=CHECKSUM_BYTES, max_length=CHECKSUM_BYTES * EXTENT_PAGES)
     ]
 
+    @property
+    def pages(self) -> int:
+        return len(self.checksums) // CHECKSUM_BYTES
+
 
 class Purge(_Record, tag=6):
     """Removes all of a file's items and pages."""
@@ -72,6 +76,8 @@ class Prepare(_Record, tag=7):
     state: Pointer
     runs: list[Run]
     promised: Physical
+    spots: Physical | None = None
+    """In how many separate spots its commit changes the tree. Older records do not say."""
 
 
 class Resolve(_Record, tag=8):

@@ -6,22 +6,15 @@ from collections.abc import Callable
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
-from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
+from txfs.store.layout import PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
 from txfs.store.records import RECORDS, SEGMENTS, Segment
-from txfs.store.root import (
-    CATALOG,
-    Root,
-    not_a_store,
-    pack_root,
-    read_roots,
-    with_generation,
-    write_root,
-)
+from txfs.store.root import Root, not_a_store, pack_root, read_roots
 from txfs.store.safe import Safe
 from txfs.store.store import DEFAULT_SAFE_SIZE, Store, StoreOptions
 
 _UNFINISHED = PAGE_FILE + ".new"
 FIRST_FILE = 2
+_LEAST_PAGE_FILE = 2 << 20
 Report = Callable[[str], None]
 
 
@@ -39,6 +32,7 @@ def open_store(
             unfinished = _UNFINISHED in names and names <= {_UNFINISHED, SAFE_FILE}
             if not create or (names and not unfinished):
                 raise not_a_store(disk)
+            _check_max_size(options, DEFAULT_SAFE_SIZE)
             _create(disk, options.safe_size or DEFAULT_SAFE_SIZE)
         return _recover(disk, options, salvage)
     except BaseException as error:
@@ -52,6 +46,16 @@ def open_store(
             message = f"cannot open the store {disk.label}: {error.strerror}"
             raise TxfsError(error.errno or errno.EIO, message) from None
         raise
+
+
+def _check_max_size(options: StoreOptions, safe_size: int) -> None:
+    safe_size = options.safe_size or safe_size
+    if options.max_size is not None and options.max_size < safe_size + _LEAST_PAGE_FILE:
+        raise TxfsError(
+            errno.EINVAL,
+            f"max_size leaves no room for files beside a safe_size of {safe_size >> 10}K; "
+            f"raise it to {(safe_size + _LEAST_PAGE_FILE) >> 10}K or more, or lower safe_size",
+        )
 
 
 def _create(disk: Disk, safe_size: int) -> None:
@@ -73,8 +77,9 @@ def _create(disk: Disk, safe_size: int) -> None:
 def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store:
     roots = read_roots(disk)
     root = max(filter(None, roots), key=lambda root: root.generation)
+    _check_max_size(options, root.safe_size)
     store = Store(disk, root, options)
-    for step in (_load_catalog, _replay):
+    for step in (Store.load_catalog, _replay):
         try:
             step(store)
         except OSError as error:
@@ -83,46 +88,23 @@ def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store
             own = isinstance(error, TxfsError)
             salvage(str(error) if own else f"{SAFE_FILE} cannot be read: {error.strerror}")
     if options.read_only:
+        store.space.pool.find_holes(may_punch=False)
         return store
     # What was just read may exist in the host's cache alone, after a kill or a failed sync.
     # It is all written again before anything builds on it.
     disk.sync_directory()
-    _settle_roots(store, roots)
+    store.roots.settle_roots(roots)
+    store.space.pool.find_holes(may_punch=True)
     if not store.safe.identity_is_whole():
         store.safe.write_identity()
-    if store.safe.head > store.safe.tail or not root.tree:
+    if not store.commits.all_forced or not root.tree:
         store.force()
     if options.safe_size and options.safe_size != store.safe.size:
-        _resize_safe(store, options.safe_size)
+        store.safe.resize(options.safe_size)
+        store.force()
+        store.safe.trim()
+    store.budget.restore_margin()
     return store
-
-
-def _settle_roots(store: Store, roots: list[Root | None]) -> None:
-    """Only the slot that was written last can be in doubt. The other stays whole meanwhile."""
-    root = store.root
-    slot = roots.index(root)
-    other = roots[1 - slot]
-    if other:
-        write_root(store.pages, slot, root)
-    if not other or with_generation(other, root.generation) != root:
-        store.root = with_generation(root, root.generation + 1)
-        write_root(store.pages, 1 - slot, store.root)
-
-
-def _load_catalog(store: Store) -> None:
-    if not store.root.catalog:
-        return
-    catalog = decode(CATALOG, store.pages.read_blob(store.root.catalog), "the catalog")
-    store.snapshots = catalog.snapshots
-    store.prepared = {record.name: record for record in catalog.prepared}
-    bitmap = store.space.bitmap
-    bitmap.places = catalog.bitmap
-    for chunk, place in catalog.bitmap.items():
-        bitmap.chunks[chunk] = int.from_bytes(store.pages.read_blob(place), "little")
-    for place in (store.root.catalog, *catalog.bitmap.values()):
-        store.space.claim(place.runs)
-    store.space.claim(bitmap.runs())
-    store.accounted = True
 
 
 def _replay(store: Store) -> None:
@@ -146,28 +128,11 @@ def _apply(store: Store, segment: Segment) -> None:
         raise DamageError(f"the safe lacks commit {store.tree.number + 1}")
     records = segment.records
     if segment.spilled:
-        store.space.claim(segment.spilled.runs)
+        store.space.pool.claim(segment.spilled.runs)
         store.space.retire(segment.spilled.runs)
         records = decode(RECORDS, store.pages.read_blob(segment.spilled), "a commit segment")
     draft = store.draft()
     for record in records:
         draft.replay(record)
-    if store.accounted:
-        store.adopt(draft, draft.tree.added_debt(), replaying=True)
-    else:
-        store.tree = draft.tree
-    store.next_file = max(store.next_file, segment.next_file)
-    store.durable = segment.number
-
-
-def _resize_safe(store: Store, size: int) -> None:
-    """The safe is empty here, and the file is never shorter than a root says."""
-    if size > store.safe.size:
-        try:
-            store.safe.prewrite(store.safe.size, size)
-        except OSError:
-            store.disk.resize(SAFE_FILE, PAGE + store.safe.size)  # Do not leave the host full.
-            raise
-    store.safe.size = size
-    store.force()
-    store.disk.resize(SAFE_FILE, PAGE + size)
+    store.replayed(draft)
+    store.skip_files_below(segment.next_file)

@@ -32,8 +32,11 @@ _FRAME = struct.Struct("<8sII")
 _CHECKSUM = struct.Struct("<Q")
 
 
-class Snapshot(msgspec.Struct, array_like=True, frozen=True):
-    """A kept root. `identity` survives dump and load, and tells a dump's base from a namesake."""
+class Snapshot(msgspec.Struct, array_like=True, eq=False):
+    """A kept root. `identity` survives dump and load, and tells a dump's base from a namesake.
+
+    An open store has one object for each snapshot. Only its `tree` changes, when pages are moved.
+    """
 
     name: bytes
     identity: bytes

@@ -41,6 +41,37 @@ class RunSet:
             found.append((other, self._counts[other]))
         return found
 
+    def within(self, start: int, count: int) -> list[Run]:
+        """Those of these pages that are in the set, in rising order."""
+        found = self.overlapping(start, count) if count > 0 else []
+        bounds = ((max(other, start), min(other + size, start + count)) for other, size in found)
+        return [(low, high - low) for low, high in bounds][::-1]
+
+    def without(self, start: int, count: int) -> list[Run]:
+        """Those of these pages that are not in the set, in rising order."""
+        missing, end = [], start + count
+        for other, size in (*self.within(start, count), (end, 0)):
+            if other > start:
+                missing.append((start, other - start))
+            start = other + size
+        return missing
+
+    def first_from(self, page: int) -> Run | None:
+        """The first pages in a row from this one on."""
+        if around := self.overlapping(page, 1):
+            return page, sum(around[0]) - page
+        start = next(self._counts.irange(minimum=page), None)
+        return None if start is None else (start, self._counts[start])
+
+    def last(self) -> Run | None:
+        return self._counts.peekitem() if self._counts else None
+
+    def best_fit(self, count: int) -> Run:
+        """`count` pages of the smallest run that holds them, or else all of the largest run."""
+        index = min(self._by_size.bisect_left((count, 0)), len(self._by_size) - 1)
+        size, start = self._by_size[index]
+        return start, min(size, count)
+
     def add(self, start: int, count: int) -> None:
         """Adds pages, none of which may be in the set."""
         end = start + count
@@ -64,16 +95,14 @@ class RunSet:
         return before - self.pages
 
     def take(self, count: int) -> list[Run]:
-        """Removes `count` pages: from the smallest run that holds them, else from the largest."""
+        """Removes `count` pages, in as few runs as it can."""
         if count > self.pages:
             raise ValueError(f"{count} pages wanted, {self.pages} in the set")
         taken = []
         while count:
-            index = min(self._by_size.bisect_left((count, 0)), len(self._by_size) - 1)
-            size, start = self._by_size[index]
-            self._delete(start)
-            if size > count:
-                self._insert(start + count, size - count)
-            taken.append((start, min(size, count)))
-            count -= min(size, count)
+            start, pages = self.best_fit(count)
+            if (size := self._delete(start)) > pages:
+                self._insert(start + pages, size - pages)
+            taken.append((start, pages))
+            count -= pages
         return taken

@@ -49,6 +49,24 @@ class Safe:
     def room(self) -> int:
         return self.size - (self.head - self.tail)
 
+    def drop_before(self, position: int) -> None:
+        """Both roots hold everything before this position, so its room can be used again."""
+        self.tail = position
+
+    def resize(self, size: int) -> None:
+        """For an empty safe. The file only grows here: `trim` follows, once the roots say so."""
+        if size > self.size:
+            try:
+                self.prewrite(self.size, size)
+            except OSError:
+                self.trim()  # Do not leave the host full.
+                raise
+        self.size = size
+
+    def trim(self) -> None:
+        """Cuts the file to `size`, which no root may exceed."""
+        self._disk.resize(SAFE_FILE, PAGE + self.size)
+
     def _identity(self) -> bytes:
         fields = _IDENTITY.pack(_MAGIC, FORMAT_VERSION, HOST, self._store_id)
         return fields + _CHECKSUM.pack(xxh3_64_intdigest(fields))

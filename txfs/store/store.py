@@ -1,48 +1,54 @@
-"""The store: the present version, and the steps that make it durable.
+"""The store: the present version, and the commit that replaces it.
 
-Nothing here waits. `start_batch` and `start_force` hand out the blocking work, for `Writer` to run
-in threads or for a simulator to run in any order. One of each may be under way at once.
+Its parts have one job each: `budget` is the space policy, `commits` the queue for the safe,
+`roots` does the forces, and `snapshots` and `prepared` hold what the catalog lists. None of them
+waits. They hand out the blocking work, for `Writer` to run in threads or for a simulator to run in
+any order. One batch and one force may be under way at once.
 
 1. `tree` is the result of commits 1 to `tree.number`. After a crash, recovery yields the result of
    a prefix of them that reaches at least to `durable`.
-2. A page that the roots or the live part of the safe can reach is never written.
+2. A page that the roots or the live part of the safe can reach is never written, and never given
+   back to the host.
 3. Pages that a segment names are synced before the segment is written.
-4. The free pages always cover the next force, so a commit that was accepted never meets ENOSPC.
+4. The free pages always cover the next force and the prepared transactions, so a commit that was
+   accepted or promised never meets ENOSPC.
 5. After a failed write or sync of a batch or a force, what is on the disk is unknown, and the
    store takes no more writes.
+6. Moving a page or a node changes neither its contents nor its birth.
 """
 
 import errno
+import itertools
 import logging
-from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import msgspec
-
-from txfs.errors import DamageError, TxfsError
+from txfs.errors import TxfsError
 from txfs.store.btree import Tree
-from txfs.store.compare import added_bytes
 from txfs.store.disk import Disk
 from txfs.store.draft import Draft
-from txfs.store.force import Force
-from txfs.store.layout import BLOB_COPIES, PAGE, ROOT_SLOTS, Extent, Pointer, blob_pages, encode
+from txfs.store.durability.commits import CommitQueue
+from txfs.store.durability.force import Force
+from txfs.store.durability.forces import Forces, Relocation, interrupted
+from txfs.store.durability.forces import NewSnapshot as NewSnapshot
+from txfs.store.layout import PAGE, Extent, Pointer, blob_pages, decode, encode
 from txfs.store.node import Nodes
 from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
-from txfs.store.records import Prepare, Segment
-from txfs.store.root import Root, Snapshot
+from txfs.store.records import Segment
+from txfs.store.root import CATALOG, Root, Snapshot
 from txfs.store.runs import Run, RunSet
-from txfs.store.safe import BATCH_OVERHEAD, Batch, Safe
-from txfs.store.sharing import held_alone
-from txfs.store.space import CHUNK_PAGES, Space, write_error
-from txfs.text import show
+from txfs.store.safe import Safe
+from txfs.store.snapshots import Snapshots
+from txfs.store.space.budget import Budget
+from txfs.store.space.ledger import Retired, Space
+from txfs.store.space.pool import write_error
+from txfs.store.space.promises import Promises
+from txfs.store.steps import Steps, at_once
 
 log = logging.getLogger(__name__)
 
 DEFAULT_SAFE_SIZE = 16 << 20
-MAX_SNAPSHOTS = 4096
 _MAX_FORCE_PAGES = 4096
-_MAX_LIMBO_PAGES = 16384
 
 
 @dataclass(frozen=True)
@@ -53,31 +59,8 @@ class StoreOptions:
     whole_pages: bool = False
     """Scheme I: log whole pages instead of differences."""
     read_only: bool = False
-
-
-class NewSnapshot(NamedTuple):
-    name: bytes
-    identity: bytes
-    created_ns: int
-
-
-class _Queued(NamedTuple):
-    number: int
-    segment: bytes
-    names_pages: bool
-
-
-class BatchWrite(NamedTuple):
-    store: "Store"
-    batch: Batch
-    number: int
-    names_pages: bool
-
-    def run(self) -> None:
-        """The blocking part, for any thread."""
-        if self.names_pages:
-            self.store.pages.sync()
-        self.store.safe.write(self.batch)
+    max_size: int | None = None
+    """The most bytes that the store takes of the host, with its safe."""
 
 
 class Store:
@@ -85,56 +68,74 @@ class Store:
 
     def __init__(self, disk: Disk, root: Root, options: StoreOptions) -> None:
         self.disk = disk
-        self.root = root
         self.options = options
         # Of the cache, half holds unchanged originals. The rest is for changed originals, the
         # transactions' copies and kept versions.
         self.pages = PageFile(disk, options.cache_size // 8)
-        self.nodes = Nodes(self.pages, options.cache_size * 3 // 8)
+        self.nodes = nodes = Nodes(self.pages, options.cache_size * 3 // 8)
         self._force_pages = min(options.cache_size // 16 // PAGE, _MAX_FORCE_PAGES)
-        self.safe = Safe(disk, root.store_id, root.salt, root.safe_size, root.safe_tail)
-        self.space = Space(disk)
-        self.tree = Tree(self.nodes, self.nodes.load(root.tree) if root.tree else None, root.number)
+        self.safe = safe = Safe(disk, root.store_id, root.salt, root.safe_size, root.safe_tail)
+        self.space = space = Space(disk)
+        self.snapshots = Snapshots(nodes, space)
+        self.prepared = Promises()
+        self.budget = Budget(disk, space, safe, self.snapshots, self.prepared, options.max_size)
+        self.commits = CommitQueue(self.pages, safe, root.number)
+        self.roots = Forces(
+            root, nodes, safe, self.commits, space, self.budget, self.snapshots, self.prepared
+        )
+        self.tree = Tree(nodes, nodes.load(root.tree) if root.tree else None, root.number)
+        self.budget.charge(self.tree.added_debt())
         self.next_file = root.next_file
-        self.snapshots: list[Snapshot] = []
-        self.prepared: dict[bytes, Prepare] = {}
         self.accounted = root.catalog is None
         """Whether the owners of pages are known. Only a salvage goes on without."""
-        self.durable = root.number
         self.failure: TxfsError | None = None
-        self.syncs = self.forces = self.logged_bytes = 0
-        self._debt = self.tree.added_debt()
-        self._queue: deque[_Queued] = deque()
-        self._queued_bytes = 0
-        self._unsettled = False
-        """A force is under way, or Ctrl-C has left one or a commit half done."""
+        self._half_adopted = False
 
-    # Space
+    # Figures
 
-    def _owed(self) -> int:
-        """The pages that the next force and the prepared transactions may need."""
-        chunks = self.space.total // CHUNK_PAGES + 2
-        catalog = 64 * chunks + 512 * (len(self.snapshots) + 2)
-        promised = 0
-        for record in self.prepared.values():
-            catalog += 512 + 20 * (len(record.runs) + len(record.state.runs))
-            promised += record.promised
-        # Twice: a force frees the old bitmap and catalog only after it wrote the new ones.
-        return self._debt + promised + 2 * (chunks * BLOB_COPIES + blob_pages(catalog))
+    @property
+    def root(self) -> Root:
+        return self.roots.root
 
-    def _reserve(self) -> int:
-        """Pages that only deletions may use, since under shadow paging they too need some."""
-        return min(max(self.space.total // 32, 128), 16384)
+    @property
+    def durable(self) -> int:
+        return self.commits.durable
 
-    def _to_leave_free(self, draft: Draft, need: int, shrinks: bool) -> int:
-        """Renames and new times can add a little each. They must not use up all of the reserve."""
-        if draft.resolved:
-            return 0
-        if not shrinks:
-            return self._reserve()
-        half = self._reserve() // 2
-        tight = self.space.free.pages < need + half
-        return half if tight and added_bytes(self.tree, draft.tree) > 0 else 0
+    @property
+    def syncs(self) -> int:
+        return self.commits.batches
+
+    @property
+    def forces(self) -> int:
+        return self.roots.finished
+
+    @property
+    def logged_bytes(self) -> int:
+        return self.commits.logged_bytes
+
+    def usage(self) -> tuple[int, int]:
+        """The bytes in use, and those that writers can still have."""
+        return self.budget.usage()
+
+    @property
+    def wants_force(self) -> bool:
+        return self.commits.wants_force or self.space.behind or self._is_due(1)
+
+    @property
+    def crowded(self) -> bool:
+        """Commits should pause until the disk has caught up."""
+        return self.commits.crowded or self._is_due(2)
+
+    def _is_due(self, times: int) -> bool:
+        """Whether changed nodes or pages in limbo are past so many times their share."""
+        budget = self.budget
+        return budget.debt > times * self._force_pages or budget.limbo_exceeds(times * times)
+
+    # Failure
+
+    @property
+    def writable(self) -> bool:
+        return not (self.failure or self.options.read_only)
 
     def check_writable(self) -> None:
         if self.failure:
@@ -142,10 +143,35 @@ class Store:
         if self.options.read_only:
             raise TxfsError(errno.EROFS, "the store is open read-only")
 
-    def _allocate(self, pages: int) -> list[Run]:
+    def fail(self, error: Exception) -> TxfsError:
+        if not self.failure:
+            cause = error.strerror if isinstance(error, OSError) else repr(error)
+            self.failure = TxfsError(
+                errno.EIO,
+                f"the store takes no more writes after an error ({cause}); mount it again",
+            )
+            log.error("%s", self.failure)
+        return self.failure
+
+    # Private pages
+
+    def write_bulk(self, data: bytes | memoryview) -> list[Extent]:
+        """Writes whole pages to fresh places. They are private until a draft maps them."""
         self.check_writable()
-        self.space.ensure(pages + self._owed() + self._reserve())
-        return self.space.free.take(pages)
+        runs = self.budget.allocate(len(data) // PAGE)
+        writes = lay_out(data, runs)
+        self._write_private(writes, runs)
+        return extents_of(writes, 0)
+
+    def write_blob(self, data: bytes) -> Pointer:
+        """Writes a blob to fresh places. They are private until a segment names them."""
+        self.check_writable()
+        return self._write_blob_at(data, self.budget.allocate(blob_pages(len(data))))
+
+    def _write_blob_at(self, data: bytes, runs: list[Run]) -> Pointer:
+        pointer, writes = lay_out_blob(data, runs, 0)
+        self._write_private(writes, runs)
+        return pointer
 
     def _write_private(self, writes: list[Write], runs: list[Run]) -> None:
         try:
@@ -154,32 +180,16 @@ class Store:
             self.space.give_back(runs)
             raise write_error(error) from None
 
-    def write_bulk(self, data: bytes | memoryview) -> list[Extent]:
-        """Writes whole pages to fresh places. They are private until a draft maps them."""
-        runs = self._allocate(len(data) // PAGE)
-        writes = lay_out(data, runs)
-        self._write_private(writes, runs)
-        return extents_of(writes, 0)
-
-    def write_blob(self, data: bytes) -> Pointer:
-        """Writes a blob to fresh places. They are private until a segment names them."""
-        runs = self._allocate(blob_pages(len(data)))
-        pointer, writes = lay_out_blob(data, runs, 0)
-        self._write_private(writes, runs)
-        return pointer
-
-    def usage(self) -> tuple[int, int]:
-        """The bytes in use, and those that writers can still have, in the file or on the host."""
-        free = self.space.free.pages + self.space.limbo_pages - self._owed()
-        available = (free - self._reserve()) * PAGE + self.disk.free_bytes()
-        return (self.space.total - free) * PAGE, max(0, available)
-
     # Commits
 
     def new_file(self) -> int:
         """A file number that no version of this store has used."""
         self.next_file += 1
         return self.next_file - 1
+
+    def skip_files_below(self, file: int) -> None:
+        """Numbers below this one have been used, before a crash or in the store of a dump."""
+        self.next_file = max(self.next_file, file)
 
     def draft(self) -> Draft:
         """No other draft may be committed, and no force started, until this one is done with."""
@@ -195,216 +205,152 @@ class Store:
         if number != self.tree.number + 1:
             raise RuntimeError("the draft is out of date")
         debt = draft.tree.added_debt()
-        need = debt
-        if draft.prepared or draft.resolved:
-            need += sum(record.promised for record in draft.prepared)
-            need -= sum(self.prepared[name].promised for name in draft.resolved)
         segment = encode(Segment(number, self.next_file, draft.records)) if logged else b""
-        records = encode(draft.records) if len(segment) > self.safe.size // 8 else b""
-        need += self._owed() + (blob_pages(len(records)) if records else 0)
-        self.space.ensure(need + self._to_leave_free(draft, need, shrinks))
+        records = encode(draft.records) if len(segment) > self.commits.longest_segment else b""
+        spilled_pages = blob_pages(len(records)) if records else 0
+        self.budget.admit(self.tree, draft, debt + spilled_pages, shrinks)
         if records:
-            runs = self.space.free.take(blob_pages(len(records)))
-            spilled, writes = lay_out_blob(records, runs, 0)
-            self._write_private(writes, runs)
-            self.space.retire(runs)
+            spilled = self._write_blob_at(records, self.space.pool.take(spilled_pages))
+            self.space.retire(spilled.runs)
             segment = encode(Segment(number, self.next_file, [], spilled))
         try:
-            self.adopt(draft, debt)
+            self._adopt(draft, debt, replaying=False)
         except Exception as error:
             raise self.fail(error) from error
         except BaseException:
-            self._unsettled = True
+            self._half_adopted = True
             raise
         if logged:
-            names_pages = bool(records or draft.mapped or draft.prepared)
-            self._queue.append(_Queued(number, segment, names_pages))
-            self._queued_bytes += len(segment)
-            self.logged_bytes += len(records) + len(segment)
+            names_pages = bool(records or draft.mapped or draft.placed or draft.prepared)
+            self.commits.add(number, segment, names_pages, len(records))
         return number
 
-    def adopt(self, draft: Draft, debt: int, *, replaying: bool = False) -> None:
+    def _adopt(self, draft: Draft, debt: int, *, replaying: bool) -> None:
         """Switches to the draft's tree and settles who owns which pages."""
         space, number = self.space, draft.tree.number
-        gained = list(map(Extent.run, draft.mapped))
+        gained = [*map(Extent.run, draft.mapped), *draft.placed]
         for name in draft.resolved:
-            if name not in self.prepared:
-                raise DamageError(f"the prepared transaction {show(name)} is missing")
-            record = self.prepared.pop(name)
+            record = self.prepared.remove(name)
             unused = RunSet([*record.runs, *record.state.runs])
             gained = [run for run in gained if not unused.discard(*run)]
-            space.disown(unused)
+            space.disown(itertools.starmap(Retired, unused))
         for record in draft.prepared:
-            if record.name in self.prepared:
-                raise DamageError(f"the transaction {show(record.name)} is prepared twice")
-            self.prepared[record.name] = record
+            self.prepared.add(record)
             gained += [*record.runs, *record.state.runs]
         if replaying:
-            space.claim(gained)
-        for run in gained:
-            space.bitmap.mark(*run, owned=True)
-        frozen = self.snapshots[-1].number if self.snapshots else -1
-        for extent in draft.dropped:
-            if extent.born > frozen:
-                space.disown([(extent.start, extent.pages)], extent.born, number)
-        for place in draft.tree.retired:
-            self.nodes.forget(place)
-            if place.born > frozen:
-                space.disown(place.runs, place.born, number)
+            space.pool.claim(gained)
+        space.own(gained)
+        if draft.dropped or draft.tree.retired:
+            for place in draft.tree.retired:
+                self.nodes.forget(place)
+            space.disown(_unshared(draft, self.snapshots.newest_number))
         self.tree = Tree(self.nodes, draft.tree.root, number)
-        self._debt += debt
+        self.budget.charge(debt)
+        self.prepared.follow(self.tree)
 
-    def fail(self, error: Exception) -> TxfsError:
-        if not self.failure:
-            cause = error.strerror if isinstance(error, OSError) else repr(error)
-            self.failure = TxfsError(
-                errno.EIO,
-                f"the store takes no more writes after an error ({cause}); mount it again",
-            )
-            log.error("%s", self.failure)
-        return self.failure
+    # Recovery
 
-    # Batches and forces
+    def load_catalog(self) -> None:
+        if not self.root.catalog:
+            return
+        catalog = decode(CATALOG, self.pages.read_blob(self.root.catalog), "the catalog")
+        self.snapshots.add(catalog.snapshots)
+        for record in catalog.prepared:
+            self.prepared.add(record)
+        self.prepared.follow(self.tree)
+        for chunk, place in catalog.bitmap.items():
+            self.space.bitmap.load(chunk, place, self.pages.read_blob(place))
+        for place in (self.root.catalog, *catalog.bitmap.values()):
+            self.space.pool.claim(place.runs)
+        self.space.pool.claim(self.space.bitmap.runs())
+        self.accounted = True
 
-    @property
-    def queued(self) -> int:
-        return len(self._queue)
+    def replayed(self, draft: Draft) -> None:
+        """Adopts a commit that was read from the safe."""
+        if self.accounted:
+            self._adopt(draft, draft.tree.added_debt(), replaying=True)
+            at_once(self.space.catch_up())
+        else:
+            self.tree = draft.tree
+        self.commits.reached(draft.tree.number)
 
-    @property
-    def wants_batch(self) -> bool:
-        """Enough is queued to write it without being asked."""
-        return self._queued_bytes > self.safe.size // 8
+    # Forces
 
-    @property
-    def wants_force(self) -> bool:
-        return (
-            self.safe.room - self._queued_bytes < self.safe.size // 2
-            or self._debt > self._force_pages
-            or self.space.limbo_pages > _MAX_LIMBO_PAGES
-        )
+    def start_force(
+        self, snapshot: NewSnapshot | None = None, relocation: Relocation | None = None
+    ) -> Steps[Force]:
+        """Freezes the present version, as a snapshot if one is given.
 
-    @property
-    def crowded(self) -> bool:
-        """Commits should pause until the disk has caught up."""
-        return (
-            self._queued_bytes > self.safe.size // 2
-            or self._debt > 2 * self._force_pages
-            or self.space.limbo_pages > 4 * _MAX_LIMBO_PAGES
-        )
-
-    def start_batch(self) -> BatchWrite | None:
-        """As many queued segments as fit in the safe. None if none do, until a force makes room."""
-        room, taken = self.safe.room - BATCH_OVERHEAD, []
-        while self._queue and len(self._queue[0].segment) <= room and not self.failure:
-            taken.append(self._dequeue())
-            room -= len(taken[-1].segment)
-        if not taken:
-            return None
-        batch = self.safe.seal([queued.segment for queued in taken])
-        names_pages = any(queued.names_pages for queued in taken)
-        return BatchWrite(self, batch, taken[-1].number, names_pages)
-
-    def _dequeue(self) -> _Queued:
-        self._queued_bytes -= len(self._queue[0].segment)
-        return self._queue.popleft()
-
-    def finish_batch(self, write: BatchWrite) -> None:
-        self.durable = max(self.durable, write.number)
-        self.syncs += 1
-
-    def start_force(self, snapshot: NewSnapshot | None = None) -> Force:
-        """Freezes the present version, as a snapshot if one is given."""
+        Nothing may be committed between the steps.
+        """
         self.check_writable()
-        if self._unsettled:
-            raise TxfsError(errno.EINTR, "an earlier write was interrupted")
-        self._unsettled = True
-        force = Force(self.pages, self.space, self._debt + 2 * blob_pages(PAGE))
-        tree = force.place_tree(self.tree)
-        self.tree = Tree(self.nodes, self.tree.root, self.tree.number)
-        self._debt = 0
-        if snapshot:
-            self.snapshots.append(Snapshot(*snapshot, self.tree.number, tree))
-        if self.root.catalog:
-            self.space.retire(self.root.catalog.runs)
-        force.seal(
-            msgspec.structs.replace(
-                self.root,
-                generation=self.root.generation + ROOT_SLOTS,
-                number=self.tree.number,
-                next_file=self.next_file,
-                safe_size=self.safe.size,
-                safe_tail=self.safe.head,
-                tree=tree,
-                catalog=force.place_catalog(self.snapshots, list(self.prepared.values())),
-            )
-        )
+        if self._half_adopted:
+            raise interrupted()
+        tree = self.tree
+        force = yield from self.roots.start(tree, self.next_file, snapshot, relocation)
+        self.tree = Tree(self.nodes, relocation.root if relocation else tree.root, tree.number)
         return force
-
-    def finish_force(self, force: Force) -> None:
-        self.root = force.root
-        self.pages.unstage()
-        self.space.release(force.released)
-        self.safe.tail = self.root.safe_tail
-        while self._queue and self._queue[0].number <= self.root.number:
-            self._dequeue()
-        self.durable = max(self.durable, self.root.number)
-        self.forces += 1
-        self._unsettled = False
 
     def force(self, snapshot: NewSnapshot | None = None) -> None:
         """A whole force, on this thread."""
         self.check_writable()
         try:
-            force = self.start_force(snapshot)
+            force = at_once(self.start_force(snapshot))
             force.run()
         except OSError as error:
             raise self.fail(error) from None
-        self.finish_force(force)
+        self.roots.finish(force)
+        at_once(self.space.catch_up())
 
     def close(self) -> None:
-        """Leaves an empty safe behind, unless the store has failed."""
+        """Leaves an empty safe behind, and no surplus, unless the store has failed."""
         try:
-            writable = not (self.failure or self._unsettled or self.options.read_only)
-            if writable and (self._queue or self.safe.head > self.safe.tail):
-                self.force()
+            if self.writable and not (self._half_adopted or self.roots.under_way):
+                if not self.commits.all_forced:
+                    self.force()
+                self._give_back()
         finally:
             self.disk.close()
+
+    def _give_back(self) -> None:
+        at_once(self.space.catch_up())
+        pool = self.space.pool
+        while True:
+            punching = pool.start_punching(self.budget.surplus(pool.free.pages))
+            punching.run()
+            if not pool.finish_punching(punching):
+                return
 
     # Snapshots
 
     def snapshot(self, name: bytes) -> Snapshot:
-        for snapshot in self.snapshots:
-            if snapshot.name == name:
-                return snapshot
-        raise TxfsError(errno.ENOENT, f"there is no snapshot {show(name)}")
+        return self.snapshots.named(name)
 
     def snapshot_tree(self, snapshot: Snapshot) -> Tree:
-        return Tree(self.nodes, self.nodes.load(snapshot.tree), snapshot.number)
+        return self.snapshots.tree(snapshot)
 
     def check_new_snapshot(self, name: bytes) -> None:
-        if any(snapshot.name == name for snapshot in self.snapshots):
-            raise TxfsError(errno.EEXIST, f"the snapshot {show(name)} exists already")
-        if len(self.snapshots) >= MAX_SNAPSHOTS:
-            raise TxfsError(errno.EMLINK, f"a store holds at most {MAX_SNAPSHOTS} snapshots")
-        self._allocate(0)
-
-    def _held_alone(self, snapshot: Snapshot) -> list[tuple[Run, int]]:
-        index = self.snapshots.index(snapshot)
-        later = self.snapshots[index + 1 : index + 2]
-        return held_alone(
-            self.snapshot_tree(snapshot),
-            self.snapshots[index - 1].number if index else -1,
-            self.snapshot_tree(later[0]) if later else self.tree,
-        )
+        self.snapshots.check_new(name)
+        self.check_writable()
+        self.budget.allocate(0)
 
     def snapshot_bytes(self, snapshot: Snapshot) -> int:
         """What deleting this snapshot would free."""
-        return PAGE * sum(count for (_, count), _ in self._held_alone(snapshot))
+        return at_once(self.snapshots.bytes_held(snapshot, self.tree))
 
     def delete_snapshot(self, snapshot: Snapshot) -> None:
         """Durable with the next force."""
         self.check_writable()
-        alone = self._held_alone(snapshot)
-        self.snapshots.remove(snapshot)
-        for run, born in alone:
-            self.space.disown([run], born, self.tree.number + 1)
+        at_once(self.snapshots.delete(snapshot, self.tree))
+
+
+def _unshared(draft: Draft, in_snapshots: int) -> Iterator[Retired]:
+    """What the draft has dropped, except for what was born early enough to be in a snapshot."""
+    died = draft.tree.number
+    for extent in draft.dropped:
+        if extent.born > in_snapshots:
+            yield Retired(extent.start, extent.pages, extent.born, died)
+    for place in draft.tree.retired:
+        if place.born > in_snapshots:
+            for start, count in place.runs:
+                yield Retired(start, count, place.born, died)

@@ -1,18 +1,26 @@
-"""Runs a store's batches and forces in the background, and lets committers wait for them.
+"""Runs a store's blocking work in the background, and lets committers wait for it.
 
 Commit batching needs no timer: whatever is committed during one sync shares the next.
 """
 
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 
 import trio
 
-from txfs.store.store import BatchWrite, NewSnapshot, Store
+from txfs.errors import TxfsError
+from txfs.store.durability.commits import BatchWrite
+from txfs.store.durability.forces import NewSnapshot, Relocation
+from txfs.store.root import Snapshot
+from txfs.store.steps import Steps, in_turns
+from txfs.store.store import Store
 
 # Plain and relaxed commits are durable within a second: this delay, then one sync.
 LAZY_SYNC_DELAY = 0.4
+# Pages go back to the host once they have been free for one whole period of so many seconds.
+GIVE_BACK_PERIOD = 1.5
+_IDLE_LIMBO_PAGES = 256
 _GATHER_ROUNDS = 8
 _QUICK = 0.0005
 _QUICK_IN_A_ROW = 3
@@ -39,7 +47,7 @@ class Writer:
         self.store = store
         # Not trio's shared limiter: threads stuck in the kernel must not hold up a sync.
         limiter = trio.CapacityLimiter(2)
-        self._run_blocking = run_blocking or (
+        self.run_blocking = run_blocking or (
             lambda work: trio.to_thread.run_sync(work, limiter=limiter)
         )
         self._may_block = run_blocking is None
@@ -56,15 +64,14 @@ class Writer:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._write_batches)
             nursery.start_soon(self._force_when_full)
+            nursery.start_soon(self._give_back_idle_pages)
 
     @property
     def ready(self) -> bool:
         """Whether a draft may be started now."""
         store = self.store
         # A store that cannot be forced stays crowded. It refuses the draft instead.
-        return not self._drafting and (
-            not store.crowded or store.failure is not None or store.options.read_only
-        )
+        return not self._drafting and not (store.crowded and store.writable)
 
     async def wait_ready(self) -> None:
         while not self.ready:
@@ -84,7 +91,7 @@ class Writer:
     def committed(self) -> None:
         """To be called after each `Store.commit`."""
         self._queued.notify()
-        if self.store.wants_batch:
+        if self.store.commits.wants_batch:
             self._urged.notify()
         if self.store.wants_force:
             self._filled.notify()
@@ -103,25 +110,90 @@ class Writer:
             self.urge(number)
             await self._progress.wait()
 
+    @asynccontextmanager
+    async def between_forces(self) -> AsyncIterator[None]:
+        """Holds off forces. Commits go on, but no page that they drop is used again."""
+        async with self._forcing:
+            yield
+
+    @asynccontextmanager
+    async def _between_commits(self) -> AsyncIterator[None]:
+        while self._drafting:
+            await self._progress.wait()
+        self.store.check_writable()
+        async with self.drafting():
+            yield
+
     async def force(self, snapshot: NewSnapshot | None = None) -> None:
         """Forces the present version, which also frees what has been retired."""
-        store = self.store
         async with self._forcing:
-            while self._drafting:
-                await self._progress.wait()
-            store.check_writable()
-            if snapshot:
-                store.check_new_snapshot(snapshot.name)
-            try:
-                force = store.start_force(snapshot)
-                self._progress.notify()
+            await self._force(snapshot, None)
+
+    async def relocate(self, rewrite: Steps[Relocation]) -> None:
+        """Forces a relocation, which is worked out between commits. For use `between_forces`."""
+        await self._force(None, rewrite)
+
+    async def _force(self, snapshot: NewSnapshot | None, rewrite: Steps[Relocation] | None) -> None:
+        store = self.store
+        await in_turns(store.space.catch_up())
+        with trio.CancelScope(shield=False) as whole:
+            async with self._between_commits():
+                if snapshot:
+                    store.check_new_snapshot(snapshot.name)
+                whole.shield = True
+                relocation = await in_turns(rewrite) if rewrite else None
+                with self._failing_the_store():
+                    force = await in_turns(store.start_force(snapshot, relocation))
+            with self._failing_the_store():
+                await self.run_blocking(force.run)
+                store.roots.finish(force)
+        await in_turns(store.space.catch_up())
+
+    @contextmanager
+    def _failing_the_store(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise self.store.fail(error) from error
+        finally:
+            self._progress.notify()
+
+    async def delete_snapshot(self, snapshot: Snapshot) -> None:
+        async with self._forcing:
+            async with self._between_commits():
+                await in_turns(self.store.snapshots.delete(snapshot, self.store.tree))
+            await self._force(None, None)
+
+    async def snapshot_bytes(self, snapshot: Snapshot) -> int:
+        """What deleting this snapshot would free."""
+        return await in_turns(self.store.snapshots.bytes_held(snapshot, self.store.tree))
+
+    async def give_back(self, free_pages: int, *, keep_slack: bool = True) -> None:
+        """Gives the host the surplus among so many of the free pages."""
+        store, going_on = self.store, True
+        while going_on and store.budget.surplus(free_pages, keep_slack=keep_slack) > 0:
+            # A writer that finds the disk full waits for a force, and so for these pages too.
+            async with self._forcing:
+                if not store.writable:
+                    return
+                surplus = store.budget.surplus(free_pages, keep_slack=keep_slack)
+                punching = store.space.pool.start_punching(surplus)
                 with trio.CancelScope(shield=True):
-                    await self._run_blocking(force.run)
-                store.finish_force(force)
-            except Exception as error:
-                raise store.fail(error) from error
-            finally:
-                self._progress.notify()
+                    await self.run_blocking(punching.run)
+                going_on = store.space.pool.finish_punching(punching)
+                free_pages -= punching.pages
+
+    async def _give_back_idle_pages(self) -> None:
+        """Pages that steady work frees and takes again stay: the host would only be asked twice."""
+        store = self.store
+        while store.writable:
+            number = store.tree.number
+            await trio.sleep(GIVE_BACK_PERIOD)
+            await in_turns(store.space.catch_up())
+            if store.tree.number == number and store.space.limbo_pages > _IDLE_LIMBO_PAGES:
+                with suppress(TxfsError):  # The store has failed, and has logged why.
+                    await self.force()
+            await self.give_back(store.space.pool.idle_pages())
 
     async def _force_when_full(self) -> None:
         while not self.store.failure:
@@ -136,22 +208,22 @@ class Writer:
     async def _write_batches(self) -> None:
         store = self.store
         while not store.failure:
-            if not store.queued:
+            if not store.commits:
                 await self._queued.wait()
                 continue
-            if self._wanted <= store.durable and not store.wants_batch:
+            if self._wanted <= store.durable and not store.commits.wants_batch:
                 with trio.move_on_after(LAZY_SYNC_DELAY):
                     await self._urged.wait()
-            write = store.start_batch()
+            write = None if store.failure else store.commits.start_batch()
             if write is None:
-                if store.queued:
+                if store.commits and not store.failure:
                     self._filled.notify()
                     await self._progress.wait()
                 continue
             try:
                 with trio.CancelScope(shield=True):
                     await self._write(write)
-                store.finish_batch(write)
+                store.commits.finish_batch(write)
             except Exception as error:
                 store.fail(error)
             if store.wants_force:
@@ -173,15 +245,15 @@ class Writer:
         if light and self._may_block and self._quick_syncs >= _QUICK_IN_A_ROW:
             timed()
         else:
-            await self._run_blocking(timed)
+            await self.run_blocking(timed)
 
     async def _gather(self) -> None:
         """Lets the committers that were just answered join the next batch, if they are quick."""
         for _ in range(_GATHER_ROUNDS):
-            queued = self.store.queued
+            queued = len(self.store.commits)
             if not queued:
                 return
             await trio.lowlevel.checkpoint()
             await trio.lowlevel.checkpoint()
-            if self.store.queued == queued:
+            if len(self.store.commits) == queued:
                 return

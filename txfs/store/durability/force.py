@@ -1,18 +1,18 @@
 """Forcing: shadow paging for everything that changed since the last force (Ylönen et al.).
 
-`Force` gives every changed page and node a fresh place, at once and in memory, so that commits can
-go on while `run` writes. Placing changes how a node is held, never what it means, so versions that
-share the node are not disturbed.
+`Force` gives every changed page and node a fresh place, in memory alone, so that commits can go on
+while `run` writes. Placing changes how a node is held, never what it means, so versions that share
+the node are not disturbed, and they can be read between the steps.
 """
 
-from txfs.store.btree import Tree
 from txfs.store.layout import PAGE, Loose, Pointer, blob_pages, encode, key_file, key_page, page_key
-from txfs.store.node import Node
-from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
+from txfs.store.node import Node, Nodes
+from txfs.store.pagefile import Write, extents_of, lay_out, lay_out_blob
 from txfs.store.records import Prepare
 from txfs.store.root import Catalog, Root, Snapshot, with_generation, write_root
 from txfs.store.runs import Run
-from txfs.store.space import Retired, Space
+from txfs.store.space.ledger import Retired, Space
+from txfs.store.steps import Steps
 
 _MAX_WRITE = 1 << 20
 # The catalog's pointer has to fit in a root.
@@ -22,21 +22,27 @@ _MAX_CATALOG_RUNS = 256
 class Force:
     root: Root
 
-    def __init__(self, pages: PageFile, space: Space, expected_pages: int) -> None:
-        self._pages = pages
+    def __init__(self, nodes: Nodes, space: Space, arena: list[Run]) -> None:
+        """`arena` is private pages to use first. What is left of them is freed."""
+        self._nodes = nodes
+        self._pages = nodes.pages
         self._space = space
         self._writes: list[Write] = []
-        # One allocation for the whole force keeps its writes contiguous where the file allows.
-        self._arena = space.free.take(min(expected_pages, space.free.pages))[::-1]
-        self._owned: list[Run] = []
+        self._arena = arena[::-1]
         self.released: list[Retired] = []
+
+    def _take(self, count: int) -> list[Run]:
+        """The budget has kept these pages free, unless the store has just been recovered."""
+        self._space.release_until(count)
+        if (missing := count - self._space.free.pages) > 0:
+            self._space.pool.grow(missing, 0)
+        return self._space.pool.take(count)[::-1]
 
     def _allocate(self, count: int) -> list[Run]:
         runs = []
         while count:
             if not self._arena:
-                self._space.ensure(count)
-                self._arena = self._space.free.take(count)[::-1]
+                self._arena = self._take(count)
             start, size = self._arena.pop()
             if size > count:
                 self._arena.append((start + count, size - count))
@@ -44,30 +50,30 @@ class Force:
             count -= min(size, count)
         return runs
 
+    def _stage(self, writes: list[Write]) -> None:
+        self._writes += writes
+        self._pages.stage(writes)
+
     def _place_blob(self, data: bytes, born: int = 0) -> Pointer:
         pointer, writes = lay_out_blob(data, self._allocate(blob_pages(len(data))), born)
-        self._writes += writes
+        self._stage(writes)
         return pointer
 
-    def place_tree(self, tree: Tree) -> Pointer:
-        pointer = self._place_node(tree, tree.root)
-        for start, count in _joined(self._owned):
-            self._space.bitmap.mark(start, count, owned=True)
-        return pointer
-
-    def _place_node(self, tree: Tree, node: Node) -> Pointer:
+    def place(self, node: Node) -> Steps[Pointer]:
+        """Gives a place to the node and to all below it that has none."""
         if node.place:
             return node.place
         if node.level:
-            node.values = [
-                self._place_node(tree, child) if isinstance(child, Node) else child
-                for child in node.values
-            ]
+            children = []
+            for child in node.values:
+                children.append((yield from self.place(child)) if type(child) is Node else child)
+            node.hold_as(node.keys, children)
         elif node.loose:
             self._place_loose_pages(node)
         pointer = self._place_blob(node.encode(), node.born)
-        self._owned += pointer.runs
-        tree.nodes.keep(node, pointer)
+        self._space.own(pointer.runs)
+        self._nodes.keep(node, pointer)
+        yield
         return pointer
 
     def _place_loose_pages(self, leaf: Node) -> None:
@@ -91,34 +97,35 @@ class Force:
             data = b"".join(value[1:].ljust(PAGE, b"\0") for value in leaf.values[first:index])
             runs = self._allocate(index - first)
             writes = lay_out(data, runs)
-            self._owned += runs
-            self._writes += writes
+            self._space.own(runs)
+            self._stage(writes)
             for extent in extents_of(writes, leaf.born):
                 keys.append(page_key(file, page))
                 values.append(extent.pack())
                 page += extent.pages
-        leaf.keys, leaf.values = keys, values
-        leaf.reweigh()
+        leaf.hold_as(keys, values)
 
     def place_catalog(self, snapshots: list[Snapshot], prepared: list[Prepare]) -> Pointer:
         bitmap = self._space.bitmap
-        for chunk in sorted(bitmap.changed):
-            if old := bitmap.places.pop(chunk, None):
-                self._space.retire(old.runs)
-            if bits := bitmap.chunks[chunk]:
-                bitmap.places[chunk] = self._place_blob(bits.to_bytes(PAGE, "little"))
-        bitmap.changed.clear()
+        for old in bitmap.save(self._place_blob):
+            self._space.retire(old.runs)
         catalog = encode(Catalog(bitmap.places, snapshots, prepared))
         if (pages := blob_pages(len(catalog))) > _MAX_CATALOG_RUNS:
-            self._space.give_back(self._arena)
-            self._arena = self._space.take_few_runs(pages, _MAX_CATALOG_RUNS)[::-1]
+            self._refill_arena(pages)
+            if len(self._arena) > _MAX_CATALOG_RUNS:
+                self._space.pool.extend(pages)
+                self._refill_arena(pages)
         return self._place_blob(catalog)
+
+    def _refill_arena(self, pages: int) -> None:
+        for run in self._arena:
+            self._space.pool.add(*run)
+        self._arena = self._take(pages)
 
     def seal(self, root: Root) -> None:
         self.root = root
         self._space.give_back(self._arena)
         self.released = self._space.take_limbo()
-        self._pages.stage(self._writes)
 
     def run(self) -> None:
         """The blocking part, for any thread. The pages must be down before a root names them."""
@@ -136,13 +143,3 @@ class Force:
         self._pages.sync()
         write_root(self._pages, 0, with_generation(self.root, self.root.generation - 1))
         write_root(self._pages, 1, self.root)
-
-
-def _joined(runs: list[Run]) -> list[Run]:
-    joined: list[Run] = []
-    for start, count in runs:
-        if joined and sum(joined[-1]) == start:
-            joined[-1] = joined[-1][0], joined[-1][1] + count
-        else:
-            joined.append((start, count))
-    return joined

@@ -1,0 +1,1 @@
+"""Moves pages, so that files are contiguous and the page file is short."""

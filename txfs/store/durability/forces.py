@@ -1,0 +1,152 @@
+"""The root, and the forces that replace it. At most one force is under way."""
+
+import errno
+from typing import NamedTuple
+
+import msgspec
+
+from txfs.errors import TxfsError
+from txfs.store.btree import Tree
+from txfs.store.durability.commits import CommitQueue
+from txfs.store.durability.force import Force
+from txfs.store.layout import PAGE, ROOT_SLOTS, Pointer, blob_pages
+from txfs.store.node import Node, Nodes
+from txfs.store.root import Root, Snapshot, with_generation, write_root
+from txfs.store.runs import Run
+from txfs.store.safe import Safe
+from txfs.store.snapshots import Snapshots
+from txfs.store.space.budget import Budget
+from txfs.store.space.ledger import Retired, Space
+from txfs.store.space.promises import Promises
+from txfs.store.steps import Steps
+
+
+class NewSnapshot(NamedTuple):
+    name: bytes
+    identity: bytes
+    created_ns: int
+
+
+class Relocation(NamedTuple):
+    """The same contents in other pages. It is not logged, and takes effect as part of a force."""
+
+    root: Node
+    """Of the present tree."""
+    snapshots: dict[Snapshot, Node]
+    states: dict[bytes, Pointer]
+    """Of prepared transactions, by name."""
+    filled: list[Run]
+    """The private pages that hold the copies."""
+    vacated: list[Retired]
+    arena: list[Run]
+    """Private pages for all that the force writes."""
+
+
+class Forces:
+    def __init__(
+        self,
+        root: Root,
+        nodes: Nodes,
+        safe: Safe,
+        commits: CommitQueue,
+        space: Space,
+        budget: Budget,
+        snapshots: Snapshots,
+        promises: Promises,
+    ) -> None:
+        self.root = root
+        self._nodes = nodes
+        self._safe = safe
+        self._commits = commits
+        self._space = space
+        self._budget = budget
+        self._snapshots = snapshots
+        self._promises = promises
+        self.finished = 0
+        self.under_way = False
+        """It stays true if Ctrl-C leaves a force half done."""
+
+    def settle_roots(self, found: list[Root | None]) -> None:
+        """After recovery, makes both slots durable and alike.
+
+        Only the slot that was written last can be in doubt. The other stays whole meanwhile.
+        """
+        root = self.root
+        slot = found.index(root)
+        other = found[1 - slot]
+        if other:
+            write_root(self._nodes.pages, slot, root)
+        if not other or with_generation(other, root.generation) != root:
+            self.root = with_generation(root, root.generation + 1)
+            write_root(self._nodes.pages, 1 - slot, self.root)
+
+    def start(
+        self,
+        tree: Tree,
+        next_file: int,
+        snapshot: NewSnapshot | None,
+        relocation: Relocation | None,
+    ) -> Steps[Force]:
+        """Lays out a force of `tree`. Nothing may be committed between the steps."""
+        if self.under_way:
+            raise interrupted()
+        self.under_way = True
+        space = self._space
+        if relocation:
+            arena = relocation.arena
+        else:
+            # One allocation for the whole force keeps its writes contiguous where the file allows.
+            expected = self._budget.debt + 2 * blob_pages(PAGE)
+            arena = space.pool.take(min(expected, space.free.pages))
+        self._budget.settle()
+        force = Force(self._nodes, space, arena)
+        place = yield from force.place(relocation.root if relocation else tree.root)
+        if relocation:
+            yield from self._relocate(force, relocation)
+        yield from space.catch_up()
+        if snapshot:
+            self._snapshots.add([Snapshot(*snapshot, tree.number, place)])
+        if self.root.catalog:
+            space.retire(self.root.catalog.runs)
+        force.seal(
+            msgspec.structs.replace(
+                self.root,
+                generation=self.root.generation + ROOT_SLOTS,
+                number=tree.number,
+                next_file=next_file,
+                safe_size=self._safe.size,
+                safe_tail=self._safe.head,
+                tree=place,
+                catalog=force.place_catalog([*self._snapshots], [*self._promises.values()]),
+            )
+        )
+        return force
+
+    def _relocate(self, force: Force, relocation: Relocation) -> Steps[None]:
+        places = {}
+        for snapshot, root in relocation.snapshots.items():
+            places[snapshot] = yield from force.place(root)
+        self._space.own(relocation.filled)
+        self._space.disown(relocation.vacated)
+        yield from self._space.catch_up()
+        # From here on there is no step, so that nobody sees some trees moved and others not.
+        for snapshot, root in relocation.snapshots.items():
+            self._snapshots.move(snapshot, root, places[snapshot])
+        for name, state in relocation.states.items():
+            self._promises.move_state(name, state)
+
+    def finish(self, force: Force) -> None:
+        """Both of its roots are down."""
+        self.root = force.root
+        self._nodes.pages.unstage()
+        self._space.release(force.released)
+        self._safe.drop_before(self.root.safe_tail)
+        self._commits.reached(self.root.number)
+        self.finished += 1
+        self.under_way = False
+
+
+def interrupted() -> TxfsError:
+    return TxfsError(
+        errno.EINTR, "an earlier write to the store was interrupted; open the store again"
+    )

@@ -1,0 +1,150 @@
+"""The prepared transactions, and the room that is set aside so that each of them can commit.
+
+A commit needs room for what it adds, and for a new copy of every node that it changes. The first is
+known when it is prepared. The second is not: others may put so many keys between its keys that each
+ends up in a leaf of its own. So the room follows the tree. A transaction that changes the tree in
+`spots` separate spots is owed, on each level, a node for each spot, but for no more nodes than the
+level has. Whoever makes the tree larger has to leave that much free, or is refused.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import msgspec
+
+from txfs.errors import DamageError
+from txfs.store.btree import MAX_WEIGHT, Tree
+from txfs.store.draft import Draft
+from txfs.store.layout import (
+    BLOB_COPIES,
+    DATA_PREFIX,
+    Pointer,
+    blob_pages,
+    encode,
+    file_key,
+    key_file,
+)
+from txfs.store.records import Delete, Map, Prepare, Punch, Purge, Put, Ranges, WholePage
+from txfs.store.runs import Run
+from txfs.store.steps import Steps
+from txfs.text import show
+
+# A full node that gains a key splits, and each half can take as many pages as the whole did.
+_PER_LEAF = 2 * blob_pages(MAX_WEIGHT)
+_PER_BRANCH = 2 * (blob_pages(MAX_WEIGHT) + BLOB_COPIES)
+# Once others have changed the rest of a page, it may need a place of its own and a whole record.
+_PER_CHANGED_PAGE = 1 + BLOB_COPIES
+# For a new top of the tree, and for what an `add` or `append` finds at the end of its file.
+_SPARE_PAGES = 64
+_RECORDS_PER_STEP = 512
+
+
+class Promise(msgspec.Struct, frozen=True):
+    pages: int
+    spots: int
+
+    def record(self, name: bytes, state: Pointer, runs: list[Run]) -> Prepare:
+        return Prepare(name, state, runs, self.pages, self.spots)
+
+
+def promise_for(trial: Draft, base: Tree) -> Steps[Promise]:
+    """What a transaction needs, judging by a trial install of it on `base`."""
+    spots = changed_pages = logged = 0
+    file, is_new, next_page = -1, False, -1
+    for index, record in enumerate(trial.records, 1):
+        logged += len(encode(record))
+        if index % _RECORDS_PER_STEP == 0:
+            yield
+        if isinstance(record, Put | Delete):
+            of_file = key_file(record.key)
+        elif isinstance(record, Ranges | WholePage | Map | Punch | Purge):
+            of_file = record.file
+        else:
+            continue
+        if of_file != file:
+            # Nobody else can put a key into a new file, or between two with consecutive numbers.
+            follows = is_new and of_file == file + 1
+            file, next_page = of_file, -1
+            is_new = not base.floor(file_key(file) + b"\xff" * 9, file_key(file))
+            spots += is_new and not follows
+        if is_new:
+            continue
+        if isinstance(record, Ranges | WholePage | Map):
+            # Pages in a row have two ends. What lies between is replaced by what is counted below.
+            spots += 0 if record.page == next_page else 2
+            next_page = record.page + (record.pages if isinstance(record, Map) else 1)
+            changed_pages += not isinstance(record, Map)
+        else:
+            spots += 1 if isinstance(record, Put | Delete) else 2
+    # Twice, since what fills nodes now may only half fill them later.
+    pages = 2 * trial.tree.own_debt() + blob_pages(logged) + _PER_CHANGED_PAGE * changed_pages
+    return Promise(pages + _SPARE_PAGES if trial.records else 0, spots)
+
+
+def _owed(records: Iterable[Prepare], widths: list[int]) -> int:
+    pages = 0
+    for record in records:
+        # An older record does not count its spots. Each takes at least a key in its state.
+        spots = record.state.length // DATA_PREFIX if record.spots is None else record.spots
+        pages += record.promised + _PER_LEAF * min(spots, widths[0])
+        pages += _PER_BRANCH * sum(min(spots, width) for width in widths[1:])
+    return pages
+
+
+def _catalog_bytes(record: Prepare) -> int:
+    return 512 + 20 * (len(record.runs) + len(record.state.runs))
+
+
+class Promises(Mapping[bytes, Prepare]):
+    """By the transactions' names."""
+
+    def __init__(self) -> None:
+        self._records: dict[bytes, Prepare] = {}
+        self._widths: list[int] | None = None
+        self.pages = 0
+        """What is owed to all of them, in the tree that `follow` saw last."""
+        self.catalog_bytes = 0
+
+    def __getitem__(self, name: bytes) -> Prepare:
+        return self._records[name]
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def add(self, record: Prepare) -> None:
+        if record.name in self._records:
+            raise DamageError(f"the transaction {show(record.name)} is prepared twice")
+        self._records[record.name] = record
+        self.catalog_bytes += _catalog_bytes(record)
+        self._widths = None
+
+    def remove(self, name: bytes) -> Prepare:
+        if name not in self._records:
+            raise DamageError(f"the prepared transaction {show(name)} is missing")
+        self.catalog_bytes -= _catalog_bytes(self._records[name])
+        self._widths = None
+        return self._records.pop(name)
+
+    def move_state(self, name: bytes, state: Pointer) -> None:
+        old = self._records[name]
+        self._records[name] = msgspec.structs.replace(old, state=state)
+        self.catalog_bytes += _catalog_bytes(self._records[name]) - _catalog_bytes(old)
+
+    def follow(self, tree: Tree) -> None:
+        """To be called with each new version of the tree."""
+        if not self._records:
+            self.pages = 0
+        elif (widths := tree.widths()) != self._widths:
+            self.pages, self._widths = _owed(self._records.values(), widths), widths
+
+    def pages_after(self, draft: Draft) -> int:
+        """What will be owed once the draft is committed, the new records' entries included."""
+        if not self._records and not draft.prepared:
+            return 0
+        widths = draft.tree.widths()
+        pages = self.pages if widths == self._widths else _owed(self._records.values(), widths)
+        pages -= _owed([self._records[name] for name in draft.resolved], widths)
+        entries = sum(2 * blob_pages(_catalog_bytes(record)) for record in draft.prepared)
+        return pages + _owed(draft.prepared, widths) + entries

@@ -1,0 +1,38 @@
+"""Long work, written as a generator that yields after each millisecond or so.
+
+The same code then serves a mount, which answers requests between the steps, and a command that has
+the store to itself.
+"""
+
+from collections.abc import Generator
+from typing import TypeVar
+
+import trio
+
+T = TypeVar("T")
+Steps = Generator[None, None, T]
+
+_STEPS_PER_TURN = 4
+
+
+def at_once(steps: Steps[T]) -> T:
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+
+
+async def in_turns(steps: Steps[T]) -> T:
+    """Lets other tasks run between the steps. Work of very few steps involves no task switch."""
+    try:
+        while True:
+            for _ in range(_STEPS_PER_TURN):
+                next(steps)
+            await trio.lowlevel.checkpoint()
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    finally:
+        steps.close()
