@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tools.bench import commits, files, huge, large, memory, upkeep
+from tools.bench import commits, files, huge, large, memory, offline, space, stalls, upkeep
 from tools.bench.lab import Lab
 from tools.bench.results import Row
 
@@ -31,4 +31,14 @@ BENCHMARKS = {
     "overwriting": Benchmark(upkeep.overwriting, 1),
     "snapshot": Benchmark(large.snapshot, 5),
     "dump": Benchmark(large.dump, 3),
+    "giving-back": Benchmark(space.giving_back, 1),
+    "reuse": Benchmark(space.reuse, 1),
+    "within": Benchmark(space.within, 1),
+    "compact": Benchmark(space.compacted, 3),
+    "spilling": Benchmark(memory.spilling, 1),
+    "import-load": Benchmark(offline.filling, 1),
+    "wait-files": Benchmark(stalls.many_files, 1),
+    "wait-pages": Benchmark(stalls.many_pages, 1),
+    "wait-versions": Benchmark(stalls.old_versions, 1),
+    "wait-limits": Benchmark(stalls.limits, 1),
 }

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import txfs
-from tools.bench import host
+from tools.bench import host, reader
 from tools.bench.lab import BenchError, Lab, Process
 from tools.bench.sizes import GIB
 from txfs.client import protocol
@@ -186,6 +186,16 @@ class Txfs(Pyfuse):
 
     def counter(self, name: str) -> int:
         return int(txfs.status(self.path)["counters"][name])
+
+    def space(self, name: str) -> int:
+        return int(txfs.status(self.path)["space"][name])
+
+    def taken(self) -> int:
+        """The bytes that the host has allocated for the store."""
+        return sum(path.stat().st_blocks * 512 for path in host.files_in(self.backing))
+
+    def cpu_seconds(self) -> float:
+        return time.clock_gettime(reader.cpu_clock(self.daemon.pid))
 
     def memory(self, field: str) -> int:
         """The daemon's `VmRSS`, or its peak `VmHWM`, in bytes."""

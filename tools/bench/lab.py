@@ -87,13 +87,13 @@ class Lab:
         self.missing[peer] = f"sudo apt install {package}"
         return False
 
-    def start(self, *command: str | Path, log: Path) -> Process:
+    def start(self, *command: str | Path, log: Path, answers: bool = False) -> Process:
         """Starts a daemon, out of the reach of Ctrl-C so that `sweep` decides how it ends."""
         with open(log, "ab") as output:
             process = subprocess.Popen(
                 command,
                 stdin=subprocess.PIPE,
-                stdout=output,
+                stdout=subprocess.PIPE if answers else output,
                 stderr=output,
                 env=self.environment,
                 start_new_session=True,

@@ -1,24 +1,32 @@
 """The daemon's memory, against `cache_size` plus 200 MB and the stated costs."""
 
 import os
+import random
+from collections.abc import Callable
 
-from tools.bench import engine
+import txfs
+from tools.bench import engine, work
 from tools.bench.filesystems import Txfs, mounted
 from tools.bench.lab import Lab
 from tools.bench.results import Goal, Row
-from tools.bench.sizes import both, show_files
+from tools.bench.sizes import KIB, MIB, both, show_bytes, show_files
+from txfs.store.layout import PAGE
 from txfs.store.store import StoreOptions
 
 MB = 1_000_000
 BYTES_PER_INODE = 1000
 BYTES_PER_CHANGED_FILE = 4000
-_LIMIT = StoreOptions().cache_size + 200 * MB
+_BEYOND_CACHE = 200 * MB
+_DEFAULT_CACHE = StoreOptions().cache_size
+_SMALL_CACHE = 16 * MIB
+_VALUE = 60 * KIB
+_XATTRS_PER_FILE = 100
 # Fewer files than a leaf of the tree holds, so that every leaf passes through the cache.
 _STRIDE = 25
 
 
-def within_bound(name: str, allowance: int) -> Goal:
-    return Goal(name, None, "at most", (_LIMIT + allowance) / MB)
+def within_bound(name: str, allowance: int, cache_size: int = _DEFAULT_CACHE) -> Goal:
+    return Goal(name, None, "at most", (cache_size + _BEYOND_CACHE + allowance) / MB)
 
 
 def browsing(lab: Lab) -> list[Row]:
@@ -54,3 +62,55 @@ def browsing(lab: Lab) -> list[Row]:
         per_inode.note = f"From {few:,} to {many:,} inodes."
         mount.remove()
     return [peak, per_inode]
+
+
+def spilling(lab: Lab) -> list[Row]:
+    """Peak memory with a small cache, for each way in which a transaction can write much."""
+    ways: dict[str, Callable[[txfs.Transaction, int], None]] = {
+        "whole pages in random order": lambda tx, _: work.fragment(tx.path / "big", every=1),
+        "most of each page": _parts_of_pages,
+        "through a mapping": lambda tx, _: work.store_through_mapping(tx.path / "big"),
+        "by `append`": _appends,
+        "xattrs": _xattrs,
+    }
+    sizes = both(lab.sizes.spilled_bytes)
+    rows = {
+        way: Row(
+            f"Peak memory with `cache_size=16M` and a transaction that writes {way}",
+            "MB",
+            [within_bound(show_bytes(size), 0, _SMALL_CACHE) for size in sizes],
+        )
+        for way in ways
+    }
+    for size in lab.turns(sizes):
+        # What an earlier way has left in the daemon's memory counts against the later ones.
+        mount = mounted(Txfs(lab, f"cache_size={_SMALL_CACHE}"))
+        work.write_big_file(mount.path / "big", work.blocks(size))
+        for way, write in ways.items():
+            mount.reset_peak()
+            with txfs.transaction(mount.path) as tx:
+                write(tx, size)
+            mount.settle()
+            rows[way].add(show_bytes(size), mount.memory("VmHWM") / MB)
+        mount.remove()
+    return list(rows.values())
+
+
+def _parts_of_pages(tx: txfs.Transaction, size: int) -> None:
+    data = work.payloads(PAGE - 2)
+    with open(tx.path / "big", "r+b", buffering=0) as file:
+        for offset in range(0, size - PAGE, PAGE):
+            os.pwrite(file.fileno(), next(data), offset + 1)
+
+
+def _appends(tx: txfs.Transaction, size: int) -> None:
+    line = random.Random(0).randbytes(_VALUE // 2).hex()
+    for _ in range(size // _VALUE):
+        tx.append("log", line)
+
+
+def _xattrs(tx: txfs.Transaction, size: int) -> None:
+    value = random.Random(0).randbytes(_VALUE)
+    for number in range(size // _VALUE):
+        (path := tx.path / f"labelled{number // _XATTRS_PER_FILE}").touch()
+        os.setxattr(path, f"user.{number}", value)

@@ -23,6 +23,14 @@ class Sizes:
     transaction_files: int
     safe_commits: int
     overwritten_bytes: int
+    request_files: int
+    request_bytes: int
+    """With `request_files`: what one long request handles."""
+    overtaking_commits: int
+    spilled_bytes: int
+    freed_bytes: int
+    grace_seconds: float
+    """How long a store has to give freed space back."""
 
 
 FULL = Sizes(
@@ -37,6 +45,12 @@ FULL = Sizes(
     transaction_files=100_000,
     safe_commits=500,
     overwritten_bytes=480 * MIB,
+    request_files=40_000,
+    request_bytes=256 * MIB,
+    overtaking_commits=20_000,
+    spilled_bytes=320 * MIB,
+    freed_bytes=2000 * MIB,
+    grace_seconds=10,
 )
 QUICK = Sizes(
     name="quick",
@@ -50,6 +64,12 @@ QUICK = Sizes(
     transaction_files=5_000,
     safe_commits=100,
     overwritten_bytes=40 * MIB,
+    request_files=5_000,
+    request_bytes=40 * MIB,
+    overtaking_commits=2_000,
+    spilled_bytes=40 * MIB,
+    freed_bytes=200 * MIB,
+    grace_seconds=10,
 )
 TINY = Sizes(
     name="tiny",
@@ -63,6 +83,12 @@ TINY = Sizes(
     transaction_files=100,
     safe_commits=20,
     overwritten_bytes=10 * MIB,
+    request_files=50,
+    request_bytes=MIB,
+    overtaking_commits=50,
+    spilled_bytes=MIB,
+    freed_bytes=MIB,
+    grace_seconds=0.02,
 )
 
 
