@@ -6,15 +6,19 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
 from tests.support.mounts import CHECKOUT, PATIENCE, environment, mount_points, wait_until
-from tools.bench import chart, report
+from tools.bench import chart, lab, report
+from tools.bench.bystander import Bystander, Waits
 from tools.bench.catalog import BENCHMARKS
+from tools.bench.filesystems import Txfs, mounted
 from tools.bench.results import Goal, Result, Row
+from tools.bench.sizes import TINY
 
 SVG = "{http://www.w3.org/2000/svg}"
 LONG = 400
@@ -76,7 +80,7 @@ def test_every_benchmark_reports_its_figures(place):
 
 def test_partial_runs_accumulate_in_the_page(scratch, place):
     page = Path(shutil.copy(CHECKOUT / "docs" / "benchmarks.md", scratch))
-    method = page.read_text().partition("<!-- end results -->")[2]
+    method = page.read_text().partition("<!-- end overview -->")[2].partition("<!-- begin")[0]
     results = "--results", scratch / "results.json"
     bench(place, "--only", "batching", "--rounds", "2", *results)
     bench(place, "--only", "recovery", *results, "--write-docs", scratch)
@@ -85,11 +89,38 @@ def test_partial_runs_accumulate_in_the_page(scratch, place):
     assert "`python -m tools.bench --tiny --rounds 2`" in text
     assert "Not run: commit, small-files" in text
     assert str(scratch) not in text
-    assert method and text.endswith(method)
+    assert method and method in text
     labels = [label.text for label in ElementTree.parse(scratch / "benchmarks.svg").iter()]
     assert "16 committers / 1 committer" in labels
     bench(place, "--no-run", *results, "--write-docs", scratch)
     assert page.read_text() == text
+
+
+def test_the_overview_shows_the_weakest_result_of_each_benchmark():
+    rate = Row("Rate", "MiB/s", [Goal("ours", None, "at least", 100)])
+    wait = Row("Wait", "ms", [Goal("ours", None, "at most", 100), Goal("other")])
+    for row, name, value in (rate, "ours", 90), (wait, "ours", 50), (wait, "other", 900):
+        row.add(name, value)
+        row.judge()
+    results = [
+        Result(name, "full", "command", "hardware", 1, rows=rows)
+        for name, rows in (("both", [wait, rate]), ("one", [wait]))
+    ]
+    assert report.overview(results, []).splitlines()[2:4] == [
+        "| `both` | **1 of 2** | Rate (ours) | 90 MiB/s | at least 100 MiB/s |",
+        "| `one` | 1 of 1 | Wait (ours) | 50 ms | at most 100 ms |",
+    ]
+
+
+def test_the_bystander_sees_a_stall_of_the_daemon(place):
+    with lab.opened(place, TINY, None) as opened, opened.session(1):
+        mount, waits = mounted(Txfs(opened)), Waits()
+        with Bystander(mount, waits).watching("a stop", "one"):
+            mount.daemon.send_signal(signal.SIGSTOP)
+            time.sleep(0.5)
+            mount.daemon.send_signal(signal.SIGCONT)
+    series = waits.rows["a stop"].series
+    assert 0 < series["one"].median < 250 < series["one, on the clock"].median
 
 
 def test_kept_stores_are_reused_and_never_changed(scratch, place):
@@ -145,7 +176,7 @@ def test_medians_are_judged_and_misses_are_shown(goal, value, verdict):
     row.judge()
     assert (goal.value, goal.verdict) == (value, verdict)
     results = [Result("name", "full", "command", "hardware", 3, rows=[row])]
-    table = report.markdown(results, [])
+    table = report.figures(results)
     assert "ours: 2 ms (1 to 90)" in table
     assert ("**missed**" in table) == (verdict == "missed")
     drawing = ElementTree.fromstring(chart.draw(results))

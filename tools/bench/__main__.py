@@ -46,7 +46,7 @@ def _parse() -> argparse.Namespace:
         nargs="?",
         const=lab.CHECKOUT / "docs",
         metavar="DIR",
-        help="rewrite the table of benchmarks.md and draw benchmarks.svg, in docs/ or DIR",
+        help="rewrite the tables of benchmarks.md and draw benchmarks.svg, in docs/ or DIR",
     )
     parser.set_defaults(sizes=sizes.FULL, scratch=Path("/var/tmp"))
     arguments = parser.parse_args()
@@ -88,7 +88,7 @@ def _in_order(known: dict[str, Result]) -> list[Result]:
 def _run(arguments: argparse.Namespace) -> int:
     known = results.load(arguments.results) if arguments.results else {}
     if arguments.write_docs:
-        manual.around_table(arguments.write_docs)  # Fail now, not after the measuring.
+        manual.read(arguments.write_docs)  # Fail now, not after the measuring.
     names = [name for name in BENCHMARKS if name in (arguments.only or BENCHMARKS)]
     shown = []
     with lab.opened(arguments.scratch, arguments.sizes, arguments.keep_stores) as place:
@@ -116,7 +116,7 @@ def main() -> int:
     arguments = _parse()
     if arguments.list:
         for name, benchmark in BENCHMARKS.items():
-            print(f"{name:<13} rounds: {benchmark.rounds}  {benchmark.measure.__doc__}")
+            print(f"{name:<14} rounds: {benchmark.rounds}  {benchmark.measure.__doc__}")
         return 0
     # Every way to stop becomes Ctrl-C, which trio knows how to deliver.
     signal.signal(signal.SIGINT, signal.default_int_handler)

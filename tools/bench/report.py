@@ -1,5 +1,6 @@
 """Results as text, for the terminal and for docs/benchmarks.md."""
 
+import math
 import statistics
 from collections import Counter
 
@@ -72,18 +73,48 @@ def text(result: Result) -> str:
     return "\n".join(line.rstrip() for line in [*lines, *_remarks(result)]) + "\n"
 
 
-def markdown(results: list[Result], absent: list[str]) -> str:
+def overview(results: list[Result], absent: list[str]) -> str:
+    """One line for each benchmark, and where the figures come from."""
     runs: dict[tuple[str, str], list[str]] = {}
     for result in results:
         runs.setdefault((result.command, result.hardware), []).append(result.name)
-    lines = [tally(results), ""]
+    lines = ["| Benchmark | Targets met | Weakest result | Measured | Target |", "|---" * 5 + "|"]
+    lines += [*filter(None, map(_overview_line, results)), "", tally(results), ""]
     for (command, hardware), names in runs.items():
         which = f", for {', '.join(names)}" if len(runs) > 1 else ""
         lines.append(f"- Measured with `{command}` on {hardware}{which}.")
     if absent:
         lines.append(f"- Not run: {', '.join(absent)}.")
     lines += [f"- {result.name}: {remark}." for result in results for remark in _remarks(result)]
-    lines += ["", "![Each result against its target](benchmarks.svg)", ""]
+    return "\n".join(lines) + "\n"
+
+
+def _overview_line(result: Result) -> str | None:
+    judged = [
+        (row, goal)
+        for row in result.rows
+        for goal in row.goals
+        if goal.verdict in ("met", "missed")
+    ]
+    if not judged:
+        return None
+    met = sum(goal.verdict == "met" for _, goal in judged)
+    score = f"{met} of {len(judged)}" if met == len(judged) else f"**{met} of {len(judged)}**"
+    row, goal = max(judged, key=lambda pair: _shortfall(pair[1]))
+    cells = f"`{result.name}`", score, f"{row.title} ({compared(goal)})", _found(row, goal)
+    return f"| {' | '.join(cells)} | {target(row, goal)} |"
+
+
+def _shortfall(goal: Goal) -> float:
+    """Above 1 for a miss: the factor by which the result is worse than its target."""
+    value = goal.value or 0
+    if goal.bound == "at most":
+        return value / goal.target
+    return goal.target / value if value else math.inf
+
+
+def figures(results: list[Result]) -> str:
+    lines = ["![Each result against its target](benchmarks.svg)", ""]
     lines += ["| Work | Median (least to most) | Against the target |", "|---|---|---|"]
     lines += [_table_line(result, row) for result in results for row in result.rows]
     return "\n".join(lines) + "\n"
