@@ -239,6 +239,8 @@ def test_a_stream_from_another_writer_loads():
         {"extra": [Item(keys.key(2, keys.XATTR, b"user.\0"), b"\1")]},
         {"extra": [Pages(2, 0, b"beyond its end")]},
         {"extra": [Pages(3, 0, b"of no file")]},
+        {"acl": b"odd"},
+        {"default_acl": b"of a file"},
         {"unnamed": True},
         {"extra": [Item(keys.key(2, keys.XATTR, acls.ACCESS_NAME), b"\1")]},
         {"next_file": (1 << 40) - 1},

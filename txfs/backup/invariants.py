@@ -37,6 +37,8 @@ class Invariants:
         if not _inode_is_sound(inode):
             yield "has a malformed inode"
             return
+        if not acls.is_sound(inode):
+            yield "has a malformed access control list"
         if bool(inode.links) == bool(tree.get(keys.orphan_key(file))):
             yield "is marked as deleted though it has a name, or has neither the mark nor a name"
         if inode.is_directory and inode.links:
