@@ -98,6 +98,8 @@ def _of_items(tree: Tree, file: int, inode: Inode) -> Iterator[str]:
     entries = inode.size if inode.is_directory else 0
     if (counts[keys.ENTRY], subdirectories) != (entries, inode.subdirectories):
         yield "miscounts its entries"
+    if not inode.links:
+        return  # A large deleted file is purged over several commits, and its inode goes last.
     if counts[keys.TARGET] != stat.S_ISLNK(inode.mode):
         yield "has a link target that does not fit its type"
     if pages != inode.pages or end > (pages_for(inode.size) if stat.S_ISREG(inode.mode) else 0):
