@@ -127,17 +127,14 @@ def test_timeout_frees_the_locks_of_a_holder_and_ends_a_wait(either):
 def test_kept_versions_are_bounded_and_the_oldest_reader_pays(make_mount):
     mount = make_mount("cache_size=1M")
     fill(mount.path, f="0")
-    oldest, snapshot, kept = mount.begin("oldest"), mount.begin("--read-only"), []
+    oldest, snapshot = mount.begin("oldest"), mount.begin("--read-only")
     assert (oldest / "f").read_text() == "0"
-    for number in range(1, 61):
-        if number == 20:
-            younger = mount.begin()
-            assert (younger / "f").read_text() == "19"
-        mount.ctl(f"commit_files put f {number}")
-        kept.append(counter(mount, "kept_versions"))
-        if len(kept) > 1 and kept[-1] <= kept[-2]:
-            break
-    assert 20 < max(kept) <= (1 << 20) // 4 // 8192 and kept[-1] == len(kept) - 19
+    mount.ctl("commit_files put f 19")
+    for batch in range(20):  # Each new name is a lock that has to be kept.
+        mount.ctl("commit_files " + " ".join(f"put {batch}-{name} x" for name in range(50)))
+    younger = mount.begin()
+    assert (younger / "f").read_text() == "19"
+    mount.ctl("commit_files put f 20")
     wait_until(lambda: mount.transactions()["oldest"]["state"] == "doomed")
     with pytest.raises(OSError, match="too many old versions") as refused:
         mount.commit(oldest)

@@ -9,7 +9,6 @@ from trio.testing import wait_all_tasks_blocked
 from tests.txn.engine import running, simulated
 from tools.history.memory import MemoryDisk
 from txfs.errors import ConflictError
-from txfs.txn.locktable import FileLocks
 
 
 @simulated
@@ -104,22 +103,20 @@ async def test_a_prepared_transaction_keeps_its_changes_and_locks_over_a_crash(c
 
 
 @simulated
-async def test_a_commit_does_not_visit_the_versions_kept_before_it_began(monkeypatch):
-    visited, holders = [], FileLocks.holders
-
-    def counted(*arguments):
-        visited.append(len(found := holders(*arguments)))
-        return found
-
-    monkeypatch.setattr(FileLocks, "holders", counted)
+async def test_versions_are_kept_apart_only_while_someone_can_tell_them_apart():
     async with running() as engine:
         await engine.put(f=b"0", g=b"0")
-        reader = engine.begin()
-        await engine.read(b"f", reader)
+        readers = []
         for number in range(1, 201):
+            readers.append(engine.begin())
+            await engine.read(b"f", readers[-1])
             await engine.put(f=b"%d" % number, g=b"%d" % number)
-        assert len(engine.manager.kept) == 200 and max(visited) < 50
-        assert await engine.read(b"g", reader) == b"0"
+        assert len(engine.manager.kept) == 200
+        for number, reader in enumerate(readers):
+            assert await engine.read(b"g", reader) == b"%d" % number
+        for reader in readers[1:]:
+            await engine.manager.abort(reader)
+        assert len(engine.manager.kept) == 1
         with pytest.raises(ConflictError):
-            await engine.edit(reader).put(b"g", b"lost")
+            await engine.edit(readers[0]).put(b"g", b"lost")
         assert not engine.manager.kept and not engine.manager.locks.files

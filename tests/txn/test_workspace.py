@@ -6,9 +6,11 @@ import pytest
 
 from tools.history.memory import MemoryDisk
 from txfs.store import pagetable
-from txfs.store.layout import PAGE
+from txfs.store.layout import EXTENT, PAGE, value_pages
 from txfs.store.recovery import open_store
 from txfs.store.store import StoreOptions
+from txfs.txn.changes import PATCH
+from txfs.txn.chores import do_all
 from txfs.txn.workspace import Workspace
 
 FILE = 5
@@ -30,7 +32,7 @@ def test_copies_agree_with_a_byte_string(seed):
     for _ in range(10):
         workspace, model, marks = Workspace(store), committed, []
         private = store.space.total - store.space.free.pages
-        for _ in range(draw.randint(1, 25)):
+        for _ in range(draw.randint(1, 40)):
             choice, offset = draw.random(), near_an_edge(draw, draw.choice([2, 6, 24]))
             if choice < 0.15:
                 high = min(len(model), offset + draw.choice([1, 300, PAGE, 3 * PAGE + 5]))
@@ -45,25 +47,39 @@ def test_copies_agree_with_a_byte_string(seed):
                 if offset < len(model):
                     workspace.cut(FILE, offset)
                 model = model[:offset].ljust(offset, b"\0")
-            elif choice < 0.85:
+            elif choice < 0.82:
                 workspace.spill()
-            elif choice < 0.92:
+            elif choice < 0.9:
                 marks.append((workspace.mark(), model))
             elif marks:
-                marked, model = draw.choice(marks)
-                workspace.return_to(marked)
+                index = draw.randrange(len(marks))
+                if choice < 0.95:
+                    workspace.return_to(marks[index][0])
+                    model, index = marks[index][1], slice(index + 1, None)
+                else:
+                    index = slice(index, index + 1)
+                for mark, _ in marks[index]:
+                    workspace.unmark(mark)
+                del marks[index]
+            for mark, earlier in marks:
+                assert mark.changes.read(FILE, 0, len(earlier), original) == earlier
+            if not marks:
+                used = store.space.total - store.space.free.pages - private
+                values = [value for _, value in pagetable.entries(workspace.changes.tree, FILE)]
+                assert used == sum(value_pages(value) for value in values if value[0] == EXTENT)
+                patches = [len(value) + 200 for value in values if value[0] == PATCH]
+                assert workspace.fragment_bytes == sum(patches)
             assert workspace.changes.read(FILE, 0, len(model), original) == model
             part = model[offset : offset + draw.choice([3, PAGE])]
             assert workspace.changes.read(FILE, offset, len(part), original) == part
         if draw.random() < 0.2:
-            workspace.discard()
+            do_all(workspace.discard())
             assert store.space.total - store.space.free.pages == private
         else:
             draft = store.draft()
-            list(workspace.install_pages(draft, FILE, False))
+            list(workspace.changes.install_pages(draft, FILE, False))
             store.commit(draft)
-            workspace.hand_over([(extent.start, extent.pages) for extent in draft.mapped])
-            workspace.discard()
+            do_all(workspace.discard(draft.mapped))
             store.force()
             committed = model
         assert original(0, 48 * PAGE) == committed.ljust(48 * PAGE, b"\0")

@@ -27,7 +27,9 @@ Read = Callable[[int, int], bytes]
 def _sum(read: Read, size: int, amount: int, longest: int) -> bytes:
     match = _INTEGER.fullmatch(read(0, size)) if size <= longest else None
     if not match:
-        raise TxfsError(errno.EINVAL, "the file does not hold a decimal integer")
+        raise TxfsError(
+            errno.EINVAL, "the file does not hold a decimal integer; write one to it, or empty it"
+        )
     return b"%d\n" % (int(match[1] or 0) + amount)
 
 
@@ -41,7 +43,12 @@ def outcome(reader: Overlay, file: int, delta: Delta, read: Read, size: int) -> 
 
 def _must_be_direct(tx: Transaction, file: int, delta: Delta, mode: int) -> bool:
     other_kind = delta.appended > 0 if mode == ADD else delta.added is not None
-    return other_kind or tx.holds(file, LENGTH, READ) or delta.appended > _MAX_PENDING_BYTES
+    return other_kind or tx.holds(file, LENGTH, READ) or (mode == APPEND and _is_full(tx, delta))
+
+
+def _is_full(tx: Transaction, delta: Delta) -> bool:
+    """What waits to be appended stays in memory. An ordinary write can spill."""
+    return delta.appended > _MAX_PENDING_BYTES or not tx.may_hold_fragments()
 
 
 def check_amount(amount: int) -> None:
@@ -76,13 +83,13 @@ def append(tx: Transaction, file: int, data: bytes) -> None:
     if inodes.peek(tx, file).size + delta.appended + len(data) > inodes.MAX_SIZE // 2:
         raise TxfsError(errno.EFBIG)
     if data:
-        tx.workspace.put(keys.key(file, keys.APPENDED, delta.appended.to_bytes(8)), data)
+        tx.workspace.put_pending(keys.key(file, keys.APPENDED, delta.appended.to_bytes(8)), data)
         delta.appended += len(data)
         _record(tx, file, delta, direct)
 
 
 def _record(tx: Transaction, file: int, delta: Delta, direct: bool) -> None:
-    tx.grows = tx.commutes = True
+    tx.note_pending()
     inodes.save(tx, file, delta.modified())
     if direct:
         settle(tx, file)
@@ -96,15 +103,14 @@ def settle(tx: Transaction, file: int) -> None:
     tx.lock(file, LENGTH, WRITE)
     if delta.added is not None:
         tx.lock(file, DATA, WRITE)
-    steps, size, peek = tx.workspace.steps, inodes.peek(tx, file).size, tx.unlocked()
+    size, peek = inodes.peek(tx, file).size, tx.unlocked()
     offset, data = outcome(tx, file, delta, partial(peek.read, file), size)
-    if offset < size:
-        tx.workspace.cut(file, offset)
-    tx.workspace.write(file, offset, data, offset)
-    for key, _ in list(tx.changes().tree.scan(*keys.kind_range(file, keys.APPENDED))):
-        tx.workspace.forget(key)
-    delta.added, delta.appended, delta.size = None, 0, offset + len(data)
-    delta.pages += pages_for(len(data)) + 1
-    inodes.save(tx, file, delta)
-    # Nothing that the transaction can see has changed, so the operation around this may still wait.
-    tx.workspace.steps = steps
+    # The transaction sees the same afterwards, so the operation around this may still wait.
+    with tx.workspace.rearranging():
+        if offset < size:
+            tx.workspace.cut(file, offset)
+        tx.workspace.write(file, offset, data, offset)
+        tx.workspace.forget_pending(*keys.kind_range(file, keys.APPENDED))
+        delta.added, delta.appended, delta.size = None, 0, offset + len(data)
+        delta.pages += pages_for(len(data)) + 1
+        inodes.save(tx, file, delta)

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 _DELAY = 0.05
 _BATCH = 128
+_MOST_ITEMS = 512
 
 
 class Orphans:
@@ -68,13 +69,18 @@ class Orphans:
             await trio.lowlevel.checkpoint()
 
     def _purge(self, files: list[int]) -> None:
-        draft = self._store.draft()
+        """Removes a bounded number of items in one commit. The files that are left stay due."""
+        draft, room, left = self._store.draft(), _MOST_ITEMS, []
         for file in files:
-            # The install that named it may have failed, or only been a trial.
-            if draft.tree.get(keys.orphan_key(file)):
-                draft.purge(file)
+            # It may have been given a name, or the install that listed it was only a trial.
+            if not draft.tree.get(keys.orphan_key(file)):
+                continue
+            if room > 1 and (room := room - draft.purge_some(file, room)):
                 draft.delete(keys.orphan_key(file))
+            else:
+                left.append(file)
         if draft.records:
             self._store.commit(draft, shrinks=True)
             self._writer.committed()
-        self._all.difference_update(files)
+        self._all -= set(files).difference(left)
+        self._due.update(left)

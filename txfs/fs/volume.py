@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 import trio
 
 from txfs.errors import TxfsError
-from txfs.fs import keys
+from txfs.fs import keys, subtree
 from txfs.fs.access import Caller
 from txfs.fs.inodes import Inode
 from txfs.fs.install import install
@@ -19,6 +19,7 @@ from txfs.store.draft import Draft
 from txfs.store.layout import encode
 from txfs.store.store import NewSnapshot, Store
 from txfs.store.writer import RunBlocking, Writer
+from txfs.txn.kept import Pin
 from txfs.txn.locker import Request
 from txfs.txn.manager import Manager
 from txfs.txn.transaction import Transaction
@@ -78,6 +79,9 @@ class Volume:
                 continue
         return None
 
+    async def narrow(self, tx: Transaction, path: bytes) -> Pin:
+        return await subtree.pin(tx, path)
+
     async def reclaim(self) -> None:
         await self.orphans.reclaim()
 
@@ -88,9 +92,7 @@ class Volume:
         await self.writer.force(NewSnapshot(name, os.urandom(16), time.time_ns()))
 
     async def delete_snapshot(self, name: bytes) -> None:
-        await self.writer.wait_ready()
-        self.store.delete_snapshot(self.store.snapshot(name))
-        await self.writer.force()
+        await self.writer.delete_snapshot(self.store.snapshot(name))
 
 
 def _make_root(store: Store) -> None:

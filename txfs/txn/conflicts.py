@@ -7,12 +7,35 @@ from txfs.text import decode, show
 from txfs.txn.atoms import DATA, EVERYTHING, LENGTH, UPDATE, WRITE
 from txfs.txn.locker import Claim, Locker
 
+_AGAIN = "nothing was committed, so run this transaction again"
+DEADLOCK = f"deadlock, as each of the two needs something that the other has used; {_AGAIN}"
+OVERTAKEN = (
+    "it has committed, and this transaction had already read data from before that commit; "
+    + _AGAIN
+)
+OUTRANKED = f"it is older and has lost a conflict before, so it goes first; {_AGAIN}"
+TOO_MANY_VERSIONS = (
+    "conflict: too many old versions had to be kept for this transaction while others went on "
+    "committing; run it again, or use --read-only or a larger cache_size"
+)
 
-def conflict(loser: Locker, winner: Locker, path: bytes | None, why: str) -> ConflictError:
+
+def timed_out(seconds: float) -> str:
+    return (
+        f"timed out after waiting {seconds:.3g} s for it to commit or abort; {_AGAIN} "
+        "once that one has ended"
+    )
+
+
+def conflict(
+    loser: Locker, winner: Locker, file: int, path: bytes | None, why: str
+) -> ConflictError:
     """Only root learns the names of other users' transactions."""
-    name = winner.name if loser.uid in (0, winner.uid) else None
-    rival = "another user's transaction" if winner.name else "a write outside any transaction"
+    author = winner.author_in(file)
+    name = author.name if loser.uid in (0, author.uid) else None
+    rival = "another user's transaction" if author.name else "a write outside any transaction"
     rival = f"transaction {show(name)}" if name else rival
+    rival += " (or a later commit)" if author.among_others else ""
     where = f" on {show(path)}" if path else ""
     return ConflictError(
         f"conflict{where} with {rival}: {why}",

@@ -29,6 +29,9 @@ class Erasures:
         """A copy to go on with. This one must not be changed afterwards."""
         return Erasures(self._nodes, self._tree and self._tree.fork())
 
+    def trees(self) -> list[Tree]:
+        return [self._tree] if self._tree else []
+
     def __iter__(self) -> Iterator[tuple[int, int, int]]:
         """Each range with its file."""
         for key, value in self._tree.scan(*ALL_KEYS) if self._tree else ():

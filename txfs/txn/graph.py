@@ -6,9 +6,11 @@ An edge says which of two transactions comes first in the serial order. The grap
    this active transaction precede that one?", and each vertex keeps the answers in `ahead`.
 2. A settled (committed or prepared) vertex with nothing ahead can never be part of a cycle. It
    leaves the graph.
-3. `_tail` follows every settled vertex, and a transaction begins after it. That makes the order
-   strict: nobody misses a commit that finished before they began.
+3. Whoever is ahead of any settled vertex is ahead of `_tail`, and a transaction begins after that.
+   This makes the order strict: nobody misses a commit that finished before they began.
 """
+
+import itertools
 
 
 class Vertex:
@@ -28,6 +30,8 @@ class Vertex:
 class Graph:
     def __init__(self) -> None:
         self._tail: Vertex | None = None
+        self._barriers: dict[Vertex, None] = {}
+        """The vertices that only stand for an order, oldest first."""
 
     def begin(self, vertex: Vertex) -> None:
         if self._tail:
@@ -57,6 +61,7 @@ class Graph:
                 barrier.active = False
                 self.order(self._tail, barrier)
                 self.order(vertex, barrier)
+                self._barriers[barrier] = None
                 vertex = barrier
             self._tail = vertex
         return gone
@@ -71,25 +76,33 @@ class Graph:
             _recompute(behind)
         return self._prune(behind)
 
-    def can_absorb(self, into: Vertex, vertex: Vertex) -> bool:
-        """Whether nothing can come between the newest settled vertex and this active one."""
-        return into is self._tail and into.successors == {vertex}
+    def tie(self, one: Vertex, other: Vertex) -> None:
+        """Two settled vertices with the same `ahead` will have the same from now on.
 
-    def absorb(self, into: Vertex, vertex: Vertex) -> None:
-        """Settles `vertex` as part of `into`."""
-        predecessors, successors = vertex.predecessors - {into}, list(vertex.successors)
-        _detach_from_ahead(vertex)
-        vertex.active = False
-        _unlink(vertex)
-        for predecessor in predecessors:
-            self.order(predecessor, into)
-        for successor in successors:
-            self.order(into, successor)
+        With an edge from each vertex ahead, neither loses one when another transaction aborts. And
+        whatever either gains later comes through one of those vertices.
+        """
+        for vertex in (one, other):
+            for first in vertex.ahead - vertex.predecessors:
+                first.successors.add(vertex)
+                vertex.predecessors.add(first)
+
+    def dissolve(self, vertex: Vertex, twin: Vertex) -> None:
+        """Takes out a vertex that is tied to `twin`. Every order that held through it stays."""
+        if self._tail is vertex:
+            self._tail = twin
+        _bypass(vertex, vertex.ahead)
+        # Each commit can add a barrier. They must not pile up where the commits do not.
+        for barrier in list(itertools.islice(self._barriers, 2)):
+            if barrier is not self._tail:
+                del self._barriers[barrier]
+                _bypass(barrier, barrier.predecessors)
 
     def _prune(self, candidates: list[Vertex]) -> list[Vertex]:
         gone = [vertex for vertex in candidates if not vertex.active and not vertex.ahead]
         for vertex in gone:
             _unlink(vertex)
+            self._barriers.pop(vertex, None)
             if vertex is self._tail:
                 self._tail = None
         return gone
@@ -105,6 +118,14 @@ def _detach_from_ahead(vertex: Vertex) -> list[Vertex]:
             behind.append(other)
             pending += other.successors
     return behind
+
+
+def _bypass(vertex: Vertex, firsts: set[Vertex]) -> None:
+    for successor in vertex.successors:
+        for first in firsts - successor.predecessors:
+            first.successors.add(successor)
+            successor.predecessors.add(first)
+    _unlink(vertex)
 
 
 def _unlink(vertex: Vertex) -> None:

@@ -6,22 +6,27 @@ from dataclasses import dataclass, field
 
 from txfs.store.btree import Tree
 from txfs.txn.graph import Vertex
-from txfs.txn.locktable import Holding
+from txfs.txn.locktable import Author, Holding
 
 Claim = tuple[int, int, int, int]
 """A file, a range and a mode."""
 
 
 class Locker(Vertex):
-    """A transaction as the lock manager sees it. It stays after a commit that has predecessors."""
+    """A transaction as the lock manager sees it, and whose times and locks only that changes.
+
+    After a commit that has predecessors it stays, as a keeper of old versions.
+    """
 
     __slots__ = (
         "age",
         "before",
         "began",
         "claims",
+        "commits",
         "committed",
         "holdings",
+        "memory",
         "name",
         "seasoned",
         "settled",
@@ -41,7 +46,11 @@ class Locker(Vertex):
         self.settled = 0
         self.committed = 0
         """When it committed, if its locks were kept. These three times are on one clock."""
+        self.commits = (0, 0)
+        """For a keeper: how many commits had changed the store before it, and how many after."""
         self.holdings: dict[int, Holding] = {}
+        self.memory = 0
+        """Roughly what its locks take."""
         self.claims: list[Claim] | None = None if name else []
         """A plain operation runs without a break, so its locks are checked but only noted here."""
         self.waited_for: set[int] = set()
@@ -49,8 +58,21 @@ class Locker(Vertex):
         self.before: Tree | None = None
         """The store just before this commit, which holds the old versions of what it wrote."""
 
+    def inherit_age(self, attempt: "Locker") -> None:
+        self.age, self.seasoned = attempt.age, True
+
+    def stop_waiting_for(self, writers: list["Locker"]) -> None:
+        self.waited_for.update(writer.began for writer in writers)
+
+    def read_before_at(self, tree: Tree | None) -> None:
+        self.before = tree
+
+    def author_in(self, file: int) -> Author:
+        holding = self.holdings.get(file)
+        return (holding and holding.author) or Author(self.name, self.uid)
+
     def contemporaries(self, committed: Reversible["Locker"]) -> Iterator["Locker"]:
-        """Of commits in their order, those since this began, newest first. It follows the rest."""
+        """Of commits in their order, those made since this began, newest first."""
         return itertools.takewhile(lambda other: other.committed > self.began, reversed(committed))
 
 

@@ -11,10 +11,12 @@ dependence graph. Beyond the paper:
   length before it writes, and ordering that read first would doom nearly every second writer.
 - A write fails if a reader of those atoms is already the writer's successor.
 - A prepared writer takes no new predecessors. Otherwise it could pin versions for ever.
+- Neighbouring commits that the same transactions precede are merged into one keeper. Nobody can
+  read the versions between them.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from txfs.txn.atoms import (
     ANY,
@@ -24,15 +26,17 @@ from txfs.txn.atoms import (
     DATA,
     EVERYTHING,
     EXCLUDING,
+    IMPLIED_BY,
     LENGTH,
     NAMES,
     READ,
     WRITE,
     Span,
 )
+from txfs.txn.chores import SmallSteps, do_all
 from txfs.txn.graph import Graph, Vertex
 from txfs.txn.locker import Blocked, Claim, Cycle, Locker, Request
-from txfs.txn.locktable import FileLocks
+from txfs.txn.locktable import Author, FileLocks, Holding
 
 ESCALATE_AFTER = 4096
 
@@ -44,15 +48,25 @@ class LockManager:
         versions: bool = True,
         patient_reads: bool = True,
         dropped: Callable[[Locker], None] = lambda _: None,
+        merging: Callable[[Locker, Locker], None] | None = None,
+        defer: Callable[[SmallSteps], None] = do_all,
     ) -> None:
+        """`dropped` hears of each keeper that goes, and `merging` of two that become one.
+
+        Without `merging`, all keepers stay apart. `defer` may put off the rest of a long release.
+        """
         self.versions = versions
         self._patient_reads = patient_reads
         self._dropped = dropped
+        self._merging = merging
+        self._defer = defer
         self._graph = Graph()
         self._clock = itertools.count(1)
-        self._last_plain: Locker | None = None
+        self._commits = 0
         self._uncommitted: dict[Locker, None] = {}
         self._keepers: dict[Locker, None] = {}
+        self._being_merged: set[Locker] = set()
+        self._merges_waiting = False
         self.escalate_after = ESCALATE_AFTER
         self.escalations = 0
         self.crowd = 8
@@ -87,25 +101,41 @@ class LockManager:
         locks = self.files.get(file)
         if locks is None:
             locks = self.files[file] = FileLocks()
-        holding = locker.holdings[file] = locks.grant(locker, low, high, mode)
+        had = locker.holdings.get(file)
+        memory = had.memory if had else 0
+        holding = locks.grant(locker, low, high, mode)
         if holding.count > self.escalate_after and mode in (READ, WRITE) and high <= NAMES[1]:
-            self._escalate(locker, file, DATA if high <= DATA[1] else NAMES, mode)
+            holding = self._escalate(locker, locks, DATA if high <= DATA[1] else NAMES, mode)
+        locker.holdings[file] = holding
+        locker.memory += holding.memory - memory
 
-    def _escalate(self, locker: Locker, file: int, region: Span, mode: int) -> None:
+    def _escalate(
+        self, locker: Locker, locks: FileLocks[Locker], region: Span, mode: int
+    ) -> Holding:
         """Never at the price of a conflict: with a rival in the region, it is tried again later."""
-        locks = self.files[file]
-        locker.holdings[file].count = 0
-        if locker.active and not any(
+        locks.holdings[locker].restart_count()
+        if not locker.active or any(
             holder is not locker and any(holding.locks(*region, CONFLICTS_WITH[mode]))
             for holder, holding in locks.holdings.items()
         ):
-            locker.holdings[file] = locks.escalate(locker, region, mode)
-            self.escalations += 1
+            return locks.holdings[locker]
+        self.escalations += 1
+        return locks.escalate(locker, region, mode)
+
+    def record_claims(self, locker: Locker) -> None:
+        """A plain operation is about to take a break, in which others must see its locks."""
+        claims, locker.claims = locker.claims or [], None
+        for claim in claims:
+            self.grant(locker, *claim)
 
     def _admit(self, request: Request) -> None:
         """Orders the requester against everyone it conflicts with, or raises."""
-        holders = self._holders(request)
-        holders.pop(request.locker, None)
+        # A long release goes in steps, and meanwhile its locks count for nothing.
+        holders = {
+            holder: held
+            for holder, held in self._holders(request).items()
+            if holder is not request.locker and request.file in holder.holdings
+        }
         if request.mode == READ and self.versions:
             self._admit_reader(request, holders)
         else:
@@ -230,6 +260,12 @@ class LockManager:
         self.queue.remove(request)
         self._wake_behind(request.locker)
 
+    def wake(self, locker: Locker) -> None:
+        """Lets a transaction's waiting operations see that its state has changed."""
+        for request in self.queue:
+            if request.locker is locker:
+                request.wake()
+
     def _wake_behind(self, locker: Locker) -> None:
         for request in self.queue:
             if locker in request.blockers:
@@ -241,35 +277,41 @@ class LockManager:
         """The locker keeps its locks and asks for no more."""
         self._settle(locker)
         self._wake_behind(locker)
+        self._merge_all()
 
-    def commit(self, locker: Locker) -> Locker | None:
-        """Turns write locks into commit locks. Returns who keeps them, if they must be kept."""
-        last_plain, self._last_plain = self._last_plain, None
+    def commit(
+        self, locker: Locker, changed: bool = True, keep: Callable[[], None] = lambda: None
+    ) -> bool:
+        """Turns write locks into commit locks. Returns whether they are kept.
+
+        They are if an open transaction comes before this one. `keep` then saves what it may read.
+        """
+        self._commits += changed
         self._order_commuters(locker)
         if not (self.versions and locker.ahead):
             self.abort(locker)
-            return None
-        keeper = locker
-        if locker.claims is not None:
-            # A run of plain operations behind a long transaction is kept as one.
-            if last_plain and self._graph.can_absorb(last_plain, locker):
-                keeper = last_plain
-                self._graph.absorb(keeper, locker)
-            self._last_plain = keeper
-        if keeper.active:
-            self._settle(keeper)
+            return False
+        keep()
+        had_successors = bool(locker.successors)
+        if locker.active:
+            self._settle(locker)
         del self._uncommitted[locker]
-        keeper.committed = keeper.committed or next(self._clock)
-        self._keepers[keeper] = None
-        for file, low, high, mode in locker.claims or ():
-            holding = keeper.holdings.get(file)
-            if not (holding and holding.covers(low, high, mode)):
-                self.grant(keeper, file, low, high, mode)
-        for file in [claim[0] for claim in locker.claims] if locker.claims else locker.holdings:
-            if keeper.holdings[file].modes & CHANGING:
-                self.files[file].versions[keeper] = None
+        previous = next(reversed(self._keepers), None)
+        locker.committed, locker.commits = (
+            next(self._clock),
+            (self._commits - changed, self._commits),
+        )
+        self._keepers[locker] = None
+        for file, holding in locker.holdings.items():
+            if holding.modes & CHANGING:
+                self.files[file].add_version(locker, _commit_time)
         self._wake_behind(locker)
-        return keeper
+        keeper = (previous and self._merge(previous, locker)) or locker
+        for file, low, high, mode in locker.claims or ():
+            self._keep_lock(keeper, Author(None, 0), (file, low, high, mode))
+        if had_successors:
+            self._merge_all()
+        return True
 
     def _order_commuters(self, locker: Locker) -> None:
         """Commuting changes land in the order of their commits. Readers need to know that order."""
@@ -279,16 +321,19 @@ class LockManager:
                     if locker.active and not locker.precedes(earlier):
                         self._follow(earlier, locker)
                     else:
-                        earlier.holdings[file].overtaken = True
+                        self.files[file].holdings[earlier].overtake()
 
     def abort(self, locker: Locker) -> None:
         """Releases everything. A commit that nobody precedes leaves in the same way."""
-        if locker.active and (locker.predecessors or locker.successors):
+        had_successors = bool(locker.successors)
+        if locker.active and (locker.predecessors or had_successors):
             self._drop(self._graph.remove(locker))
         locker.active = False
         self._uncommitted.pop(locker, None)
         self._release(locker)
         self._wake_behind(locker)
+        if had_successors:
+            self._merge_all()
 
     def _settle(self, locker: Locker) -> None:
         locker.settled = next(self._clock)
@@ -297,23 +342,111 @@ class LockManager:
     def _drop(self, vertices: list[Vertex]) -> None:
         for vertex in vertices:
             if isinstance(vertex, Locker) and vertex.committed:
-                del self._keepers[vertex]
-                self._release(vertex)
-                self._dropped(vertex)
+                self._drop_keeper(vertex)
+
+    def _drop_keeper(self, keeper: Locker) -> None:
+        del self._keepers[keeper]
+        self._release(keeper)
+        self._dropped(keeper)
 
     def _release(self, locker: Locker) -> None:
-        for file in locker.holdings:
+        if holdings := locker.holdings:
+            locker.holdings, locker.memory = {}, 0
+            self._defer(self._release_in_steps(locker, holdings))
+
+    def _release_in_steps(self, locker: Locker, holdings: dict[int, Holding]) -> SmallSteps:
+        while holdings:
+            file, _ = holdings.popitem()
             locks = self.files[file]
-            if len(locks.holdings) == 1:
+            if len(locks.holdings) > 1:
+                yield from locks.release_in_steps(locker)
+            if not locks.holdings or (len(locks.holdings) == 1 and locker in locks.holdings):
                 del self.files[file]
-            else:
-                locks.release(locker)
-        locker.holdings = {}
+            yield None
+
+    def each_held(self, locker: Locker, modes: int = ANY) -> Iterator[Claim]:
+        for file, holding in locker.holdings.items():
+            if holding.modes & modes:
+                for lock in holding.locks(*EVERYTHING, modes):
+                    yield file, *lock
 
     def held(self, locker: Locker, modes: int = ANY) -> list[Claim]:
-        return [
-            (file, *lock)
-            for file, holding in locker.holdings.items()
-            if holding.modes & modes
-            for lock in holding.locks(*EVERYTHING, modes)
-        ]
+        return list(self.each_held(locker, modes))
+
+    # Keepers
+
+    def first_of_latest_successors(self, locker: Locker) -> Locker | None:
+        """The earliest keeper from which on the locker precedes every commit that was made."""
+        first, commits = None, self._commits
+        for keeper in reversed(self._keepers):
+            if keeper.commits[1] < commits or not locker.precedes(keeper):
+                break
+            first, commits = keeper, keeper.commits[0]
+        return first
+
+    def _merge_all(self) -> None:
+        previous = None
+        for keeper in list(self._keepers) if self._merging else ():
+            if keeper in self._keepers:
+                previous = (previous and self._merge(previous, keeper)) or keeper
+
+    def _merge(self, earlier: Locker, later: Locker) -> Locker | None:
+        """Makes one keeper of two, if nobody can tell them apart. Returns the one that stays."""
+        if not self._merging or earlier.commits[1] != later.commits[0]:
+            return None
+        if earlier.ahead != later.ahead:
+            return None
+        if not self._being_merged.isdisjoint((earlier, later)):
+            self._merges_waiting = True
+            return None
+        self._graph.tie(earlier, later)
+        self._merging(earlier, later)
+        earlier.commits = later.commits = earlier.commits[0], later.commits[1]
+        earlier.settled = later.settled = max(earlier.settled, later.settled)
+        earlier.committed = later.committed
+        stays, goes = (earlier, later) if earlier.memory >= later.memory else (later, earlier)
+        self._being_merged.update((stays, goes))
+        self._defer(self._move_locks(goes, stays))
+        return stays
+
+    def _move_locks(self, goes: Locker, stays: Locker) -> SmallSteps:
+        """Between the steps both are keepers like any other. They can only be dropped together."""
+        for file in list(goes.holdings):
+            if not (holding := goes.holdings.get(file)):
+                break
+            for lock in list(holding.locks(*EVERYTHING, ANY)):
+                if goes.holdings:
+                    self._keep_lock(stays, goes.author_in(file), (file, *lock))
+                    yield None
+            if goes.holdings:
+                if holding.overtaken:
+                    stays.holdings[file].overtake()
+                del goes.holdings[file]
+                yield from self._release_in_steps(goes, {file: holding})
+        self._being_merged.difference_update((goes, stays))
+        if goes in self._keepers:
+            self._graph.dissolve(goes, stays)
+            self._drop_keeper(goes)
+        if self._merges_waiting and not self._being_merged:
+            self._merges_waiting = False
+            self._merge_all()
+
+    def _keep_lock(self, keeper: Locker, author: Author, claim: Claim) -> None:
+        file, low, high, modes = claim
+        holding = keeper.holdings.get(file)
+        known = keeper.author_in(file) if holding else author
+        if known != author:
+            # Whoever changed the file is likelier to be the cause of a conflict.
+            changed_first = holding and holding.modes & CHANGING
+            author = author if modes & CHANGING and not changed_first else known
+            author = author._replace(among_others=True)
+        for mode in IMPLIED_BY:
+            if mode & modes and not (holding and holding.covers(low, high, mode)):
+                self.grant(keeper, file, low, high, mode)
+        keeper.holdings[file].credit(author)
+        if modes & CHANGING and keeper not in self.files[file].versions:
+            self.files[file].add_version(keeper, _commit_time)
+
+
+def _commit_time(keeper: Locker) -> int:
+    return keeper.committed

@@ -4,11 +4,12 @@ Whole pages are locked through lock words and each holder's access and update ve
 (Stonebraker). All other ranges, and very long ones, go in the binary lock tree.
 """
 
-from collections.abc import Iterable, Iterator
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Generic, NamedTuple, TypeVar
 
 from txfs.store.layout import PAGE, pages_for
 from txfs.txn.atoms import ANY, DATA, EVERYTHING, IMPLIED_BY, READ, WRITE, Span
+from txfs.txn.chores import SmallSteps, do_all
 from txfs.txn.locktree import LockTree
 
 H = TypeVar("H")
@@ -21,21 +22,55 @@ _READER = 1
 _WRITER = 1 << 32
 _MOST_WORDS = 64
 _NO_PAGES: frozenset[int] = frozenset()
+_MEMORY_PER_HOLDING = 600
+_MEMORY_PER_BLOCK = 500
+_MEMORY_PER_PAGE = 150
+_MOST_BLOCKS = 8192
+_MOST_UNSHARED_BLOCKS = 4200
+
+
+class Author(NamedTuple):
+    """Whose locks these were, before their commit was merged with others."""
+
+    name: bytes | None
+    uid: int
+    among_others: bool = False
 
 
 class Holding:
     """One transaction's locks on one file. The vectors are sets: a file can be mostly holes."""
 
-    __slots__ = ("access", "count", "modes", "overtaken", "tree", "update")
+    __slots__ = ("access", "author", "blocks", "count", "modes", "overtaken", "tree", "update")
 
     def __init__(self) -> None:
         self.access: set[int] | frozenset[int] = _NO_PAGES
         self.update: set[int] | frozenset[int] = _NO_PAGES
         self.tree: LockTree[None] = LockTree()
         self.modes = 0
+        self.blocks = 0
         self.count = 0
+        """The locks taken since the last attempt to trade them for one."""
+        self.author: Author | None = None
         self.overtaken = False
-        """A commuting change landed after this one without being ordered after it."""
+        """An `add` or `append` was committed later, but may come before this in the order."""
+
+    @property
+    def memory(self) -> int:
+        pages = len(self.access) + len(self.update)
+        return _MEMORY_PER_HOLDING + _MEMORY_PER_BLOCK * self.blocks + _MEMORY_PER_PAGE * pages
+
+    @property
+    def is_fragmented(self) -> bool:
+        return self.blocks > _MOST_BLOCKS
+
+    def restart_count(self) -> None:
+        self.count = 0
+
+    def overtake(self) -> None:
+        self.overtaken = True
+
+    def credit(self, author: Author) -> None:
+        self.author = author
 
     def covers(self, low: int, high: int, mode: int) -> bool:
         if self.tree.covers(None, low, high, IMPLIED_BY[mode]):
@@ -111,8 +146,10 @@ class FileLocks(Generic[H]):
             if start < end:
                 if self._shared:
                     self.tree.lock(holder, start, end, mode)
-                holding.tree.lock(None, start, end, mode)
+                holding.blocks += holding.tree.lock(None, start, end, mode)
                 holding.count += 1
+        if holding.blocks > _MOST_UNSHARED_BLOCKS and not self._shared:
+            self._share()  # Any later, it would take too long.
         return holding
 
     def _share(self) -> None:
@@ -132,22 +169,37 @@ class FileLocks(Generic[H]):
             self.words[page] = self.words.get(page, 0) + (_READER if mode == READ else _WRITER)
         holding.count += len(new)
 
+    def add_version(self, holder: H, order: Callable[[H], int]) -> None:
+        last = next(reversed(self.versions), None)
+        self.versions[holder] = None
+        if last is not None and order(last) > order(holder):
+            self.versions = dict.fromkeys(sorted(self.versions, key=order))
+
     def release(self, holder: H) -> None:
-        holding = self.holdings.pop(holder)
+        do_all(self.release_in_steps(holder))
+
+    def release_in_steps(self, holder: H) -> SmallSteps:
+        """Until the last step, some of the holder's locks are still found."""
+        holding = self.holdings[holder]
         self.versions.pop(holder, None)
-        if not self.holdings:
+        if len(self.holdings) == 1:
             self.words, self.tree, self._shared = {}, LockTree(), False
-            return
-        for low, high, _, _ in holding.tree.overlapping(*EVERYTHING, ANY):
-            self.tree.unlock(holder, low, high)
-        for unit, vector in ((_READER, holding.access), (_WRITER, holding.update)):
-            for page in vector:
-                self.words[page] -= unit
-                if not self.words[page]:
-                    del self.words[page]
+        else:
+            for low, high, _, _ in holding.tree.overlapping(*EVERYTHING, ANY):
+                self.tree.unlock(holder, low, high)
+                yield None
+            for unit, vector in ((_READER, holding.access), (_WRITER, holding.update)):
+                for page in vector:
+                    self.words[page] -= unit
+                    if not self.words[page]:
+                        del self.words[page]
+                    yield None
+        del self.holdings[holder]
 
     def escalate(self, holder: H, region: Span, mode: int) -> Holding:
         """Trades the holder's locks within a region for one lock on all of it."""
+        if self.holdings[holder].memory > _MOST_BLOCKS * _MEMORY_PER_BLOCK:
+            return self.grant(holder, *region, mode)  # It would take too long to remove so many.
         implied = READ if mode == READ else READ | WRITE
         others = [
             (low, high, held & ~implied if region[0] <= low and high <= region[1] else held)

@@ -45,18 +45,21 @@ class LockTree(Generic[H]):
     def __bool__(self) -> bool:
         return self._root is not None
 
-    def lock(self, holder: H, low: int, high: int, mode: int) -> None:
-        size = high - low
+    def lock(self, holder: H, low: int, high: int, mode: int) -> int:
+        """Returns how many blocks the holder has gained."""
+        size, gained = high - low, 0
         for start, end in blocks(low, high) if (size | low) & size - 1 else ((low, high),):
             path = self._path_to(start, end)
             had = path[-1].holders.get(holder, 0)
             path[-1].holders[holder] = had | mode
+            gained += not had
             if mode & READ and not had & READ:
                 for block in path:
                     block.readers += 1
             if mode & EXCLUDING and not had & EXCLUDING:
                 for block in path:
                     block.writers += 1
+        return gained
 
     def _path_to(self, low: int, high: int) -> list[_Block[H]]:
         """The blocks from the root down to this one, which is inserted if it is missing."""

@@ -16,11 +16,11 @@ from txfs.store import pagetable
 from txfs.store.btree import Item, Tree
 from txfs.store.layout import PAGE, pages_for, value_pages
 from txfs.store.store import Store
-from txfs.txn.atoms import CHANGING, READ, Span
+from txfs.txn.atoms import CHANGING, LENGTH, READ, Span
+from txfs.txn.changes import Changes
 from txfs.txn.locker import Locker
 from txfs.txn.locks import LockManager
 from txfs.txn.locktable import Holding
-from txfs.txn.workspace import Changes
 
 AtomOf = Callable[[bytes], int]
 
@@ -109,7 +109,7 @@ class Overlay(Reader):
         if not locks or not locks.versions:
             return []
         return [
-            (writer.before, writer.holdings[file])
+            (writer.before, locks.holdings[writer])
             for writer in self.locker.contemporaries(locks.versions)
             if writer.before and self.locker.precedes(writer)
         ][::-1]
@@ -124,24 +124,33 @@ class Overlay(Reader):
         return successors[0][0] if successors else None
 
     def own(self, key: bytes) -> bytes | None:
-        return self.changes().tree.get(key)
+        return self.changes().get(key)
 
     def get(self, file: int, key: bytes, atom: int) -> bytes | None:
         own = self.own(key)
         return self.source(file, atom).get(key) if own is None else own or None
 
     def scan(self, file: int, low: bytes, high: bytes, atom_of: AtomOf) -> Iterator[Item]:
-        present, successors = self.tree(), self._successors(file)
-        trees = [self.changes().tree, present, *(tree for tree, _ in successors)]
-        merged = heapq.merge(
-            *(zip(tree.scan(low, high), itertools.repeat(tree)) for tree in trees), key=_key
-        )
-        for key, group in itertools.groupby(merged, _key):
+        newest, successors = self.tree(), self._successors(file)
+        if successors and (first := self.locks.first_of_latest_successors(self.locker)):
+            # What was committed from there on is all hidden, and need not even be looked at.
+            assert first.before
+            newest = first.before
+            successors = [one for one in successors if one[0].number < newest.number]
+        own = self.changes()
+        scans = [
+            zip(own.items(low, high), itertools.repeat(own.tree)),
+            *(
+                zip(tree.scan(low, high), itertools.repeat(tree))
+                for tree in {newest, *(tree for tree, _ in successors)}
+            ),
+        ]
+        for key, group in itertools.groupby(heapq.merge(*scans, key=_key), _key):
             values = {tree: value for (_, value), tree in group}
-            value = values.get(trees[0])
+            value = values.get(own.tree)
             if value is None:
                 older = _first_to_change(successors, atom_of(key)) if successors else None
-                value = values.get(older or present)
+                value = values.get(older or newest)
             if value:
                 yield key, value
 
@@ -151,14 +160,34 @@ class Overlay(Reader):
         )
 
     def allocated(self, file: int, low: int, high: int) -> Iterator[Span]:
-        changes, low, high = self.changes(), low // PAGE * PAGE, pages_for(high) * PAGE
+        changes = self.changes()
         committed = (
             span
-            for gap in changes.cuts.gaps(file, low, high)
+            for gap in changes.cuts.gaps(file, low // PAGE * PAGE, pages_for(high) * PAGE)
             for start, end, tree in self._sources(file, *gap)
-            for span in _allocated(tree, file, start, end)
+            for span in self._allocated_in(tree, file, start, min(end, high), high)
         )
         return heapq.merge(_allocated(changes.tree, file, low, high), committed)
+
+    def _allocated_in(
+        self, tree: Tree, file: int, low: int, high: int, length: int
+    ) -> Iterator[Span]:
+        """Leaves out a page at either end that only a successor's write beside it has allocated."""
+        for start, end in _allocated(tree, file, low, high):
+            start += PAGE if start < low and self._was_hole(file, start, length) else 0
+            end -= PAGE if end > high and self._was_hole(file, end - PAGE, length) else 0
+            if start < end:
+                yield start, end
+
+    def _was_hole(self, file: int, offset: int, length: int) -> bool:
+        """Whether a page was a hole before a successor wrote to it, and still reads as one."""
+        end = min(offset + PAGE, length)
+        for tree, holding in self._successors(file):
+            beyond = end < offset + PAGE and any(holding.locks(*LENGTH, CHANGING))
+            if beyond or any(holding.locks(offset, offset + PAGE, CHANGING)):
+                allocated = pagetable.entry(tree, file, offset // PAGE)
+                return not allocated and not any(self._read_committed(file, offset, end - offset))
+        return False
 
     def _sources(self, file: int, low: int, high: int) -> list[tuple[int, int, Tree]]:
         """Splits a range of bytes by the version in which they are read."""

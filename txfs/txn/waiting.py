@@ -7,8 +7,10 @@ import trio
 
 from txfs.txn.locker import Request
 from txfs.txn.locks import LockManager
+from txfs.txn.shares import MAX_WAITERS, Limit
 
-MAX_WAITERS = 1024
+__all__ = ["MAX_WAITERS", "POLL_INTERVAL", "Wait", "WaitLimits", "Watch"]
+
 POLL_INTERVAL = 0.2
 
 
@@ -22,6 +24,10 @@ class WaitLimits:
 class Watch:
     """What the origin of an operation has to say about its waits. This one says nothing."""
 
+    def user(self) -> int | None:
+        """Who makes a plain call. Its wait counts against that user's share."""
+        return None
+
     def check(self, request: Request, waited: float) -> float:
         """Called before a wait and often during it. Returns a limit in seconds, or raises."""
         return math.inf
@@ -30,20 +36,34 @@ class Watch:
 class Wait:
     """The waits of one operation. It keeps its turn in the queue while it runs again."""
 
-    def __init__(self, locks: LockManager, limits: WaitLimits, watch: Watch | None) -> None:
+    def __init__(
+        self, locks: LockManager, limits: WaitLimits, waiters: Limit, watch: Watch | None
+    ) -> None:
         self._locks = locks
         self._limits = limits
+        self._waiters = waiters
         self._watch = watch or Watch()
         self._started = trio.current_time()
         self._request: Request | None = None
+        self._uid = 0
+        self.refusal: str | None = None
+        """Why it was not allowed to wait at all."""
+
+    def waited(self) -> float:
+        return trio.current_time() - self._started
 
     async def sleep(self, request: Request) -> bool:
         """Returns True when it is worth asking again, and False when time is up."""
-        limit = self._limits.lock_wait if request.locker.name else self._limits.plain_wait
+        locker = request.locker
+        limit = self._limits.lock_wait if locker.name else self._limits.plain_wait
         if request.optional:
             limit = min(limit, self._limits.read_wait)
-        if not self._request and len(self._locks.queue) >= MAX_WAITERS:
-            return self._give_up(request)
+        if not self._request:
+            self._uid = locker.uid if locker.name else self._watch.user() or 0
+            if not self._waiters.allows(self._uid):
+                self.refusal = None if request.optional else str(self._waiters.refusal(self._uid))
+                return self._give_up(request)
+            self._waiters.count(self._uid, 1)
         woken = trio.Event()
         request.wake = woken.set
         self._locks.enqueue(request, self._request)
@@ -59,9 +79,10 @@ class Wait:
 
     def _give_up(self, request: Request) -> bool:
         if request.optional:
-            request.locker.waited_for.update(writer.began for writer in request.blockers)
+            request.locker.stop_waiting_for(request.blockers)
         return request.optional
 
     def end(self) -> None:
         if self._request:
+            self._waiters.count(self._uid, -1)
             self._locks.dequeue(self._request)

@@ -1,18 +1,10 @@
-"""A transaction's private copies.
-
-They are kept in a B+-tree with the store's own keys, so a savepoint is a fork and a listing is a
-merge. An item with an empty value is deleted. A page is held in one of three ways:
-
-- inline, if the transaction has locked all of it that exists;
-- as an extent of private pages, once it is large or the copies outgrow their budget;
-- as a patch of the atoms that it wrote, when others may write the rest of the page.
-"""
+"""A transaction's private copies: making them, moving them to the disk, and going back."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-
-import msgspec
+from typing import NamedTuple
 
 from txfs.store import pagetable
 from txfs.store.btree import Tree
@@ -21,87 +13,130 @@ from txfs.store.draft import Draft
 from txfs.store.layout import (
     EXTENT,
     EXTENT_PAGES,
+    INLINE,
     PAGE,
     Extent,
     Loose,
-    encode,
     file_key,
+    is_page_key,
     key_file,
     key_page,
     page_key,
     pages_for,
-    value_pages,
 )
-from txfs.store.runs import Run, RunSet
+from txfs.store.runs import Run
 from txfs.store.store import Store
-from txfs.txn.erasures import END, Erasures
+from txfs.txn.changes import (
+    PATCH,
+    Changes,
+    Spilled,
+    edges,
+    patch_ranges,
+    patch_value,
+    with_range,
+    without_range,
+)
+from txfs.txn.chores import SmallSteps
+from txfs.txn.erasures import END
+from txfs.txn.private import PrivatePages
 
-PATCH = 3
+__all__ = ["BULK_PAGES", "Changes", "Mark", "Workspace"]
+
 BULK_PAGES = 16
-_RANGES = msgspec.msgpack.Decoder(list[Range])
-_PATCH_OVERHEAD = 200
-_PUNCH_STEP = 16
+_FRAGMENT_OVERHEAD = 200
+_LONG_VALUE = 1 << 62
 
 
-class Changes:
-    """The state of a workspace at one moment."""
+class Mark(NamedTuple):
+    """An earlier state of a workspace, which stays readable until `unmark`."""
 
-    __slots__ = ("cuts", "tree")
-
-    def __init__(self, tree: Tree, cuts: Erasures | dict[int, int] | None = None) -> None:
-        self.tree = tree
-        self.cuts = cuts if isinstance(cuts, Erasures) else Erasures(tree.nodes)
-
-    def read(self, file: int, offset: int, length: int, base: Callable[[int, int], bytes]) -> bytes:
-        """Lays the copies over `base`, which is asked only for bytes that show through."""
-        end = offset + length
-
-        def committed(low: int, high: int) -> bytes:
-            at, parts = low, list[bytes]()
-            for start, stop in self.cuts.gaps(file, low, high) if low < high else ():
-                parts += bytes(start - at), base(start, stop - start).ljust(stop - start, b"\0")
-                at = stop
-            return b"".join(filter(None, parts)).ljust(high - low, b"\0")
-
-        at = offset
-        parts: list[bytes] = []
-        for page, value in pagetable.entries(self.tree, file, offset // PAGE, pages_for(end)):
-            start = page * PAGE
-            low, high = max(start, offset), min(start + value_pages(value) * PAGE, end)
-            if value[0] == PATCH:
-                data = patch(bytes(low - start) + committed(low, high), _ranges(value))
-            else:
-                data = pagetable.contents(self.tree, value)
-            parts += committed(at, low), data[low - start : high - start].ljust(high - low, b"\0")
-            at = high
-        return b"".join([*parts, committed(at, end)]) if parts else committed(at, end)
+    changes: Changes
+    generation: int
+    fragment_bytes: int
+    marked_fragments: int
+    loose: dict[bytes, int]
 
 
 class Workspace:
-    __slots__ = ("_loose", "_runs", "_store", "changes", "marks", "patched", "steps")
+    __slots__ = (
+        "_loose",
+        "_marked_fragments",
+        "_marks",
+        "_private",
+        "_spilled_values",
+        "_store",
+        "changes",
+        "fragment_bytes",
+        "loose_bytes",
+        "marked_loose_bytes",
+        "steps",
+    )
 
     def __init__(self, store: Store, changes: Changes | None = None) -> None:
         self._store = store
         self.changes = changes or Changes(Tree(store.nodes))
-        self._runs: RunSet | None = None
-        self._loose: set[bytes] = set()
-        self.patched = 0
-        """Roughly the memory that patches take. They cannot be spilled."""
-        self.marks = 0
-        """How many earlier states are in use. They may need the private pages that are replaced."""
+        self._private: PrivatePages | None = None
+        self._marks: dict[int, Mark] = {}
+        self._spilled_values = False
+        self._loose: dict[bytes, int] = {}
+        """The keys that `spill` should look at, with the memory that each may take."""
+        self.loose_bytes = 0
+        self.marked_loose_bytes = 0
+        """The same for the marks, which `spill` cannot help."""
+        self.fragment_bytes = 0
+        """Roughly the memory that patches and pending items take. They cannot be spilled."""
+        self._marked_fragments = 0
+        """The part of it that only marks still hold."""
         self.steps = 0
+        """Rises with every change, so that a failed operation can be told from a half-done one."""
 
-    @property
-    def loose_bytes(self) -> int:
-        return len(self._loose) * PAGE
+    @contextmanager
+    def rearranging(self) -> Iterator[None]:
+        """Around changes that alter nothing that can be seen. Once complete, they are no step."""
+        steps = self.steps
+        yield
+        self.steps = steps
+
+    # Items
 
     def put(self, key: bytes, value: bytes) -> None:
         self.steps += 1
+        if self._spilled_values:
+            self._drop_spilled(key)
+        if len(value) > _LONG_VALUE:
+            self._note_loose(key, len(value))
         self.changes.tree.put(key, value)
 
     def forget(self, key: bytes) -> None:
         self.steps += 1
+        if self._spilled_values:
+            self._drop_spilled(key)
         self.changes.tree.delete(key)
+
+    def put_pending(self, key: bytes, value: bytes) -> None:
+        """Adds an item that stands for work at the commit. It counts as a fragment."""
+        self.steps += 1
+        self.fragment_bytes += len(value) + _FRAGMENT_OVERHEAD
+        self.changes.tree.put(key, value)
+
+    def forget_pending(self, low: bytes, high: bytes) -> None:
+        for key, value in list(self.changes.tree.scan(low, high)):
+            self._drop_fragment(key, value)
+            self.forget(key)
+
+    def _drop_spilled(self, key: bytes) -> None:
+        if type(old := self.changes.tree.get(key)) is Spilled:
+            for extent in old.extents():
+                self._pages().drop(extent)
+
+    def _drop_fragment(self, key: bytes, value: bytes) -> None:
+        newest = next(reversed(self._marks.values()), None)
+        if newest and newest.changes.tree.get(key) is value:
+            self._marked_fragments += len(value) + _FRAGMENT_OVERHEAD
+        else:
+            self.fragment_bytes -= len(value) + _FRAGMENT_OVERHEAD
+
+    # Bytes of files
 
     def write(self, file: int, offset: int, data: bytes, length: int) -> None:
         """`length` is the file's length before the write, as this transaction sees it."""
@@ -109,7 +144,7 @@ class Workspace:
         first, last = pages_for(offset), end // PAGE
         if last - first >= BULK_PAGES:
             view = memoryview(data)[first * PAGE - offset : last * PAGE - offset]
-            self._map(file, first, self._write_private(view))
+            self._map(file, first, self._pages().write(view))
             pages = [*range(offset // PAGE, first), *range(last, pages_for(end))]
         else:
             pages = [*range(offset // PAGE, pages_for(end))]
@@ -131,21 +166,26 @@ class Workspace:
         elif old and old[0] != PATCH:
             value = pagetable.inline(patch(pagetable.contents(self.changes.tree, old), [change]))
         else:
-            ranges = _merged(_ranges(old), change) if old else [change]
+            ranges = with_range(patch_ranges(old), change) if old else [change]
             whole = alone or len(ranges[0][1]) == PAGE
-            value = pagetable.inline(patch(b"", ranges)) if whole else _patch_value(ranges)
+            value = pagetable.inline(patch(b"", ranges)) if whole else patch_value(ranges)
         self._set_page(file, page, old, value)
 
     def _set_page(self, file: int, page: int, old: bytes | None, value: bytes) -> None:
         key = page_key(file, page)
         if old and old[0] == EXTENT:
             self._punch(file, page, page + 1)
-        for sign, held in ((-1, old), (1, value)):
-            if held and held[0] == PATCH:
-                self.patched += sign * (len(held) + _PATCH_OVERHEAD)
-        if type(value) is Loose:
-            self._loose.add(key)
+        elif old and old[0] == PATCH:
+            self._drop_fragment(key, old)
+        if value[0] == PATCH:
+            self.fragment_bytes += len(value) + _FRAGMENT_OVERHEAD
+        elif page or type(value) is Loose:
+            self._note_loose(key, PAGE)
         self.changes.tree.put(key, value)
+
+    def start_file(self, file: int) -> None:
+        """A new file has no committed bytes to show."""
+        self.changes.cuts.add(file, 0, END)
 
     def drop(self, file: int) -> None:
         """Forgets all changes to a file."""
@@ -164,29 +204,23 @@ class Workspace:
         self.changes.cuts.add(file, low, high)
         if pages_for(low) < high // PAGE:
             self._punch(file, pages_for(low), high // PAGE)
-        for page in _edges(low, high):
+        for page in edges(low, high):
             if old := pagetable.entry(self.changes.tree, file, page):
                 first, last = max(0, low - page * PAGE), min(PAGE, high - page * PAGE)
                 if old[0] == PATCH:
-                    value = _patch_value(_without(_ranges(old), first, last))
+                    value = patch_value(without_range(patch_ranges(old), first, last))
                 else:
                     data = pagetable.contents(self.changes.tree, old)
                     value = pagetable.inline(data[:first] + bytes(last - first) + data[last:])
                 self._set_page(file, page, old, value)
 
     def _punch(self, file: int, first: int, last: int) -> None:
-        _, dropped = pagetable.punch(self.changes.tree, file, first, last)
-        if self._runs and not self.marks:
-            for extent in dropped:
-                self._runs.discard(extent.start, extent.pages)
-                self._store.space.give_back([(extent.start, extent.pages)])
-
-    def _write_private(self, data: bytes | memoryview) -> list[Extent]:
-        extents = self._store.write_bulk(data)
-        self._runs = self._runs or RunSet()
-        for extent in extents:
-            self._runs.add(extent.start, extent.pages)
-        return extents
+        if self.fragment_bytes:
+            for page, value in pagetable.entries(self.changes.tree, file, first, last):
+                if value[0] == PATCH:
+                    self._drop_fragment(page_key(file, page), value)
+        for extent in pagetable.punch(self.changes.tree, file, first, last)[1]:
+            self._pages().drop(extent)
 
     def _map(self, file: int, page: int, extents: list[Extent]) -> None:
         for extent in extents:
@@ -194,18 +228,39 @@ class Workspace:
             self.changes.tree.put(page_key(file, page), extent.pack())
             page += extent.pages
 
+    def install_pages(self, draft: Draft, file: int, new: bool) -> Iterator[int]:
+        return self.changes.install_pages(draft, file, new)
+
+    # Spilling
+
+    def _pages(self) -> PrivatePages:
+        self._private = self._private or PrivatePages(self._store)
+        return self._private
+
+    def _note_loose(self, key: bytes, size: int) -> None:
+        self.loose_bytes += size - self._loose.get(key, 0)
+        self._loose[key] = size
+
     def spill(self) -> None:
-        """Moves the whole-page copies to fresh pages, which a commit only has to name."""
-        tree = self.changes.tree
-        copies = [
-            (key, copy) for key in sorted(self._loose) if type(copy := tree.get(key)) is Loose
-        ]
+        """Moves whole pages and long values to private pages. A commit only names those pages."""
+        tree, copies = self.changes.tree, []
+        for key in sorted(self._loose):
+            value = tree.get(key) or b""
+            if is_page_key(key):
+                copies += [(key, value)] if value and value[0] == INLINE else []
+            elif len(value) > _LONG_VALUE and type(value) is not Spilled:
+                extents = self._pages().write(value.ljust(pages_for(len(value)) * PAGE, b"\0"))
+                tree.put(key, Spilled.of(len(value), extents))
+                self._spilled_values = True
+        # The short end of a file stays inline, where it takes less of the disk.
+        short = Counter(key_file(key) for key, copy in copies if type(copy) is not Loose)
+        copies = [(k, copy) for k, copy in copies if type(copy) is Loose or short[key_file(k)] > 1]
         for start in range(0, len(copies), EXTENT_PAGES):
             some = copies[start : start + EXTENT_PAGES]
             keys = (key for key, _ in some)
-            for extent in self._write_private(b"".join(c[1:].ljust(PAGE, b"\0") for _, c in some)):
+            for extent in self._pages().write(b"".join(c[1:].ljust(PAGE, b"\0") for _, c in some)):
                 self._name_spilled(list(itertools.islice(keys, extent.pages)), extent)
-        self._loose.clear()
+        self._loose, self.loose_bytes = {}, 0
 
     def _name_spilled(self, keys: list[bytes], extent: Extent) -> None:
         """One write holds the pages of many files. Each run of a file gets its part of it."""
@@ -217,105 +272,64 @@ class Workspace:
                 tree.put(keys[first], extent.part(first, index).pack())
                 first = index
 
-    def mark(self) -> Changes:
-        """The present state, which stays as it is. Count down `marks` when done with it."""
-        self.marks += 1
-        marked = self.changes
-        self.return_to(marked)
-        return marked
+    # Earlier states
+
+    def mark(self) -> Mark:
+        fragments = self.fragment_bytes, self._marked_fragments
+        mark = Mark(self.changes, self._pages().mark(), *fragments, self._loose.copy())
+        self._marks[mark.generation] = mark
+        self.marked_loose_bytes += self.loose_bytes
+        self.changes = mark.changes.fork()
+        return mark
+
+    def unmark(self, mark: Mark) -> None:
+        if self._marks.pop(mark.generation, None):
+            self._pages().unmark(mark.generation)
+            self.marked_loose_bytes -= sum(mark.loose.values())
+            if not self._marks:
+                self.fragment_bytes -= self._marked_fragments
+                self._marked_fragments = 0
 
     @contextmanager
     def frozen(self) -> Iterator[Changes]:
+        """The present state, which stays as it is within the block."""
+        mark = self.mark()
         try:
-            yield self.mark()
+            yield mark.changes
         finally:
-            self.marks -= 1
+            self.unmark(mark)
 
-    def return_to(self, marked: Changes) -> None:
-        self.changes = Changes(marked.tree.fork(), marked.cuts.fork())
+    def return_to(self, mark: Mark) -> None:
+        """After this, the later marks can still be read, but not returned to."""
+        self._pages().return_to(mark.generation)
+        self.changes = mark.changes.fork()
+        self._loose, self.loose_bytes = mark.loose.copy(), sum(mark.loose.values())
+        self.fragment_bytes, self._marked_fragments = mark.fragment_bytes, mark.marked_fragments
 
-    def install_pages(self, draft: Draft, file: int, new: bool) -> Iterator[int]:
-        """Installs one file's copies. Yields the pages that each step adds to the file."""
-        changes = self.changes
+    def trees(self) -> Iterator[Tree]:
+        """All that it holds in memory."""
+        for changes in (self.changes, *(mark.changes for mark in self._marks.values())):
+            yield changes.tree
+            yield from changes.cuts.trees()
 
-        def original(offset: int, length: int) -> bytes:
-            return pagetable.read(draft.tree, file, offset, length)
+    # Ending
 
-        for low, high in () if new else changes.cuts.within(file):
-            for page in _edges(low, high):
-                if not pagetable.entry(changes.tree, file, page) and draft.page(file, page):
-                    copy = changes.read(file, page * PAGE, PAGE, original)
-                    yield draft.write_page(file, page, copy)
-            # The pages that have copies stay, so that only their differences are logged.
-            hole, last = pages_for(low), high // PAGE
-            for page, value in pagetable.entries(changes.tree, file, hole, last):
-                yield from _punch_in_steps(draft, file, hole, page)
-                hole = page + value_pages(value)
-            yield from _punch_in_steps(draft, file, hole, last)
-        for page, value in pagetable.entries(changes.tree, file):
-            if value[0] == EXTENT:
-                extent = Extent.unpack(value)
-                yield draft.map(file, page, extent.start, extent.checksums)
-            elif value[0] == PATCH:
-                yield draft.write_page(file, page, changes.read(file, page * PAGE, PAGE, original))
-            else:
-                yield draft.write_page(file, page, value[1:])
+    @property
+    def has_private_pages(self) -> bool:
+        return self._private is not None
 
     def private_runs(self) -> list[Run]:
-        return list(self._runs or ())
+        return self._pages().live()
 
-    def hand_over(self, runs: list[Run]) -> None:
-        """These private pages now belong to the store."""
-        if self._runs:
-            for run in runs:
-                self._runs.discard(*run)
+    def hand_over(self) -> None:
+        """The private pages now belong to the store."""
+        self._pages().hand_over()
 
-    def discard(self) -> None:
-        self._store.space.give_back(self.private_runs())
-        self._runs = None
-        self._loose.clear()
+    def discard(self, installed: Iterable[Extent] = ()) -> SmallSteps:
+        """Empties it at once. The steps free its private pages, but for those `installed`."""
         self.changes = Changes(Tree(self._store.nodes))
-
-
-def _edges(low: int, high: int) -> set[int]:
-    """The pages of which a range covers only a part."""
-    return {offset // PAGE for offset in (low, high) if offset % PAGE}
-
-
-def _punch_in_steps(draft: Draft, file: int, first: int, last: int) -> Iterator[int]:
-    while first < last:
-        later = itertools.islice(
-            pagetable.entries(draft.tree, file, first, last), _PUNCH_STEP, None
-        )
-        until, _ = next(later, (last, b""))
-        yield draft.punch(file, first, until)
-        first = until
-
-
-def _without(ranges: list[Range], low: int, high: int) -> list[Range]:
-    before = [(at, data[: low - at]) for at, data in ranges if at < low]
-    after = [(max(at, high), data[max(0, high - at) :]) for at, data in ranges]
-    return before + [(at, data) for at, data in after if data]
-
-
-def _ranges(value: bytes) -> list[Range]:
-    return _RANGES.decode(value[1:])
-
-
-def _patch_value(ranges: list[Range]) -> bytes:
-    return bytes([PATCH]) + encode(ranges)
-
-
-def _merged(ranges: list[Range], change: Range) -> list[Range]:
-    """Lays a change over sorted, separate ranges."""
-    low, data = change
-    before, after = [], []
-    for at, old in ranges:
-        if at + len(old) < low:
-            before.append((at, old))
-        elif at > low + len(data):
-            after.append((at, old))
-        else:
-            data = old[: max(0, low - at)] + data + old[low + len(data) - at :]
-            low = min(low, at)
-    return [*before, (low, data), *after]
+        self._loose, self._marks = {}, {}
+        self.loose_bytes = self.marked_loose_bytes = 0
+        self.fragment_bytes = self._marked_fragments = 0
+        private, self._private = self._private, None
+        return private.free(installed) if private else iter(())
