@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from tests.support.commands import refusal, tree
 from tests.support.mounts import CHECKOUT, execute
 
 AS_NOBODY = f"{sys.executable} {CHECKOUT}/tests/support/as_nobody.py"
@@ -103,3 +104,11 @@ def test_a_remount_is_refused_with_the_remedy(mount, scratch):
     through_txfs, past_txfs = apart(script, scratch).splitlines()
     assert f"run 'txfs umount {mount.path}'" in through_txfs and "remount,rw" in past_txfs
     assert (mount.path / "still-writable").exists()
+
+
+def test_a_run_that_moves_a_mount_point_is_refused(mount):
+    (mount.path / "app" / "vol").mkdir(parents=True)
+    execute("mount", "-t", "tmpfs", "none", mount.path / "app" / "vol")
+    (mount.path / "app" / "vol" / "k").write_text("kept")
+    assert "mounted at app/vol" in refusal(mount.run("mv app app2", check=False))
+    assert tree(mount.path) == {"app/vol/k": b"kept"} and mount.transactions() == {}

@@ -1,5 +1,6 @@
 """The commands that begin, inspect and end a transaction."""
 
+import fcntl
 import json
 import os
 import signal
@@ -171,3 +172,15 @@ def test_a_reader_that_leaves_ends_the_command_quietly(mount):
 def test_closed_standard_streams_are_harmless(mount):
     mount.shell("txfs run -- touch a <&- >&- 2>&-; txfs begin t >&-")
     assert os.listdir(mount.path) == ["a"] and list(mount.transactions()) == ["t"]
+
+
+def test_status_shows_waits_for_the_locks_of_programs(mount):
+    with open(mount.path / "lock", "w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        plain = mount.start("flock", "lock", "true")
+        inside = mount.start("flock", mount.begin("t") / "lock", "true")
+        wait_until(lambda: len(mount.status()["lock_waits"]) == 2)
+        lines = [line for line in mount.txfs("status").stdout.splitlines() if "waits for" in line]
+    rest = f"waits for the flock lock on lock, held by process {os.getpid()}"
+    expected = [f"process {plain.pid} {rest}", f"process {inside.pid} in transaction t {rest}"]
+    assert sorted(lines) == sorted(expected)

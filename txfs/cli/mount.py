@@ -84,6 +84,9 @@ def _check_library() -> None:
     except ImportError as error:
         if "libfuse" in str(error):
             missing, remedy = "libfuse3", "sudo apt install fuse3"
+        elif error.name == "txfs.fuse._companion":
+            missing = "the compiled part of txfs"
+            remedy = f"sudo apt install {_BUILD_PACKAGES} && pip install ."
         elif error.name == "pyfuse3":
             missing = "pyfuse3"
             remedy = f"sudo apt install {_BUILD_PACKAGES} && pip install pyfuse3"

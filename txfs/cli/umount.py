@@ -38,6 +38,8 @@ def umount(arguments: Namespace) -> None:
         )
     with _daemon_process(status["pid"]) as daemon:
         _abort(point, names)
+        if not arguments.force:
+            _await_events(point)
         unsynced = _sync(point)
         fusermount.unmount(point, lazy=arguments.force)
         if daemon is not None:
@@ -75,6 +77,13 @@ def _sync(point: str) -> TxfsError | None:
     except TxfsError as error:
         return error
     return None
+
+
+def _await_events(point: str) -> None:
+    """The process that tells file watchers of commits would keep the mount busy."""
+    # An older daemon has no such process, and knows no such option.
+    with contextlib.suppress(TxfsError):
+        protocol.send(point, "sync", "--events")
 
 
 @contextlib.contextmanager
