@@ -20,6 +20,7 @@ from txfs.backup.exporting import export_tree
 from txfs.backup.importing import copy_into, import_tree
 from txfs.backup.loading import load_dump
 from txfs.errors import TxfsError
+from txfs.fs import keys
 from txfs.store import longdraft
 from txfs.store.btree import Tree
 from txfs.store.store import StoreOptions
@@ -113,10 +114,12 @@ def test_an_import_heeds_prepared_transactions(tmp_path):
 def test_memory_does_not_grow_with_the_number_of_files(tmp_path, monkeypatch):
     monkeypatch.setattr(opening, "StoreOptions", partial(StoreOptions, 256 << 10, 64 << 10))
 
-    monkeypatch.setattr(longdraft, "CHANGES_BETWEEN_LOOKS", 128)
+    monkeypatch.setattr(longdraft, "CHANGES_BETWEEN_LOOKS", 32)
 
     def peak(command, *arguments):
         """The most objects that it holds, as seen at every hundredth search of the tree."""
+        for number in range(2000):  # Full caches do not grow.
+            keys.name_hash(b"%d" % number), keys.inode_key(number + 10**6)
         gc.collect()
         counts, calls, get = [sys.getallocatedblocks()], itertools.count(), Tree.get
 
