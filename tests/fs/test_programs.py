@@ -46,15 +46,16 @@ def test_git(mount, source):
         env=GIT,
     )
     script = """
-        git switch -qc side; git mv code moved; echo x >> moved/diff.py; git commit -qam side
+        git switch -qc side; git mv code moved; echo x >> moved/inodes.py; git commit -qam side
         git switch -q main; echo y >> code/keys.py; git commit -qam main
         git merge -q --no-edit side; git gc -q --prune=now
     """
     mount.run(script, env=GIT)
     assert mount.run("git reset -q --hard HEAD~2; exit 3", env=GIT, check=False).returncode == 3
     mount.remount()
-    # `diff-files` trusts the index, which must be as valid outside the views as it was in them.
-    mount.shell("git fsck --full --strict; git diff-files --quiet -- moved", env=GIT)
+    # `diff-files` trusts the index. One that was refreshed outside must be valid in the views too.
+    mount.shell("git fsck --full --strict; git update-index --refresh", env=GIT)
+    mount.run("git diff-files --quiet", env=GIT)
     result = mount.shell("git status --porcelain; git rev-list --count HEAD", env=GIT)
     assert result.stdout == "4\n" and (mount.path / "moved/keys.py").read_text().endswith("y\n")
 

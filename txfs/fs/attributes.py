@@ -30,10 +30,9 @@ class Attributes:
 
 def get(reader: Reader, file: int, span: Span = INODE) -> Inode:
     """The inode. Of its fields, only those in `span` are locked and may be relied on."""
-    if isinstance(reader, Transaction):
-        if reader.commutes and span[0] == LENGTH[0]:
-            commuting.settle(reader, file)
-        reader.lock(file, span, READ)
+    if isinstance(reader, Transaction) and reader.commutes and span[0] == LENGTH[0]:
+        commuting.settle(reader, file)
+    reader.lock(file, span, READ)
     return inodes.peek(reader, file)
 
 
@@ -79,7 +78,7 @@ def update(tx: Transaction, caller: Caller, file: int, wanted: Attributes) -> No
 
 def require_regular(inode: Inode) -> None:
     if inode.is_directory:
-        raise TxfsError(errno.EISDIR)
+        raise TxfsError(errno.EISDIR, "it is a directory, so it has no contents to change")
     if not stat.S_ISREG(inode.mode):
         raise TxfsError(errno.EINVAL, "it is not a regular file, so it has no contents to change")
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from txfs.errors import TxfsError
 from txfs.fs import keys
-from txfs.txn.atoms import LINKS_ATOM, NAMES, READ
+from txfs.txn.atoms import LINKS, LINKS_ATOM, NAMES, READ
 from txfs.txn.versions import Reader
 
 
@@ -17,9 +17,13 @@ class Entry(NamedTuple):
     position: int
 
 
-def lookup(reader: Reader, directory: int, name: bytes, mode: int = READ) -> Entry | None:
+def check_name(name: bytes) -> None:
     if len(name) > keys.MAX_NAME:
-        raise TxfsError(errno.ENAMETOOLONG)
+        raise TxfsError(errno.ENAMETOOLONG, f"a file name has at most {keys.MAX_NAME} bytes")
+
+
+def lookup(reader: Reader, directory: int, name: bytes, mode: int = READ) -> Entry | None:
+    check_name(name)
     hashed = keys.name_hash(name)
     span = keys.entry_span(hashed)
     reader.lock(directory, span, mode, name)
@@ -49,8 +53,9 @@ def parent_of(reader: Reader, directory: int) -> int:
 
 
 def link_target(reader: Reader, file: int) -> bytes:
-    """A symbolic link never changes, so this needs no lock."""
+    """A symbolic link never changes. The lock tells the commit which ones were followed."""
+    reader.lock(file, LINKS, READ)
     target = reader.get(file, keys.key(file, keys.TARGET), LINKS_ATOM)
     if not target:
-        raise TxfsError(errno.EINVAL)
+        raise TxfsError(errno.EINVAL, "it is not a symbolic link")
     return target

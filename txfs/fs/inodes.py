@@ -74,12 +74,18 @@ class Delta(msgspec.Struct, array_like=True, gc=False):
     acl: bytes | None = None
     default_acl: bytes | None = None
     unnamed: bool = False
+    """It counts only together with `links`."""
     mtime_is_recent: bool = False
     """It was set to a moment within the transaction, so it stands for "just now". See `times`."""
 
     @property
     def pending(self) -> bool:
         return self.added is not None or self.appended > 0
+
+    @property
+    def moving_mtime(self) -> int | None:
+        """Its mtime, if that stands for the moment of a change and so moves to the commit."""
+        return self.mtime if self.mtime_is_recent or not self.mtime_was_set else None
 
     def modified(self) -> "Delta":
         self.mtime, self.mtime_was_set = self.ctime, False
@@ -99,6 +105,7 @@ class Delta(msgspec.Struct, array_like=True, gc=False):
         if self.atime is not None:
             inode.atime = self.atime
         if self.mtime is not None:
+            # Someone else may have committed a later change to other bytes or names of the file.
             overtaken = not self.mtime_was_set and inode.ctime >= inode.mtime > self.mtime
             inode.mtime = inode.mtime if overtaken else self.mtime
         inode.ctime = max(inode.ctime, self.ctime)
@@ -146,7 +153,7 @@ def find(reader: Reader, file: int) -> Inode | None:
 def peek(reader: Reader, file: int) -> Inode:
     inode = find(reader, file)
     if inode is None:
-        raise TxfsError(errno.ESTALE)
+        raise TxfsError(errno.ESTALE, "the file has been deleted meanwhile")
     return inode
 
 
@@ -161,7 +168,11 @@ def _assembled(reader: Reader, oldest: Tree, file: int) -> Inode | None:
         inode.acl, inode.default_acl = access.acl, access.default_acl
         inode.links, inode.unnamed = links.links, links.unnamed
         if not inode.is_directory:
-            inode.size, inode.pages = length.size, max(inode.pages, length.pages)
+            # Its pages come from several versions. Too low a count makes `tar -S` skip the data.
+            present = stored(reader.tree(), file) or inode
+            pages = max(inode.pages, length.pages)
+            pages += present.pages if present.mtime != inode.mtime else 0
+            inode.size, inode.pages = length.size, min(pages, pages_for(length.size))
     return inode
 
 

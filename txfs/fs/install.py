@@ -2,8 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 
-from txfs.fs import commuting, inodes, keys
+from txfs.fs import commuting, inodes, keys, times
 from txfs.fs.inodes import Delta, Inode
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Item
@@ -12,29 +13,56 @@ from txfs.store.layout import DATA, PAGE, encode, key_file
 from txfs.txn.transaction import Transaction
 
 
-def install(tx: Transaction, draft: Draft, orphaned: Callable[[int], None]) -> Iterator[None]:
+def install(
+    tx: Transaction,
+    draft: Draft,
+    orphaned: Callable[[int], None],
+    latest: times.Observed | None = None,
+) -> Iterator[None]:
     """Yields after each small step. A file that loses its last name stays, as an orphan."""
-    items = tx.changes().tree.scan(*ALL_KEYS)
+    if not tx.name:  # A plain operation is installed in the moment in which it is made.
+        yield from _install_files(tx, draft, None, orphaned)
+        return
+    with latest.installing(tx, draft) if latest else nullcontext():
+        dates = yield from times.dates_of_commit(tx)
+        yield from _install_files(tx, draft, dates, orphaned)
+        if dates.count:
+            yield from times.bump_inputs(tx, draft)
+
+
+def _install_files(
+    tx: Transaction, draft: Draft, dates: times.Dates | None, orphaned: Callable[[int], None]
+) -> Iterator[None]:
+    items = tx.changes().items(*ALL_KEYS)
     for file, group in itertools.groupby(items, lambda item: key_file(item[0])):
-        yield from _install_file(tx, draft, file, group, orphaned)
+        yield from _install_file(tx, draft, file, group, dates, orphaned)
 
 
 def _install_file(
-    tx: Transaction, draft: Draft, file: int, items: Iterator[Item], orphaned: Callable[[int], None]
+    tx: Transaction,
+    draft: Draft,
+    file: int,
+    items: Iterator[Item],
+    dates: times.Dates | None,
+    orphaned: Callable[[int], None],
 ) -> Iterator[None]:
     inode_key, value = next(items)
     delta = inodes.unpack_delta(value)
-    dying = delta.links == 0
     inode = Inode() if delta.new else inodes.stored(draft.tree, file)
     # Only times are set without a lock, so only they can be left for a file that is gone.
     if inode is None:
         return
-    # A transaction's open files end with it. A plain call's unnamed file stays open.
-    if delta.new and dying and (tx.name or not delta.unnamed):
-        return
-    if inode.unnamed and delta.links:
+    if delta.links == 0:
+        # A transaction's open files end with it, but a plain call's unnamed file stays open.
+        if delta.new and (tx.name or not delta.unnamed):
+            return
+        draft.put(keys.orphan_key(file), keys.PRESENT)
+        orphaned(file)
+    elif delta.links and inode.unnamed:
         draft.delete(keys.orphan_key(file))
     size_before = inode.size
+    if dates:
+        dates.apply_to(delta)
     delta.apply_to(inode)
     has_pages = file in tx.changes().cuts and not delta.new
     for key, value in items:
@@ -47,13 +75,11 @@ def _install_file(
         elif not value and draft.tree.get(key):
             draft.delete(key)
         yield None
-    if dying:
+    if delta.links == 0 and not delta.new:
         # Whoever still has it open keeps the contents that they could see.
         inode.size = 0 if inode.is_directory else size_before
-        draft.put(keys.orphan_key(file), keys.PRESENT)
-        orphaned(file)
     else:
-        for gained in tx.workspace.install_pages(draft, file, delta.new) if has_pages else ():
+        for gained in tx.changes().install_pages(draft, file, delta.new) if has_pages else ():
             inode.pages += gained
             yield None
         if delta.pending:

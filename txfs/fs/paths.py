@@ -9,6 +9,7 @@ from txfs.errors import TxfsError
 from txfs.fs import attributes, directories, inodes, keys
 from txfs.fs.access import MAY_SEARCH, SYSTEM, Caller
 from txfs.fs.inodes import Inode
+from txfs.text import show
 from txfs.txn.atoms import ACCESS, READ
 from txfs.txn.versions import Reader
 
@@ -43,7 +44,7 @@ class Walk:
         if b"\0" in path:
             raise TxfsError(errno.EINVAL, "a path cannot hold a zero byte")
         if len(path) >= MAX_PATH:
-            raise TxfsError(errno.ENAMETOOLONG)
+            raise TxfsError(errno.ENAMETOOLONG, f"a path has at most {MAX_PATH - 1} bytes")
         self._caller = caller
         self._follow = follow
         self._wants_directory = names_a_directory(path)
@@ -62,7 +63,7 @@ class Walk:
             name, directory, is_last = pending[-1], trail[-1][2], len(pending) == 1
             parent = attributes.get(reader, directory, ACCESS)
             if not parent.is_directory:
-                raise TxfsError(errno.ENOTDIR)
+                raise _not_a_directory(trail[-1][1])
             self._caller.require(parent, MAY_SEARCH)
             if name == b"..":
                 if len(trail) == 1:
@@ -78,26 +79,36 @@ class Walk:
             elif not is_last:
                 trail.append((directory, pending.pop(), entry.file))
             elif self._wants_directory and not stat.S_ISDIR(entry.type):
-                raise TxfsError(errno.ENOTDIR)
+                raise _not_a_directory(name)
             else:
                 return Place(directory, name, entry.file, [])
         return None
 
     def _target(self, reader: Reader, parent: Inode, link: int) -> list[bytes]:
-        self._symlinks += 1
-        if self._symlinks > _MAX_SYMLINKS:
-            raise TxfsError(errno.ELOOP)
+        if self._symlinks >= _MAX_SYMLINKS:
+            raise TxfsError(
+                errno.ELOOP, f"the path passes through more than {_MAX_SYMLINKS} symbolic links"
+            )
         # As with the kernel's protected_symlinks, a stranger's link in /tmp is not followed.
         shared = parent.mode & stat.S_ISVTX and parent.mode & stat.S_IWOTH
         if shared and inodes.peek(reader, link).uid not in (self._caller.uid, parent.uid):
-            raise TxfsError(errno.EACCES)
+            raise TxfsError(
+                errno.EACCES,
+                "Permission denied: the path passes through another user's symbolic link in a "
+                "shared directory; name its target instead",
+            )
         target = directories.link_target(reader, link)
         if target.startswith(b"/"):
             raise TxfsError(
                 errno.EXDEV,
                 "the path passes through an absolute symbolic link; name its target instead",
             )
+        self._symlinks += 1
         return _components(target)
+
+
+def _not_a_directory(name: bytes) -> TxfsError:
+    return TxfsError(errno.ENOTDIR, f"{show(name)} is not a directory")
 
 
 def resolve(reader: Reader, caller: Caller, path: bytes, *, follow: bool = True) -> Place:
