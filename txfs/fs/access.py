@@ -8,6 +8,7 @@ from txfs.fs import acls
 from txfs.fs.inodes import Inode
 
 MAY_READ, MAY_WRITE, MAY_SEARCH = 4, 2, 1
+_RIGHTS = {MAY_READ: "read", MAY_WRITE: "write to", MAY_SEARCH: "enter"}
 
 
 class Caller:
@@ -39,11 +40,18 @@ class Caller:
 
     def require(self, inode: Inode, wanted: int) -> None:
         if not self.may(inode, wanted):
-            raise TxfsError(errno.EACCES)
+            rights = " and ".join(name for bit, name in _RIGHTS.items() if wanted & bit)
+            subject = "this directory, or one on the way" if inode.is_directory else "it"
+            raise TxfsError(
+                errno.EACCES, f"Permission denied: user {self.uid} may not {rights} {subject}"
+            )
 
     def require_owner(self, inode: Inode) -> None:
         if not self.vouched and self.uid not in (0, inode.uid):
-            raise TxfsError(errno.EPERM)
+            raise TxfsError(
+                errno.EPERM,
+                f"Operation not permitted: only its owner, user {inode.uid}, may do that",
+            )
 
     def require_removal(self, directory: Inode, victim: Inode) -> None:
         self.require(directory, MAY_WRITE | MAY_SEARCH)

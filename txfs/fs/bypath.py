@@ -15,7 +15,6 @@ from txfs.fs import (
     contents,
     directories,
     inodes,
-    keys,
     namespace,
     paths,
     privileges,
@@ -183,7 +182,9 @@ class Editor:
     ) -> tuple[int, Inode] | None:
         """The file to write, made if it is missing. None if only some parents are made so far."""
         if paths.names_a_directory(path):
-            raise TxfsError(errno.EISDIR)
+            raise TxfsError(
+                errno.EISDIR, "a path that ends like this names a directory, not a file"
+            )
         if place.file is not None:
             inode = attributes.get(tx, place.file, ACCESS)
             attributes.require_regular(inode)
@@ -192,8 +193,7 @@ class Editor:
         directory, names = place.directory, [place.name, *place.rest]
         if place.rest and (not parents or b".." in place.rest):
             raise _missing_directory(place)
-        if max(map(len, names)) > keys.MAX_NAME:
-            raise TxfsError(errno.ENAMETOOLONG)
+        directories.check_name(max(names, key=len))
         for name in names[:-1][:_PARENTS_AT_ONCE]:
             directory, _ = self._create(tx, directory, name, stat.S_IFDIR | 0o777)
         if len(place.rest) > _PARENTS_AT_ONCE:

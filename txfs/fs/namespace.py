@@ -20,9 +20,10 @@ def _open_slot(
 ) -> tuple[Inode, Entry | None]:
     """Locks a name for writing. Returns its directory and what it names."""
     if directory == keys.ROOT and name == keys.RESERVED_NAME:
-        raise TxfsError(errno.EPERM, "the name .txfs is reserved at the root")
+        raise TxfsError(errno.EPERM, "the name .txfs is reserved at the root; choose another")
     if caller.uid and not caller.vouched:
-        # A lock outlasts a refusal, so only who may change the name gets one.
+        # The transaction would keep the lock after a refusal. So the rights are checked first, or
+        # anyone could keep others from a name that is not theirs to change.
         parent = attributes.get(tx, directory, ACCESS)
         caller.require(parent, MAY_WRITE | MAY_SEARCH)
         if parent.mode & stat.S_ISVTX and (entry := directories.lookup(tx, directory, name)):
@@ -34,7 +35,7 @@ def _open_slot(
     if not parent.is_directory:
         raise TxfsError(errno.ENOTDIR)
     if not parent.links:
-        raise TxfsError(errno.ENOENT)
+        raise TxfsError(errno.ENOENT, "its directory has been removed")
     return parent, entry
 
 
@@ -147,8 +148,9 @@ def _lock_victim(
     if victim.is_directory != directory:
         raise TxfsError(errno.ENOTDIR if directory else errno.EISDIR)
     if directory and next(directories.entries(tx, file), None):
-        raise TxfsError(errno.ENOTEMPTY)
-    # Whoever still reads a deleted file finds it through this lock, in the version before.
+        raise TxfsError(errno.ENOTEMPTY, "the directory is not empty; delete what is in it first")
+    # A transaction that comes before this one may still read any part of a deleted file. Locking
+    # all of it is what keeps the old version for them.
     tx.lock(file, EVERYTHING if victim.links == 1 else LINKS, WRITE)
     return victim
 
