@@ -1,12 +1,14 @@
 """The system calls that are compared. Each runs once on either side, with the same arguments."""
 
 import ctypes
+import errno
 import mmap
 import os
 import stat
 from pathlib import Path
 
 from tools.differential.trees import Facts, digest, facts
+from tools.history.syscalls import fallocate
 
 NOREPLACE, EXCHANGE = 1, 2
 _AT_FDCWD = -100
@@ -115,6 +117,31 @@ class Side:
 
     def ftruncate(self, slot: int, size: int) -> None:
         os.ftruncate(self.files[slot], size)
+
+    def fallocate(self, slot: int, offset: int, length: int, mode: int) -> None:
+        fallocate(self.files[slot], offset, length, mode)
+
+    def copy(self, slot: int, offset: int, length: int, target: int, to: int) -> int:
+        """Either side may copy less than it is asked to, so this goes on to the end."""
+        files, done = (self.files[slot], self.files[target]), 0
+        while step := os.copy_file_range(*files, length - done, offset + done, to + done):
+            done += step
+        return done
+
+    def read_sparsely(self, slot: int, offset: int) -> str:
+        """Skips holes as `cp` does. Filesystems differ in what is one, but never in the bytes."""
+        descriptor, data = self.files[slot], bytearray()
+        os.lseek(descriptor, offset, os.SEEK_HOLE)  # Fails if the offset is outside the file.
+        try:
+            while True:
+                at = offset + len(data)
+                start = os.lseek(descriptor, at, os.SEEK_DATA)
+                end = os.lseek(descriptor, start, os.SEEK_HOLE)
+                data += bytes(start - at) + os.pread(descriptor, end - start, start)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+        return digest(bytes(data.rstrip(b"\0")))
 
     def fsync(self, slot: int) -> None:
         os.fsync(self.files[slot])

@@ -5,18 +5,23 @@ from random import Random
 
 from tools.differential.calls import EXCHANGE, NOREPLACE, Side
 from tools.differential.trees import LONG_AGO
+from tools.history.model import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE
+from tools.history.rights import ACCESS, DEFAULT, random_acl
 
 Call = tuple[str, tuple[object, ...]]
 
 _LONGEST_NAME = "n" * 255
 _NAMES = ("a", "b", "c", "d e", "-\n\udcff", _LONGEST_NAME)
 _XATTRS = ("user.a", "user.b", "trusted.c")
+_ACLS = (ACCESS, DEFAULT)
+_ALLOCATIONS = (0, KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE, *[PUNCH_HOLE | KEEP_SIZE] * 3)
 _SLOTS = 6
 _PAGE = 4096
 _WEIGHTS = {
     **{"mkdir": 5, "mkfifo": 1, "symlink": 2, "link": 3, "unlink": 5, "rmdir": 3, "rename": 8},
     **{"listdir": 2, "stat": 3, "chmod": 2, "chown": 2, "utime": 3, "truncate": 3},
-    **{"setxattr": 3, "getxattr": 1, "removexattr": 2},
+    **{"setxattr": 6, "getxattr": 2, "removexattr": 3},
+    **{"fallocate": 8, "copy": 6, "read_sparsely": 5},
     **{"open": 14, "close": 1, "fstat": 3, "pread": 10, "pwrite": 20, "ftruncate": 5, "fsync": 1},
     **{"mmap": 6, "munmap": 1, "msync": 1, "load": 5, "store": 10},
 }
@@ -98,9 +103,11 @@ class Chooser:
             case "setxattr":
                 value = random.randbytes(pick((0, 5, 300)))
                 flags = pick((0, 0, os.XATTR_CREATE, os.XATTR_REPLACE))
+                if random.random() < 0.5:
+                    return self.path(), pick(_ACLS), random_acl(random, [7, 9], [8]), flags
                 return self.path(), pick(_XATTRS), value, flags
             case "getxattr" | "removexattr":
-                return self.path(), pick(_XATTRS)
+                return self.path(), pick(_XATTRS + _ACLS)
             case "open":
                 slot = random.randrange(_SLOTS)
                 flags = pick((os.O_RDWR, os.O_RDWR, os.O_RDWR, os.O_WRONLY, os.O_RDONLY))
@@ -123,6 +130,14 @@ class Chooser:
                 return slot, self._offset(size), self.data()
             case "ftruncate":
                 return slot, self._offset(size)
+            case "read_sparsely" if self._flags[slot] & os.O_ACCMODE != os.O_WRONLY:
+                return slot, self._offset(size)
+            case "fallocate":
+                return slot, self._offset(size), self._length(), self._random.choice(_ALLOCATIONS)
+            case "copy":
+                target = self._random.choice(sorted(self._host.files))
+                to = self._offset(os.fstat(self._host.files[target]).st_size)
+                return slot, self._offset(size), self._length(), target, to
             case "mmap" if not self._flags[slot] & os.O_APPEND:
                 return slot, self._writes(slot)
         return None

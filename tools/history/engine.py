@@ -13,11 +13,13 @@ import trio
 
 from tools.history.memory import MemoryDisk, simulate
 from tools.history.model import DIRECTORY_MODE, FILE_MODE, READS, Op, Record, Scene
+from tools.history.rights import ACCESS as ACCESS_ACL
+from tools.history.rights import DEFAULT as DEFAULT_ACL
 from tools.history.search import Failure, check
 from tools.history.workload import Client, Style
 from txfs.backup.check import check as check_store
 from txfs.errors import TxfsError
-from txfs.fs import attributes, contents, directories, keys, namespace, xattrs
+from txfs.fs import attributes, contents, directories, holes, keys, namespace, xattrs
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
 from txfs.fs.bypath import Editor
@@ -54,7 +56,7 @@ class EngineSession:
         options = Options(style.read_only, style.granularity, style.durability)
         self._tx = self._manager.begin(None, options, 0, self._last if style.retry else None)
         with trio.fail_after(_HUNG):
-            await self._manager.lock_wanted(self._tx)
+            await self._manager.start(self._tx)
 
     async def prepare(self) -> None:
         assert self._tx
@@ -114,6 +116,12 @@ def _read(op: Op, reader: Reader) -> Any:
             return tuple(sorted((entry.name.decode(), entry.file) for entry in entries))
         case "read", offset, length:
             return contents.read(reader, file, offset, length)
+        case "seek", offset, whence:
+            return holes.seek(reader, file, offset, whence)
+        case ["inherited"]:
+            found = xattrs.peek(reader, file)
+            lists = (found.get(name.encode()) for name in (ACCESS_ACL, DEFAULT_ACL))
+            return _read(Op("mode", file), reader), *lists
         case ["records"]:
             return tuple(contents.read(reader, file, 0, 1 << 20).splitlines(keepends=True))
         case ["size"]:
@@ -142,8 +150,15 @@ def _write(op: Op, tx: Transaction) -> Any:
             attributes.update(tx, SYSTEM, file, Attributes(size=size))
         case "chmod", int(mode):
             attributes.update(tx, SYSTEM, file, Attributes(mode=mode))
-        case "set", bytes(name), _:
-            xattrs.put(tx, SYSTEM, file, name, op.arguments[1])
+        case "allocate", int(offset), int(length), int(mode):
+            size = attributes.get(tx, file, LENGTH).size
+            holes.allocate(tx, SYSTEM, file, offset, length, mode)
+            return size
+        case "copy", int(source), int(offset), int(length), int(to):
+            copied = contents.copy(tx, SYSTEM, tx, source, offset, file, to, length)
+            return tx.unlocked().read(file, to, copied) if copied else b""
+        case "set", bytes(name), _, int(flags):
+            xattrs.put(tx, SYSTEM, file, name, op.arguments[1], flags)
         case "link", bytes(name), int(linked):
             namespace.link(tx, SYSTEM, linked, file, name)
         case "unlink" | "rmdir", bytes(name):
@@ -171,6 +186,8 @@ async def _play(seed: int, concurrency: str | None) -> tuple[Scene, list[Record]
     locks = volume.manager.locks
     locks.escalate_after = draw.choice([2, 6, locks.escalate_after, locks.escalate_after])
     locks.crowd = draw.choice([1, locks.crowd])
+    chores = volume.manager.chores
+    chores.slice_steps = draw.choice([1, 3, chores.slice_steps])
     async with volume.running():
         ops = [Op("create", keys.ROOT, (name,)) for name in ("data", "counter", "log")]
         files = [await volume.manager.perform_plain(partial(_write, op)) for op in ops]
@@ -185,6 +202,7 @@ async def _play(seed: int, concurrency: str | None) -> tuple[Scene, list[Record]
         history = [record for client in clients for record in client.history]
         last = Client(EngineSession(volume, scene, clock), scene, seed, -1)
         await last.survey()
+        await chores.finish()
         await volume.writer.force()
     history += last.history
     check(scene, history)

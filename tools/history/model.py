@@ -1,14 +1,20 @@
 """What a history is, and a filesystem in a dictionary that says what each step should have seen.
 
-This module and `search` import nothing from txfs.
+This module, `rights` and `search` import nothing from txfs.
 """
 
+import os
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from tools.history.rights import ACCESS, DEFAULT, is_extended, mode_of, with_mode
+
+PAGE = 4096
 NAMES = ("a", "b", "c")
 XATTRS = ("user.x", "user.y")
+ALL_XATTRS = (ACCESS, DEFAULT, *XATTRS)
 NOREPLACE, EXCHANGE = 1, 2
+KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x02, 0x10
 FILE_MODE, DIRECTORY_MODE = 0o644, 0o755
 REFUSED = "refused"
 """The result of a step that failed with an ordinary error, such as ENOENT."""
@@ -16,6 +22,7 @@ SAME = "same"
 """The result of a rename between two names of one file, if the kernel takes it for a mere read."""
 
 READS = frozenset({"lookup", "list", "read", "records", "size", "mode", "links", "get", "keys"})
+READS |= {"seek", "inherited"}
 _ON_NAMES = frozenset({"create", "mkdir", "link", "unlink", "rmdir", "rename"})
 
 State = dict[tuple[Any, ...], Any]
@@ -78,6 +85,9 @@ def replay(before: State, steps: list[Step], *, judged: bool, serial: bool) -> S
 
     Unless `judged`, it only makes their changes. Appends commute, so in a `serial` order a log is
     a bag of records. At an instant it has them in the order of their commits.
+
+    What a copy writes, what a new file inherits and the length that `allocate` meets depend on the
+    serial order. In a transaction they are therefore part of the results.
     """
     state, saved = before.copy(), before
     for op, result in steps:
@@ -89,12 +99,12 @@ def replay(before: State, steps: list[Step], *, judged: bool, serial: bool) -> S
             # A deleted file may still be open. Its contents are nobody's concern.
             if op.kind in _ON_NAMES and result != REFUSED:
                 return None
-        elif op.kind in READS:
-            seen = tuple(sorted(result)) if serial and op.kind == "records" else result
-            if judged and seen != _look(state, op):
-                return None
-        elif judged and _is_allowed(state, op) == (result == REFUSED):
+        elif judged and not _explains(state, op, result, serial):
             return None
+        elif op.kind == "inherited":
+            _set_rights(state, op.file, *result)
+        elif op.kind in READS:
+            continue
         elif result == SAME:
             names = ("name", op.file, op.arguments[0]), ("name", *op.arguments[1:3])
             if judged and state.get(names[0]) != state.get(names[1]):
@@ -107,6 +117,41 @@ def replay(before: State, steps: list[Step], *, judged: bool, serial: bool) -> S
             if serial and op.kind == "append":
                 state["data", op.file] = b"".join(sorted(_records(state, op.file)))
     return state
+
+
+def _explains(state: State, op: Op, result: Any, serial: bool) -> bool:
+    match op.call():
+        case ["records"] if serial:
+            return bool(tuple(sorted(result)) == _look(state, op))
+        case "seek", offset, whence:
+            return _could_find(state, op.file, offset, whence, result)
+        case "allocate", *_ if result is not None:
+            return bool(result == len(state["data", op.file]))
+        case "copy", source, offset, length, _ if ("data", source) in state:
+            wanted = state["data", source][offset : offset + length]
+            return result != REFUSED and wanted.startswith(result) and bool(result) == bool(wanted)
+    if op.kind in READS:
+        return bool(result == _look(state, op))
+    return _is_allowed(state, op) != bool(result == REFUSED)
+
+
+def _could_find(state: State, file: int, offset: int, whence: int, found: int | str) -> bool:
+    """A hole holds only zeros, and data only pages that were written. Some pages can be either."""
+    data: bytes = state["data", file]
+    written: frozenset[int] = state.get(("written", file), frozenset())
+    if isinstance(found, str):
+        return not data[offset:] or (whence == os.SEEK_DATA and not any(data[offset:]))
+    if not (offset < len(data) and offset <= found <= len(data)):
+        return False
+    if whence == os.SEEK_DATA:
+        return found // PAGE in written and not any(data[offset:found])
+    hole = data[found : (found // PAGE + 1) * PAGE]
+    return written.issuperset(_pages(offset, found)) and not any(hole)
+
+
+def _pages(low: int, high: int) -> range:
+    """The pages that a range of bytes touches."""
+    return range(low // PAGE, -(-high // PAGE) if low < high else 0)
 
 
 def _records(state: State, file: int) -> tuple[bytes, ...]:
@@ -134,7 +179,10 @@ def _look(state: State, op: Op) -> Any:
         case "get", name:
             return state.get(("xattr", file, name), REFUSED)
         case ["keys"]:
-            return tuple(name for name in XATTRS if ("xattr", file, name) in state)
+            return tuple(name for name in ALL_XATTRS if ("xattr", file, name) in state)
+        case ["inherited"]:
+            lists = (state.get(("xattr", file, name)) for name in (ACCESS, DEFAULT))
+            return state["mode", file], *lists
     return state[op.kind, file]
 
 
@@ -164,8 +212,10 @@ def _is_allowed(state: State, op: Op) -> bool:
             if target is not None and flags == EXCHANGE:
                 return not _is_within(state, op.file, target)
             return target is None or _can_go(state, target, _is_directory(state, named))
-        case "set", name, None:
-            return ("xattr", op.file, name) in state
+        case "set", name, value, flags if name in XATTRS:
+            if ("xattr", op.file, name) in state:
+                return bool(flags != os.XATTR_CREATE)
+            return value is not None and flags != os.XATTR_REPLACE
     return True
 
 
@@ -179,30 +229,72 @@ def _is_within(state: State, directory: int | None, ancestor: int) -> bool:
     return directory is not None
 
 
+def _write(state: State, file: int, offset: int, data: bytes, hole: bool = False) -> None:
+    contents, end = state["data", file], offset + len(data)
+    state["data", file] = contents[:offset].ljust(offset, b"\0") + data + contents[end:]
+    written = state.get(("written", file), frozenset())
+    if hole:
+        state["written", file] = written.difference(range(-(-offset // PAGE), end // PAGE))
+    else:
+        state["written", file] = written.union(_pages(offset, end))
+
+
+def _resize(state: State, file: int, size: int) -> None:
+    state["data", file] = state["data", file][:size].ljust(size, b"\0")
+    state["written", file] = state.get(("written", file), frozenset()) & {*_pages(0, size)}
+
+
+def _set_xattr(state: State, file: int, name: str, value: bytes | None) -> None:
+    if value is None:
+        state.pop(("xattr", file, name), None)
+    else:
+        state["xattr", file, name] = value
+
+
+def _set_rights(
+    state: State, file: int, mode: int, access: bytes | None, default: bytes | None
+) -> None:
+    state["mode", file] = mode
+    kept = with_mode(access, mode) if access and is_extended(access) else None
+    _set_xattr(state, file, ACCESS, kept)
+    _set_xattr(state, file, DEFAULT, default)
+
+
 def _change(state: State, op: Op, result: Any) -> None:
     file, contents = op.file, state.get(("data", op.file), b"")
+    access, default = (state.get(("xattr", file, name)) for name in (ACCESS, DEFAULT))
     match op.call():
         case "write", offset, data:
-            head = contents[:offset].ljust(offset, b"\0")
-            state["data", file] = head + data + contents[offset + len(data) :]
+            _write(state, file, offset, data)
+        case "copy", _, _, _, offset if result:
+            _write(state, file, offset, result)
         case "resize", size:
-            state["data", file] = contents[:size].ljust(size, b"\0")
-        case "extend" | "append", data:
+            _resize(state, file, size)
+        case "allocate", offset, length, mode:
+            size, end = len(contents) if result is None else result, offset + length
+            if mode & (PUNCH_HOLE | ZERO_RANGE) and offset < size:
+                _write(state, file, offset, bytes(min(end, size) - offset), hole=True)
+            if end > size and not mode & KEEP_SIZE:
+                _resize(state, file, end)
+        case "extend", data:
+            _write(state, file, len(contents), data)
+        case "append", data:
             state["data", file] = contents + data
         case "add", amount:
             state["data", file] = b"%d\n" % (int(contents or 0) + amount)
         case "chmod", mode:
-            state["mode", file] = mode
-        case "set", name, None:
-            del state["xattr", file, name]
-        case "set", name, value:
-            state["xattr", file, name] = value
-        case "create", name:
-            state["mode", result], state["links", result] = FILE_MODE, 1
-            state["data", result] = b""
-            _bind(state, file, name, result)
-        case "mkdir", name:
-            state["mode", result], state["links", result] = DIRECTORY_MODE, 1
+            _set_rights(state, file, mode, access, default)
+        case "set", name, bytes(value), _ if name == ACCESS:
+            _set_rights(state, file, mode_of(value), value, default)
+        case "set", name, value, _:
+            _set_xattr(state, file, name, value)
+        case "create" | "mkdir", name:
+            mode, handed_down = DIRECTORY_MODE, default
+            if op.kind == "create":
+                mode, handed_down, state["data", result] = FILE_MODE, None, b""
+            mode &= mode_of(default) if default else 0o777
+            _set_rights(state, result, mode, default, handed_down)
+            state["links", result] = 1
             _bind(state, file, name, result)
         case "link", name, linked:
             state["links", linked] += 1

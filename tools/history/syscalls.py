@@ -16,11 +16,13 @@ from typing import Any
 import trio
 
 from tools.history.model import DIRECTORY_MODE, FILE_MODE, SAME, Op, Record, Scene
+from tools.history.rights import ACCESS, DEFAULT
 from tools.history.workload import Client, Style
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _DIRENT = struct.Struct("QqHB")
 _OPENS = {"read": os.O_RDONLY, "records": os.O_RDONLY, "extend": os.O_WRONLY | os.O_APPEND}
+_OPENS |= {"seek": os.O_RDONLY, "allocate": os.O_WRONLY, "copy": os.O_RDWR}
 _WRITES = os.O_WRONLY, os.O_RDWR  # past the page cache, and through it
 
 
@@ -33,6 +35,10 @@ def _checked(result: int) -> int:
     if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     return result
+
+
+def fallocate(descriptor: int, offset: int, length: int, mode: int) -> None:
+    _checked(_LIBC.fallocate64(descriptor, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
 
 
 @contextlib.contextmanager
@@ -158,6 +164,16 @@ class MountSession:
         match op.call():
             case "read", int(offset), int(length):
                 return os.pread(descriptor, length, offset)
+            case "seek", int(offset), int(whence):
+                return os.lseek(descriptor, offset, whence)
+            case "allocate", int(offset), int(length), int(mode):
+                size = os.fstat(descriptor).st_size if self._name else None
+                fallocate(descriptor, offset, length, mode)
+                return size
+            case "copy", int(file), int(offset), int(length), int(to):
+                with _opened(self._path(file), os.O_RDONLY) as source:
+                    copied = os.copy_file_range(source, descriptor, length, offset, to)
+                return os.pread(descriptor, copied, to)
             case "write", int(offset), bytes(data):
                 written = os.pwrite(descriptor, data, offset)
             case "extend", bytes(data):
@@ -187,6 +203,9 @@ class MountSession:
                 return os.getxattr(path, name)
             case ["keys"]:
                 return tuple(sorted(os.listxattr(path)))
+            case ["inherited"]:
+                found = {name: os.getxattr(path, name) for name in os.listxattr(path)}
+                return stat.S_IMODE(os.fstat(handle).st_mode), *map(found.get, (ACCESS, DEFAULT))
             case "create", str(name):
                 flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY
                 return self._adopt(os.open(name, flags, FILE_MODE, dir_fd=handle))[0]
@@ -197,10 +216,10 @@ class MountSession:
                 os.truncate(path, size)
             case "chmod", int(mode):
                 os.chmod(path, mode)
-            case "set", str(name), None:
+            case "set", str(name), None, _:
                 os.removexattr(path, name)
-            case "set", str(name), bytes(value):
-                os.setxattr(path, name, value)
+            case "set", str(name), bytes(value), int(flags):
+                os.setxattr(path, name, value, flags)
             case "link", str(name), int(file):
                 os.link(self._path(file), name, dst_dir_fd=handle)
             case "unlink", str(name):

@@ -1,6 +1,7 @@
 """The random clients. They crowd onto a few names and bytes, so that they meet all the time."""
 
 import errno
+import os
 import random
 from collections import Counter
 from typing import Any, Literal, NamedTuple, Protocol
@@ -8,26 +9,33 @@ from typing import Any, Literal, NamedTuple, Protocol
 import trio
 
 from tools.history.model import (
+    ALL_XATTRS,
     EXCHANGE,
+    KEEP_SIZE,
     NAMES,
     NOREPLACE,
+    PAGE,
+    PUNCH_HOLE,
     READS,
     REFUSED,
     XATTRS,
+    ZERO_RANGE,
     Op,
     Record,
     Scene,
     Step,
 )
+from tools.history.rights import ACCESS, DEFAULT, random_acl
 
-PAGE = 4096
 _ORDINARY_ERRORS = {errno.ENOENT, errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENOTEMPTY}
-_ORDINARY_ERRORS |= {errno.EINVAL, errno.ENODATA}
+_ORDINARY_ERRORS |= {errno.EINVAL, errno.ENODATA, errno.ENXIO}
 _KINDS = {
     "bytes": "read read read size write write write write resize extend lock",
     "names": "lookup lookup lookup list create mkdir link unlink rmdir rename rename links",
     "moves": "lookup lookup lookup lookup mkdir rename rename",
     "attributes": "mode chmod get keys set set",
+    "holes": "read seek seek write write allocate allocate copy copy resize",
+    "rights": "lookup mode chmod keys acl acl setacl setacl create mkdir",
     "commuting": "add add append append tally records reset",
 }
 
@@ -60,8 +68,10 @@ def _is_whole(op: Op) -> bool:
     if op.kind in ("read", "write"):
         offset, size = op.arguments
         return bool(offset % PAGE + (size if op.kind == "read" else len(size)) <= PAGE)
+    if op.kind in ("mkdir", "copy"):
+        return False
     # The kernel answers a rename by itself, if its two lookups have found the same file.
-    return op.arguments[-1] == NOREPLACE if op.kind == "rename" else op.kind != "mkdir"
+    return op.kind != "rename" or op.arguments[-1] == NOREPLACE
 
 
 def _looks_in(op: Op, result: Any) -> list[Step]:
@@ -154,7 +164,9 @@ class Client:
                 op, saved = Op("rollback" if saved else "savepoint", 0), True
             else:
                 op = self._choose(draw.random() < writing)
-            steps.append(await self._step(op))
+            steps.append(step := await self._step(op))
+            if op.kind in ("create", "mkdir") and step[1] != REFUSED:
+                steps.append(await self._step(Op("inherited", step[1])))
             await self._pause()
 
     async def _work_in_parallel(self, steps: list[Step]) -> None:
@@ -234,6 +246,27 @@ class Client:
                 return Op(kind, file, (offset, draw.randbytes(length)))
             case "extend":
                 return Op(kind, file, (draw.randbytes(length),))
+            case "seek":
+                return Op(kind, file, (offset, draw.choice([os.SEEK_DATA, os.SEEK_HOLE])))
+            case "allocate":
+                punch, zero = PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE | draw.choice([0, KEEP_SIZE])
+                length = draw.choice([length, PAGE, 2 * PAGE])
+                return Op(kind, file, (offset, length, draw.choice([0, punch, punch, zero])))
+            case "copy":
+                source, at = draw.choice(self._files), draw.choice([0, 4, PAGE, 2 * PAGE + 4])
+                if source == file and abs(at - offset) < length:
+                    at = offset + length
+                return Op(kind, file, (source, offset, length, at))
+            case "acl" | "setacl":
+                subject, name = draw.choice(
+                    [(file, ACCESS), (directory, ACCESS), (directory, DEFAULT)]
+                )
+                acl = random_acl(draw, [7], [8]) if draw.random() < 0.8 else None
+                return (
+                    Op("get", subject, (name,))
+                    if kind == "acl"
+                    else Op("set", subject, (name, acl, 0))
+                )
             case "resize":
                 return Op(kind, file, (offset,))
             case "size" | "links":
@@ -261,10 +294,12 @@ class Client:
             case "reset":
                 return Op("resize", draw.choice([scene.counter, scene.log]), (0,))
         subject, name = draw.choice([file, directory]), draw.choice(XATTRS)
+        value = draw.choice([None, draw.randbytes(3), draw.randbytes(3)])
+        flags = draw.choice([0, os.XATTR_CREATE, os.XATTR_REPLACE]) if value else 0
         arguments: dict[str, tuple[Any, ...]] = {
             "chmod": (0o700 | draw.getrandbits(6),),
             "get": (name,),
-            "set": (name, draw.choice([None, draw.randbytes(3), draw.randbytes(3)])),
+            "set": (name, value, flags),
         }
         return Op(kind, subject, arguments.get(kind, ()))
 
@@ -281,7 +316,7 @@ class Client:
             self.history.append(record)
 
     async def _walk(self, steps: list[Step], file: int, is_directory: bool) -> None:
-        ops = [Op("mode", file), *(Op("get", file, (name,)) for name in XATTRS)]
+        ops = [Op("mode", file), *(Op("get", file, (name,)) for name in ALL_XATTRS)]
         if not is_directory:
             whole = (
                 Op("records", file) if file == self._scene.log else Op("read", file, (0, 1 << 22))
