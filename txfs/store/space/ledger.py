@@ -51,6 +51,8 @@ class Space:
         self._kept: list[int] = []
         """The keys of `_keepers`, in order."""
         self._held: dict[int, list[Retired]] = {}
+        self._parts: dict[RunSet, tuple[int, list[Retired]]] = {}
+        """The pages of versions that are kept in part, with the number and what is held for it."""
 
     @property
     def total(self) -> int:
@@ -123,8 +125,20 @@ class Space:
             index = bisect_left(kept, retired.born)
             if index < len(kept) and kept[index] < retired.died:
                 self._held.setdefault(kept[index], []).append(retired)
-            else:
+            elif not (self._parts and self._hold_for_part(retired)):
                 self.pool.add(retired.start, retired.pages)
+
+    def _hold_for_part(self, retired: Retired) -> bool:
+        """Holds what one partly kept version needs of a run. The rest goes back in the queue."""
+        start, count, born, died = retired
+        for pages, (number, held) in self._parts.items():
+            if born <= number < died and (needed := pages.within(start, count)):
+                held += [Retired(*run, born, died) for run in needed]
+                for run in pages.without(start, count):
+                    self._to_release.append(Retired(*run, born, died))
+                    self._to_release_pages += run[1]
+                return True
+        return False
 
     def release_until(self, free_pages: int) -> None:
         """Works off as much of the backlog as it takes for so many pages to be free."""
@@ -163,6 +177,13 @@ class Space:
             del self._keepers[number], self._kept[bisect_left(self._kept, number)]
             if held := self._held.pop(number, None):
                 self.release(held)
+
+    def keep_part(self, number: int, pages: RunSet) -> None:
+        """Keeps only these pages of a forced version readable, until `let_go_of_part`."""
+        self._parts[pages] = number, []
+
+    def let_go_of_part(self, pages: RunSet) -> None:
+        self.release(self._parts.pop(pages)[1])
 
     @contextmanager
     def keeping(self, number: int) -> Iterator[None]:
