@@ -10,6 +10,7 @@ from txfs.fs import contents, paths
 from txfs.fs.access import SYSTEM
 from txfs.fs.bypath import Editor
 from txfs.fs.volume import Volume
+from txfs.store.layout import ROOT_SLOTS
 from txfs.store.recovery import open_store
 from txfs.store.store import StoreOptions
 from txfs.txn.waiting import WaitLimits
@@ -36,6 +37,33 @@ class Engine:
         tx = self.begin()
         await self.edit(tx).apply([(name.encode(), data) for name, data in files.items()])
         await self.commit(tx)
+
+    async def write(self, tx, path, offset, data):
+        """Plain, if there is no transaction."""
+
+        def write(tx):
+            contents.write(tx, SYSTEM, paths.resolve(tx, SYSTEM, path).file, offset, data)
+
+        await (self.manager.perform(tx, write) if tx else self.manager.perform_plain(write))
+
+    async def pinned_pages(self):
+        """The pages that are neither free nor part of the present version."""
+        await self.manager.chores.finish()
+        await self.volume.reclaim()
+        await self.volume.writer.force()
+        space, root = self.volume.store.space, self.volume.store.root
+        places = [root.catalog, *space.bitmap.places.values()]
+        runs = [*space.bitmap.runs(), *(run for place in places for run in place.runs)]
+        unused = space.pool.free.pages + space.pool.holes.pages + space.pending_pages
+        return space.total - ROOT_SLOTS - unused - sum(count for _, count in runs)
+
+    async def overtaken(self, uid=0):
+        """A transaction that comes before all later commits."""
+        await self.put(bait=b"old")
+        tx = self.begin(uid=uid)
+        await self.read(b"bait", tx)
+        await self.put(bait=b"new")
+        return tx
 
     def file(self, path):
         return paths.resolve(self.volume.latest, SYSTEM, path).file

@@ -130,7 +130,7 @@ def test_kept_versions_are_bounded_and_the_oldest_reader_pays(make_mount):
     oldest, snapshot = mount.begin("oldest"), mount.begin("--read-only")
     assert (oldest / "f").read_text() == "0"
     mount.ctl("commit_files put f 19")
-    for batch in range(20):  # Each new name is a lock that has to be kept.
+    for batch in range(40):  # Each new name is a lock that has to be kept.
         mount.ctl("commit_files " + " ".join(f"put {batch}-{name} x" for name in range(50)))
     younger = mount.begin()
     assert (younger / "f").read_text() == "19"

@@ -8,7 +8,9 @@ from trio.testing import wait_all_tasks_blocked
 
 from tests.txn.engine import running, simulated
 from tools.history.memory import MemoryDisk
-from txfs.errors import ConflictError
+from txfs.errors import ConflictError, TxfsError
+from txfs.store.layout import PAGE
+from txfs.txn.atoms import WRITE
 
 
 @simulated
@@ -33,7 +35,7 @@ async def test_a_retry_keeps_its_age_locks_first_and_beats_a_younger_rival(concu
         rival = engine.begin(b"rival")
         await engine.edit(rival).put(b"b", b"rival")
         retry = engine.begin(b"retry", retrying=attempt)
-        await engine.manager.lock_wanted(retry)
+        await engine.manager.start(retry)
 
         async def lose():
             with pytest.raises(ConflictError, match="transaction retry: it is older"):
@@ -57,7 +59,7 @@ async def test_retries_converge_under_heavy_contention(concurrency):
         for attempt in range(11):
             tx = engine.begin(retrying=tx)
             try:
-                await engine.manager.lock_wanted(tx)
+                await engine.manager.start(tx)
                 for name, amount in zip(accounts, (1, -1), strict=True):
                     balance = int(await engine.read(name, tx))
                     await trio.sleep(draw.random() / 100)
@@ -120,3 +122,25 @@ async def test_versions_are_kept_apart_only_while_someone_can_tell_them_apart():
         with pytest.raises(ConflictError):
             await engine.edit(readers[0]).put(b"g", b"lost")
         assert not engine.manager.kept and not engine.manager.locks.files
+
+
+@pytest.mark.parametrize(("low", "high"), [(3, 10), (PAGE, 2 * PAGE), (PAGE - 1, PAGE + 1)])
+@simulated
+async def test_a_prepared_lock_keeps_its_exact_bounds_over_a_restart(low, high):
+    disk, own = MemoryDisk(), (11 << 60, 1 << 64)
+    async with running(disk=disk) as engine:
+        await engine.put(f=b"o" * 3 * PAGE)
+        await engine.write(tx := engine.begin(b"t"), b"f", low, b"n" * (high - low))
+        engine.manager.locks.grant(tx.locker, engine.file(b"f"), *own, WRITE)
+        held = engine.manager.locks.held(tx.locker, WRITE)
+        await engine.manager.prepare(tx)
+    async with running(disk=disk) as engine:
+        for offset in (low, high - 1):
+            with pytest.raises(TxfsError, match="a transaction has locked f"):
+                await engine.write(None, b"f", offset, b"!")
+        for offset in (low - 1, high):
+            await engine.write(None, b"f", offset, b"!")
+        tx = engine.manager.transactions[b"t"]
+        assert sorted(engine.manager.locks.held(tx.locker)) == sorted(held)
+        await engine.commit(tx)
+        assert (await engine.read(b"f"))[low - 1 : high + 1] == b"!" + b"n" * (high - low) + b"!"

@@ -65,10 +65,16 @@ class Pin:
         self._pages = pages
         self.tree = tree
         self.files = files
-        store.space.keep(tree.number)
+        if pages:
+            store.space.keep_part(tree.number, pages)
+        else:
+            store.space.keep(tree.number)
 
     def release(self) -> None:
-        self._store.space.let_go(self.tree.number)
+        if self._pages:
+            self._store.space.let_go_of_part(self._pages)
+        else:
+            self._store.space.let_go(self.tree.number)
 
 
 class KeptVersions:

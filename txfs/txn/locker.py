@@ -27,6 +27,7 @@ class Locker(Vertex):
         "committed",
         "holdings",
         "memory",
+        "modes",
         "name",
         "seasoned",
         "settled",
@@ -49,6 +50,7 @@ class Locker(Vertex):
         self.commits = (0, 0)
         """For a keeper: how many commits had changed the store before it, and how many after."""
         self.holdings: dict[int, Holding] = {}
+        self.modes = 0
         self.memory = 0
         """Roughly what its locks take."""
         self.claims: list[Claim] | None = None if name else []

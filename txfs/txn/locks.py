@@ -108,6 +108,7 @@ class LockManager:
             holding = self._escalate(locker, locks, DATA if high <= DATA[1] else NAMES, mode)
         locker.holdings[file] = holding
         locker.memory += holding.memory - memory
+        locker.modes |= mode
 
     def _escalate(
         self, locker: Locker, locks: FileLocks[Locker], region: Span, mode: int
@@ -304,7 +305,7 @@ class LockManager:
         self._keepers[locker] = None
         for file, holding in locker.holdings.items():
             if holding.modes & CHANGING:
-                self.files[file].add_version(locker, _commit_time)
+                self.files[file].add_version(locker)
         self._wake_behind(locker)
         keeper = (previous and self._merge(previous, locker)) or locker
         for file, low, high, mode in locker.claims or ():
@@ -315,7 +316,7 @@ class LockManager:
 
     def _order_commuters(self, locker: Locker) -> None:
         """Commuting changes land in the order of their commits. Readers need to know that order."""
-        for file, holding in locker.holdings.items():
+        for file, holding in locker.holdings.items() if locker.modes & COMMUTING else ():
             if holding.modes & COMMUTING:
                 for earlier in locker.contemporaries(self.files[file].versions):
                     if locker.active and not locker.precedes(earlier):
@@ -444,9 +445,7 @@ class LockManager:
             if mode & modes and not (holding and holding.covers(low, high, mode)):
                 self.grant(keeper, file, low, high, mode)
         keeper.holdings[file].credit(author)
-        if modes & CHANGING and keeper not in self.files[file].versions:
-            self.files[file].add_version(keeper, _commit_time)
-
-
-def _commit_time(keeper: Locker) -> int:
-    return keeper.committed
+        if modes & CHANGING and keeper not in (locks := self.files[file]).versions:
+            locks.add_version(keeper)
+            if keeper is not next(reversed(self._keepers)):
+                locks.sort_versions(lambda one: one.committed)

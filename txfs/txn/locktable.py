@@ -7,6 +7,8 @@ Whole pages are locked through lock words and each holder's access and update ve
 from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
+import msgspec
+
 from txfs.store.layout import PAGE, pages_for
 from txfs.txn.atoms import ANY, DATA, EVERYTHING, IMPLIED_BY, READ, WRITE, Span
 from txfs.txn.chores import SmallSteps, do_all
@@ -23,9 +25,11 @@ _WRITER = 1 << 32
 _MOST_WORDS = 64
 _NO_PAGES: frozenset[int] = frozenset()
 _MEMORY_PER_HOLDING = 600
-_MEMORY_PER_BLOCK = 500
+_MEMORY_PER_BLOCK = 200
+_MEMORY_PER_SHARED_BLOCK = 450
 _MEMORY_PER_PAGE = 150
 _MOST_BLOCKS = 8192
+_MOST_TRADED_BYTES = 4 << 20
 _MOST_UNSHARED_BLOCKS = 4200
 
 
@@ -37,27 +41,20 @@ class Author(NamedTuple):
     among_others: bool = False
 
 
-class Holding:
+class Holding(msgspec.Struct, gc=False, eq=False):
     """One transaction's locks on one file. The vectors are sets: a file can be mostly holes."""
 
-    __slots__ = ("access", "author", "blocks", "count", "modes", "overtaken", "tree", "update")
-
-    def __init__(self) -> None:
-        self.access: set[int] | frozenset[int] = _NO_PAGES
-        self.update: set[int] | frozenset[int] = _NO_PAGES
-        self.tree: LockTree[None] = LockTree()
-        self.modes = 0
-        self.blocks = 0
-        self.count = 0
-        """The locks taken since the last attempt to trade them for one."""
-        self.author: Author | None = None
-        self.overtaken = False
-        """An `add` or `append` was committed later, but may come before this in the order."""
-
-    @property
-    def memory(self) -> int:
-        pages = len(self.access) + len(self.update)
-        return _MEMORY_PER_HOLDING + _MEMORY_PER_BLOCK * self.blocks + _MEMORY_PER_PAGE * pages
+    tree: LockTree[None] = msgspec.field(default_factory=LockTree)
+    access: set[int] | frozenset[int] = _NO_PAGES
+    update: set[int] | frozenset[int] = _NO_PAGES
+    modes: int = 0
+    blocks: int = 0
+    memory: int = _MEMORY_PER_HOLDING
+    count: int = 0
+    """The locks taken since the last attempt to trade them for one."""
+    author: Author | None = None
+    overtaken: bool = False
+    """An `add` or `append` was committed later, but may come before this in the order."""
 
     @property
     def is_fragmented(self) -> bool:
@@ -90,17 +87,14 @@ class Holding:
                     yield page * PAGE, (page + 1) * PAGE, mode
 
 
-class FileLocks(Generic[H]):
-    __slots__ = ("_shared", "holdings", "tree", "versions", "words")
-
-    def __init__(self) -> None:
-        self.holdings: dict[H, Holding] = {}
-        self.words: dict[int, int] = {}
-        self.tree: LockTree[H] = LockTree()
-        self._shared = False
-        """Most files have one holder. Until there is a second, its own tree is the global one."""
-        self.versions: dict[H, None] = {}
-        """The committed holders that changed the file, in the order of their commits."""
+class FileLocks(msgspec.Struct, Generic[H], gc=False, eq=False):
+    holdings: dict[H, Holding] = {}
+    words: dict[int, int] = {}
+    tree: LockTree[H] = msgspec.field(default_factory=LockTree)
+    _shared: bool = False
+    """Most files have one holder. Until there is a second, its own tree is the global one."""
+    versions: dict[H, None] = {}
+    """The committed holders that changed the file, in the order of their commits."""
 
     def holders(self, low: int, high: int, modes: int) -> dict[H, int]:
         """Everyone with a lock in these modes that overlaps the range."""
@@ -145,8 +139,11 @@ class FileLocks(Generic[H]):
         for start, end in spans:
             if start < end:
                 if self._shared:
-                    self.tree.lock(holder, start, end, mode)
-                holding.blocks += holding.tree.lock(None, start, end, mode)
+                    shared = self.tree.lock(holder, start, end, mode)
+                    holding.memory += _MEMORY_PER_SHARED_BLOCK * shared
+                blocks = holding.tree.lock(None, start, end, mode)
+                holding.blocks += blocks
+                holding.memory += _MEMORY_PER_BLOCK * blocks
                 holding.count += 1
         if holding.blocks > _MOST_UNSHARED_BLOCKS and not self._shared:
             self._share()  # Any later, it would take too long.
@@ -168,12 +165,13 @@ class FileLocks(Generic[H]):
         for page in new:
             self.words[page] = self.words.get(page, 0) + (_READER if mode == READ else _WRITER)
         holding.count += len(new)
+        holding.memory += _MEMORY_PER_PAGE * len(new)
 
-    def add_version(self, holder: H, order: Callable[[H], int]) -> None:
-        last = next(reversed(self.versions), None)
+    def add_version(self, holder: H) -> None:
         self.versions[holder] = None
-        if last is not None and order(last) > order(holder):
-            self.versions = dict.fromkeys(sorted(self.versions, key=order))
+
+    def sort_versions(self, order: Callable[[H], int]) -> None:
+        self.versions = dict.fromkeys(sorted(self.versions, key=order))
 
     def release(self, holder: H) -> None:
         do_all(self.release_in_steps(holder))
@@ -198,7 +196,7 @@ class FileLocks(Generic[H]):
 
     def escalate(self, holder: H, region: Span, mode: int) -> Holding:
         """Trades the holder's locks within a region for one lock on all of it."""
-        if self.holdings[holder].memory > _MOST_BLOCKS * _MEMORY_PER_BLOCK:
+        if self.holdings[holder].memory > _MOST_TRADED_BYTES:
             return self.grant(holder, *region, mode)  # It would take too long to remove so many.
         implied = READ if mode == READ else READ | WRITE
         others = [

@@ -6,9 +6,11 @@ depends on the locks and not on the size of the space.
 """
 
 from collections.abc import Iterator
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from txfs.txn.atoms import EXCLUDING, READ
+import msgspec
+
+from txfs.txn.atoms import ANY, EXCLUDING, READ
 
 H = TypeVar("H")
 
@@ -22,25 +24,27 @@ def blocks(low: int, high: int) -> Iterator[tuple[int, int]]:
         low += size
 
 
-class _Block(Generic[H]):
-    __slots__ = ("high", "holders", "left", "low", "readers", "right", "writers")
-
-    def __init__(self, low: int, high: int) -> None:
-        self.low = low
-        self.high = high
-        self.left: _Block[H] | None = None
-        self.right: _Block[H] | None = None
-        self.holders: dict[H, int] = {}
-        # Sublock counts, this block's own locks included: a search skips what it cannot meet.
-        self.readers = 0
-        self.writers = 0
+# A transaction can have millions of blocks. They form no cycles, so the garbage collector need not
+# visit them, and most have no holder or only the holder None, so they share these tables.
+_NOBODY: dict[Any, int] = {}
+_ONLY_NONE: list[dict[Any, int]] = [{None: modes} for modes in range(ANY + 1)]
 
 
-class LockTree(Generic[H]):
-    __slots__ = ("_root",)
+class _Block(msgspec.Struct, Generic[H], gc=False, eq=False):
+    low: int
+    high: int
+    holders: dict[H, int]
+    left: "_Block[H] | None" = None
+    right: "_Block[H] | None" = None
+    # Sublock counts, this block's own locks included: a search skips what it cannot meet.
+    readers: int = 0
+    writers: int = 0
 
-    def __init__(self) -> None:
-        self._root: _Block[H] | None = None
+
+class LockTree(msgspec.Struct, Generic[H], gc=False, eq=False):
+    """Either all of its holders are None, or none is."""
+
+    _root: _Block[H] | None = None
 
     def __bool__(self) -> bool:
         return self._root is not None
@@ -51,7 +55,12 @@ class LockTree(Generic[H]):
         for start, end in blocks(low, high) if (size | low) & size - 1 else ((low, high),):
             path = self._path_to(start, end)
             had = path[-1].holders.get(holder, 0)
-            path[-1].holders[holder] = had | mode
+            if holder is None:
+                path[-1].holders = _ONLY_NONE[had | mode]
+            elif path[-1].holders is _NOBODY:
+                path[-1].holders = {holder: mode}
+            else:
+                path[-1].holders[holder] = had | mode
             gained += not had
             if mode & READ and not had & READ:
                 for block in path:
@@ -70,12 +79,12 @@ class LockTree(Generic[H]):
             if high - low == block.high - block.low:
                 return path
             block = block.left if 2 * low < block.low + block.high else block.right
-        new: _Block[H] = _Block(low, high)
+        new: _Block[H] = _Block(low, high, _NOBODY)
         top = new
         if block:
             if not (low <= block.low and block.high <= high):
                 size = 1 << (low ^ block.low).bit_length()
-                top = _Block(low & -size, (low & -size) + size)
+                top = _Block(low & -size, (low & -size) + size, _NOBODY)
                 _hang(top, new)
             _hang(top, block)
             top.readers, top.writers = block.readers, block.writers
@@ -88,7 +97,11 @@ class LockTree(Generic[H]):
     def unlock(self, holder: H, low: int, high: int) -> None:
         """Releases all of the holder's modes on one block, and collapses what is left unlocked."""
         path = self._path_to(low, high)
-        had = path[-1].holders.pop(holder, 0)
+        had = path[-1].holders.get(holder, 0)
+        if had and len(path[-1].holders) == 1:
+            path[-1].holders = _NOBODY
+        elif had:
+            del path[-1].holders[holder]
         for block in path:
             block.readers -= bool(had & READ)
             block.writers -= bool(had & EXCLUDING)

@@ -1,5 +1,8 @@
 """Stores a prepared transaction, so that it outlives the daemon, and brings it back."""
 
+import itertools
+from collections.abc import Iterable, Iterator
+
 import msgspec
 
 from txfs.store import pagetable
@@ -12,12 +15,14 @@ from txfs.store.steps import Steps
 from txfs.store.store import Store
 from txfs.txn.atoms import CHANGING
 from txfs.txn.changes import Changes, Spilled
-from txfs.txn.chores import SmallSteps, batched
 from txfs.txn.erasures import END
 from txfs.txn.locker import Claim, Locker
 from txfs.txn.locks import LockManager
 from txfs.txn.shares import Shares
 from txfs.txn.transaction import Options, Transaction
+
+_VALUES_PER_STEP = 256
+_MSGPACK_ARRAY = b"\xdd"
 
 
 class _Stored(msgspec.Struct, array_like=True):
@@ -38,27 +43,47 @@ class _Stored(msgspec.Struct, array_like=True):
 _STORED = msgspec.msgpack.Decoder(_Stored)
 
 
-def _gather(tx: Transaction, stored: _Stored) -> SmallSteps:
-    for file, low, high, mode in tx.locks.each_held(tx.locker, CHANGING):
-        stored.locks.append((file, low, high - 1, mode))
-        yield None
-    for key, value in tx.changes().tree.scan(*ALL_KEYS):
-        (stored.spilled if type(value) is Spilled else stored.items).append((key, bytes(value)))
-        yield None
-    for file, low, high in tx.changes().cuts:
+def _array(values: Iterable[object]) -> Steps[msgspec.Raw]:
+    """Encodes a list of any length."""
+    values, count, encoded = iter(values), 0, bytearray()
+    while some := list(map(encode, itertools.islice(values, _VALUES_PER_STEP))):
+        count += len(some)
+        encoded += b"".join(some)
+        yield
+    return msgspec.Raw(_MSGPACK_ARRAY + count.to_bytes(4) + encoded)
+
+
+def _encoded(tx: Transaction) -> Steps[bytes]:
+    """The fields of `_Stored`."""
+    cuts: dict[int, int] = {}
+    spilled: list[Item] = []
+
+    def items() -> Iterator[Item]:
+        for key, value in tx.changes().tree.scan(*ALL_KEYS):
+            if type(value) is Spilled:
+                spilled.append((key, bytes(value)))
+            else:
+                yield key, bytes(value)
+
+    holes = []
+    for count, (file, low, high) in enumerate(tx.changes().cuts, 1):
         if high == END:
-            stored.cuts[file] = low
+            cuts[file] = low
         else:
-            stored.holes.append((file, low, high))
-        yield None
+            holes.append((file, low, high))
+        if count % _VALUES_PER_STEP == 0:
+            yield
+    held = tx.locks.each_held(tx.locker, CHANGING)
+    locks = yield from _array((file, low, high - 1, mode) for file, low, high, mode in held)
+    in_memory = yield from _array(items())
+    return encode([tx.locker.uid, in_memory, cuts, locks, holes, tx.memo, spilled])
 
 
 def save(tx: Transaction, trial: Draft) -> Steps[None]:
     """Commits the record of `tx`. `trial` is its install, which shows how much room that needs."""
-    store, stored = tx.store, _Stored(tx.locker.uid, [], {}, [], memo=tx.memo)
-    yield from batched(_gather(tx, stored))
+    store = tx.store
     promise = yield from promise_for(trial, store.tree)
-    state = store.write_blob(encode(stored))
+    state = store.write_blob((yield from _encoded(tx)))
     draft = store.draft()
     draft.prepare(promise.record(tx.name, state, tx.workspace.private_runs()))
     try:

@@ -46,10 +46,21 @@ class PrivatePages:
         self._live = self._live or RunSet()
         self._live.add(run.born << _PAGE_BITS | run.start, run.pages)
 
-    def drop(self, extent: Extent) -> None:
-        if self._live:
-            self._live.discard(extent.born << _PAGE_BITS | extent.start, extent.pages)
-            self._bury(_Dead(extent.start, extent.pages, extent.born), len(self._marks))
+    def drop(self, extents: list[Extent]) -> None:
+        joined: list[list[int]] = []
+        runs = [(extent.born << _PAGE_BITS | extent.start, extent.pages) for extent in extents]
+        for start, pages in sorted(runs):
+            if joined and sum(joined[-1]) == start:
+                joined[-1][1] += pages
+            else:
+                joined.append([start, pages])
+        for start, pages in joined:
+            self._kill(start, pages)
+
+    def _kill(self, start: int, pages: int) -> None:
+        assert self._live
+        self._live.discard(start, pages)
+        self._bury(_Dead(start & _PAGE_MASK, pages, start >> _PAGE_BITS), len(self._marks))
 
     def _bury(self, run: _Dead, marks: int) -> None:
         """Only the oldest so many marks can need the run."""
@@ -73,9 +84,7 @@ class PrivatePages:
         """What was born since the mark dies, and what it needs lives again."""
         since = (mark + 1) << _PAGE_BITS
         for start, pages in self._live.overlapping(since, 1 << 128) if self._live else ():
-            assert self._live
-            self._live.discard(start, pages)
-            self._bury(_Dead(start & _PAGE_MASK, pages, start >> _PAGE_BITS), len(self._marks))
+            self._kill(start, pages)
         for later in self._marks[bisect_left(self._marks, mark) :]:
             dead = self._dead.pop(later, [])
             self._dead[later] = [run for run in dead if run.born > mark]

@@ -44,7 +44,7 @@ __all__ = ["BULK_PAGES", "Changes", "Mark", "Workspace"]
 
 BULK_PAGES = 16
 _FRAGMENT_OVERHEAD = 200
-_LONG_VALUE = 1 << 62
+_LONG_VALUE = 1024
 
 
 class Mark(NamedTuple):
@@ -63,12 +63,12 @@ class Workspace:
         "_marked_fragments",
         "_marks",
         "_private",
-        "_spilled_values",
         "_store",
         "changes",
         "fragment_bytes",
         "loose_bytes",
         "marked_loose_bytes",
+        "spilled_value_bytes",
         "steps",
     )
 
@@ -77,7 +77,8 @@ class Workspace:
         self.changes = changes or Changes(Tree(store.nodes))
         self._private: PrivatePages | None = None
         self._marks: dict[int, Mark] = {}
-        self._spilled_values = False
+        self.spilled_value_bytes = 0
+        """Unlike pages, long values have to come back into memory for the commit."""
         self._loose: dict[bytes, int] = {}
         """The keys that `spill` should look at, with the memory that each may take."""
         self.loose_bytes = 0
@@ -101,7 +102,7 @@ class Workspace:
 
     def put(self, key: bytes, value: bytes) -> None:
         self.steps += 1
-        if self._spilled_values:
+        if self.spilled_value_bytes:
             self._drop_spilled(key)
         if len(value) > _LONG_VALUE:
             self._note_loose(key, len(value))
@@ -109,7 +110,7 @@ class Workspace:
 
     def forget(self, key: bytes) -> None:
         self.steps += 1
-        if self._spilled_values:
+        if self.spilled_value_bytes:
             self._drop_spilled(key)
         self.changes.tree.delete(key)
 
@@ -126,8 +127,7 @@ class Workspace:
 
     def _drop_spilled(self, key: bytes) -> None:
         if type(old := self.changes.tree.get(key)) is Spilled:
-            for extent in old.extents():
-                self._pages().drop(extent)
+            self._pages().drop(old.extents())
 
     def _drop_fragment(self, key: bytes, value: bytes) -> None:
         newest = next(reversed(self._marks.values()), None)
@@ -219,8 +219,8 @@ class Workspace:
             for page, value in pagetable.entries(self.changes.tree, file, first, last):
                 if value[0] == PATCH:
                     self._drop_fragment(page_key(file, page), value)
-        for extent in pagetable.punch(self.changes.tree, file, first, last)[1]:
-            self._pages().drop(extent)
+        if extents := pagetable.punch(self.changes.tree, file, first, last)[1]:
+            self._pages().drop(extents)
 
     def _map(self, file: int, page: int, extents: list[Extent]) -> None:
         for extent in extents:
@@ -251,7 +251,7 @@ class Workspace:
             elif len(value) > _LONG_VALUE and type(value) is not Spilled:
                 extents = self._pages().write(value.ljust(pages_for(len(value)) * PAGE, b"\0"))
                 tree.put(key, Spilled.of(len(value), extents))
-                self._spilled_values = True
+                self.spilled_value_bytes += len(value)
         # The short end of a file stays inline, where it takes less of the disk.
         short = Counter(key_file(key) for key, copy in copies if type(copy) is not Loose)
         copies = [(k, copy) for k, copy in copies if type(copy) is Loose or short[key_file(k)] > 1]

@@ -1,0 +1,109 @@
+"""Long work lets others be served, and they find everything in order meanwhile."""
+
+from collections import Counter
+from contextlib import asynccontextmanager
+
+import pytest
+import trio
+
+from tests.txn.engine import running, simulated
+from txfs.fs import attributes, namespace
+from txfs.fs.access import SYSTEM
+from txfs.store.btree import Tree
+from txfs.store.layout import PAGE
+
+FILES = 1500
+
+
+@asynccontextmanager
+async def most_per_turn(monkeypatch, owner, method):
+    """Counts the calls of a method. The list gets the most that were made without a task switch."""
+    calls, most, original = Counter(), [], getattr(owner, method)
+
+    class Turns(trio.abc.Instrument):
+        number = 0
+
+        def before_task_step(self, task):
+            self.number += 1
+
+    def counted(*arguments):
+        calls[turns.number] += 1
+        return original(*arguments)
+
+    trio.lowlevel.add_instrument(turns := Turns())
+    monkeypatch.setattr(owner, method, counted)
+    yield most
+    await trio.sleep(1)
+    most.append(max(calls.values()))
+
+
+@pytest.mark.parametrize("ending", ["abort", "commit"])
+@simulated
+async def test_many_locks_go_in_steps_but_stop_counting_at_once(ending):
+    async with running() as engine:
+        await engine.put(**{str(number): b"old" for number in range(FILES)})
+        await engine.edit(tx := engine.begin()).apply([(b"%d" % n, b"new") for n in range(FILES)])
+        if ending == "commit":
+            await engine.manager.freeze(tx)
+        await (engine.manager.abort if ending == "abort" else engine.manager.install)(tx)
+        assert len(engine.manager.locks.files) > FILES // 2
+        began = trio.current_time()
+        await engine.put(**{"0": b"next"})
+        assert trio.current_time() < began + 0.1
+        await trio.sleep(1)
+        assert not engine.manager.locks.files
+
+
+@simulated
+async def test_large_commits_are_merged_in_steps():
+    async with running() as engine:
+        await engine.put(**{str(number): b"0" for number in range(300)})
+        idle = await engine.overtaken()
+        engine.manager.chores.slice_steps = 1
+        for version in (b"1", b"2", b"3"):
+            await engine.put(**{str(number): version for number in range(300)})
+            assert await engine.read(b"299", idle) == b"0"
+        await trio.sleep(1)
+        assert len(engine.manager.kept) == 1
+        assert {await engine.read(b"%d" % number, idle) for number in range(300)} == {b"0"}
+
+
+@pytest.mark.parametrize("removal", ["truncate", "unlink"])
+@simulated
+async def test_a_fragmented_file_goes_in_steps(monkeypatch, removal):
+    async with running() as engine:
+        await engine.put(f=b"")
+        tx, file = engine.begin(), engine.file(b"f")
+        for page in range(3000):
+            await engine.write(tx, b"f", 2 * page * PAGE, b"x" * PAGE)
+        await engine.commit(tx)
+
+        def remove(tx):
+            if removal == "unlink":
+                namespace.remove(tx, SYSTEM, 1, b"f", False)
+            else:
+                attributes.update(tx, SYSTEM, file, attributes.Attributes(size=0))
+
+        async with most_per_turn(monkeypatch, Tree, "delete") as most:
+            await engine.manager.perform_plain(remove)
+        assert most[0] < 1500 and not engine.manager.locks.files
+        assert await engine.pinned_pages() == 0
+        assert sum(count for _, count in engine.volume.store.space.bitmap.runs()) < 20
+
+
+@simulated
+async def test_a_transaction_cannot_read_past_a_long_plain_operation():
+    async with running() as engine:
+        await engine.put(f=b"")
+        writer, file = engine.begin(), engine.file(b"f")
+        for page in range(2000):
+            await engine.write(writer, b"f", 2 * page * PAGE, b"x" * PAGE)
+        await engine.commit(writer)
+        await trio.sleep(1)
+        truncate = attributes.Attributes(size=0)
+        async with trio.open_nursery() as nursery:
+            perform = engine.manager.perform_plain
+            nursery.start_soon(perform, lambda tx: attributes.update(tx, SYSTEM, file, truncate))
+            while engine.volume.writer.ready:
+                await trio.lowlevel.checkpoint()
+            assert await engine.read(b"f", engine.begin()) == b""
