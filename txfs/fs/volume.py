@@ -15,6 +15,7 @@ from txfs.fs.inodes import Inode
 from txfs.fs.install import install
 from txfs.fs.orphans import Orphans
 from txfs.fs.paths import Paths
+from txfs.fs.times import Observed
 from txfs.store.draft import Draft
 from txfs.store.layout import encode
 from txfs.store.store import NewSnapshot, Store
@@ -23,7 +24,6 @@ from txfs.txn.kept import Pin
 from txfs.txn.locker import Request
 from txfs.txn.manager import Manager
 from txfs.txn.transaction import Transaction
-from txfs.txn.versions import Latest
 from txfs.txn.waiting import WaitLimits
 
 _DEFAULT_LIMITS = WaitLimits()
@@ -40,7 +40,7 @@ class Volume:
         if not store.tree.number and not store.options.read_only:
             _make_root(store)
         self.store = store
-        self.latest = Latest(store)
+        self.latest = Observed(store)
         self.writer = Writer(store, run_blocking)
         self.manager = Manager(self.writer, self, limits, versions)
         self.orphans = Orphans(self.writer)
@@ -63,7 +63,7 @@ class Volume:
     # What the transaction manager needs to know
 
     def install(self, tx: Transaction, draft: Draft) -> Iterator[None]:
-        return install(tx, draft, self.orphans.add)
+        return install(tx, draft, self.orphans.add, self.latest)
 
     def describe(self, tx: Transaction, request: Request) -> bytes | None:
         return self.path_of(tx, request.file, request.entry)
