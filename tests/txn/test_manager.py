@@ -109,11 +109,11 @@ async def test_versions_are_kept_apart_only_while_someone_can_tell_them_apart():
     async with running() as engine:
         await engine.put(f=b"0", g=b"0")
         readers = []
-        for number in range(1, 201):
+        for number in range(1, 41):
             readers.append(engine.begin())
             await engine.read(b"f", readers[-1])
             await engine.put(f=b"%d" % number, g=b"%d" % number)
-        assert len(engine.manager.kept) == 200
+        assert len(engine.manager.kept) == 40
         for number, reader in enumerate(readers):
             assert await engine.read(b"g", reader) == b"%d" % number
         for reader in readers[1:]:

@@ -145,8 +145,13 @@ def _recompute(vertices: list[Vertex]) -> None:
     ready = [vertex for vertex in vertices if not waiting[vertex]]
     while ready:
         vertex = ready.pop()
-        vertex.ahead = {other for other in vertex.predecessors if other.active}
-        vertex.ahead.update(*(other.ahead for other in vertex.predecessors))
+        ahead = vertex.ahead = set()
+        for other in vertex.predecessors:
+            # Whoever is there already has brought along all that are ahead of it.
+            if other not in ahead:
+                ahead |= other.ahead
+                if other.active:
+                    ahead.add(other)
         for successor in vertex.successors:
             waiting[successor] -= 1
             if not waiting[successor]:

@@ -18,6 +18,7 @@ _MEMORY_PER_NODE = 300
 _MEMORY_PER_ITEM = 90
 _MEMORY_PER_SHARED_ITEM = 16
 _MEMORY_PER_KEEPER = 1500
+_MEMORY_PER_ORDER = 60
 _MOST_PER_RECORD = 32 << 10
 """What one record of a commit can add to the old versions: the nodes that it replaces."""
 _READERS_PER_MEASUREMENT = 4
@@ -50,6 +51,12 @@ def _nodes_in_memory(trees: Iterable[Tree]) -> set[Node]:
         if branch.level > 1:
             branches += children
     return found
+
+
+def _cost(keeper: Locker) -> int:
+    """The memory of its locks and of its place in the dependence graph."""
+    orders = len(keeper.ahead) + 2 * len(keeper.predecessors)
+    return _MEMORY_PER_KEEPER + keeper.memory + _MEMORY_PER_ORDER * orders
 
 
 class Pin:
@@ -96,7 +103,7 @@ class KeptVersions:
     def keep(self, keeper: Locker, before: Tree, records: int) -> None:
         self._pins[keeper] = Pin(self._store, before)
         keeper.read_before_at(before)
-        self._room -= _MEMORY_PER_KEEPER + keeper.memory + _MOST_PER_RECORD * records
+        self._room -= _cost(keeper) + _MOST_PER_RECORD * records
 
     def share(self, earlier: Locker, later: Locker) -> None:
         """Whoever must not see the later commit must not see the earlier one either."""
@@ -114,13 +121,13 @@ class KeptVersions:
         if self._room >= 0:
             return []
         nodes = footprint((pin.tree for pin in self._pins.values()), self._store.tree)
-        total = nodes + sum(_MEMORY_PER_KEEPER + keeper.memory for keeper in self._pins)
+        total = nodes + sum(_cost(keeper) for keeper in self._pins)
         if total <= self._limit:
             self._room = max(self._limit - total, self._limit // 8)
             return []
         costs: Counter[Locker] = Counter()
         for keeper in self._pins:
-            cost = nodes // len(self._pins) + _MEMORY_PER_KEEPER + keeper.memory
+            cost = nodes // len(self._pins) + _cost(keeper)
             for reader in keeper.ahead:
                 assert isinstance(reader, Locker)
                 costs[reader] += cost // len(keeper.ahead)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.difference import Range, patch
-from txfs.store.draft import Draft
 from txfs.store.layout import (
     EXTENT,
     EXTENT_PAGES,
@@ -227,9 +226,6 @@ class Workspace:
             self._punch(file, page, page + extent.pages)
             self.changes.tree.put(page_key(file, page), extent.pack())
             page += extent.pages
-
-    def install_pages(self, draft: Draft, file: int, new: bool) -> Iterator[int]:
-        return self.changes.install_pages(draft, file, new)
 
     # Spilling
 
