@@ -27,6 +27,7 @@ from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.versions import Fixed, Reader
 from txfs.txn.workspace import Changes
 from txfs.views import processes
+from txfs.views.announcer import Announcer
 
 Words = list[bytes]
 Command = Callable[[Session, Words], Awaitable[Reply | None]]
@@ -34,11 +35,14 @@ _OK = render({"ok": True})
 
 
 class Commands:
-    def __init__(self, volume: Volume, lifecycle: Lifecycle, status: Status) -> None:
+    def __init__(
+        self, volume: Volume, lifecycle: Lifecycle, status: Status, announcer: Announcer
+    ) -> None:
         self._volume = volume
         self._store = volume.store
         self._lifecycle = lifecycle
         self._status = status
+        self._announcer = announcer
         self._commands: dict[bytes, Command] = {
             b"begin": self._begin,
             b"commit": self._commit,
@@ -198,7 +202,10 @@ class Commands:
         return self._status.of_mount(session.caller.uid)
 
     async def _sync(self, session: Session, words: Words) -> None:
-        Arguments("sync", words).expect("")
+        arguments = Arguments("sync", words, ["events"])
+        arguments.expect("")
+        if arguments.flag("events"):
+            await self._announcer.flush()
         await self._volume.writer.sync(self._store.tree.number)
 
     async def _diff(self, session: Session, words: Words) -> Reply:

@@ -87,6 +87,7 @@ async def _answer(
                     await _stop(operations)
 
                 nursery.start_soon(stop_on_signal)
+                nursery.start_soon(operations.announcer.run)
                 ready()
                 await pump.run()
                 nursery.cancel_scope.cancel()

@@ -17,7 +17,7 @@ from txfs.fs.access import Caller
 from txfs.fs.inodes import Inode
 from txfs.fs.volume import Volume
 from txfs.fuse.entries import entry
-from txfs.txn.transaction import Options
+from txfs.txn.transaction import Options, Transaction
 from txfs.txn.versions import Fixed, Reader
 from txfs.views.nodes import CONTROL, CTL_NUMBERS, FIRST_CTL, SNAPSHOTS, STATUS, TRANSACTIONS
 from txfs.views.registry import Views
@@ -58,7 +58,7 @@ class ControlTree:
         if directory == keys.ROOT:
             return self._child(view, CONTROL, directory, name)
         if directory == TRANSACTIONS:
-            tx = self._lifecycle.find(caller, name)
+            tx = self._find(caller, name)
             # The kernel skips this check for a name that it has cached.
             return self._root_of(
                 self._views.of(tx), tx.unlocked(), directory, name, not self._shared
@@ -72,6 +72,18 @@ class ControlTree:
         # The kernel lets one write at a time into an inode, so each user of ctl gets a new one.
         file = _FIXED.get(name) or FIRST_CTL + next(self._ctl_numbers) % CTL_NUMBERS
         return self._child(view, file, directory, name)
+
+    def _find(self, caller: Caller, name: bytes) -> Transaction:
+        """After any error but ENOMEM or EINTR, the kernel drops an entry that it had.
+
+        That would take away what `txfs run` has mounted below the view.
+        """
+        try:
+            return self._lifecycle.find(caller, name)
+        except TxfsError as error:
+            if error.errno == errno.EACCES and self._views.mount_points.here():
+                raise TxfsError(errno.ENOMEM) from None
+            raise
 
     def _root_of(
         self, view: View, reader: Reader, directory: int, name: bytes, keep_name: bool

@@ -19,7 +19,9 @@ from txfs.errors import TxfsError
 from txfs.fs.volume import Volume
 from txfs.fuse._companion import origin
 from txfs.fuse.controltree import ControlTree
+from txfs.fuse.pretence import Pretence
 from txfs.txn.manager import internal_error
+from txfs.views.announcer import Announcer
 from txfs.views.data import OpenFiles
 from txfs.views.guard import Guard
 from txfs.views.nodes import CONTROL
@@ -41,12 +43,15 @@ class Handlers(pyfuse3.Operations):
     def __init__(self, volume: Volume, views: Views, store_path: str, shared: bool) -> None:
         self.volume = volume
         self.views = views
-        self.recall = Recall(volume, views)
+        self.announcer = Announcer(volume, views, shared)
+        self.herald = self.announcer.charade
+        self.pretence = Pretence(volume, views.plain, self.herald)
+        self.recall = Recall(volume, views, self.announcer.add)
         self.guard = Guard(volume, views)
         self.files = OpenFiles(volume, views, self.recall, self.guard)
         self.lifecycle = Lifecycle(volume, views, self.recall, self.guard)
         status = Status(volume, views, self.guard.arbiter, store_path)
-        self.commands = Commands(volume, self.lifecycle, status)
+        self.commands = Commands(volume, self.lifecycle, status, self.announcer)
         self.control = ControlTree(volume, views, self.lifecycle, status, shared)
         self.handles: dict[int, Handle] = {}
         self.sessions: dict[int, Session] = {}

@@ -28,6 +28,8 @@ _ATIME_NOW, _MTIME_NOW = 1 << 7, 1 << 8
 class MetadataHandlers(Handlers):
     @handler
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        if ctx.pid == self.herald.pid and self.herald.is_cast(inode):
+            return self.pretence.attributes(inode)
         sender = origin()
         if self.recall.bounced and ctx.pid in self.recall.bounced:
             await self.recall.bounced.hold_back(ctx.pid, HeldBackWatch(self.recall, sender))
@@ -52,6 +54,9 @@ class MetadataHandlers(Handlers):
         ctx: RequestContext,
     ) -> EntryAttributes:
         view, file = self.views.locate(inode)
+        if ctx.pid == self.herald.pid:
+            await self.recall.shown(view, file)
+            return self.pretence.attributes(inode)
         if file >= CONTROL:
             if fields.update_mode or fields.update_uid or fields.update_gid:
                 raise TxfsError(errno.EPERM)

@@ -23,6 +23,7 @@ from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 from txfs.views import opening
 from txfs.views.nodes import CONTROL
+from txfs.views.opening import Handle
 from txfs.views.origin import caller_of
 from txfs.views.view import PassingView, View
 from txfs.views.watches import LookupWatch
@@ -42,6 +43,8 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
 
     @handler
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        if ctx.pid == self.herald.pid and self.herald.pretends(parent_inode, name):
+            return self.pretence.entry(self.herald.lookup(parent_inode, name), parent_inode, name)
         view, directory = self.views.locate(parent_inode)
         if directory >= CONTROL or (directory == keys.ROOT and name == keys.RESERVED_NAME):
             return self.control.lookup(view, directory, name, caller_of(origin()))
@@ -88,6 +91,8 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
+        if ctx.pid == self.herald.pid:
+            return self.pretence.make(parent_inode, name)
         return await self._make(parent_inode, name, ctx, mode, rdev)
 
     @handler
@@ -100,6 +105,8 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
     async def mkdir(
         self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
+        if ctx.pid == self.herald.pid:
+            return self.pretence.make(parent_inode, name)
         view, directory = self.views.locate(parent_inode)
         if directory >= CONTROL:
             return await self.control.make(view, directory, name, caller_of(origin()))
@@ -109,6 +116,11 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
+        if ctx.pid == self.herald.pid:
+            record = self.pretence.make(parent_inode, name)
+            return self.file_info(
+                Handle(self.views.plain, record.st_ino, caller_of(origin()))
+            ), record
         view, directory = self.ordinary(parent_inode)
         watch, place = self.changing(directory), (directory, name)
         made = await view.write(
@@ -147,10 +159,13 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
 
     @handler
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        await self._remove(parent_inode, name, False)
+        if ctx.pid != self.herald.pid:
+            await self._remove(parent_inode, name, False)
 
     @handler
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
+        if ctx.pid == self.herald.pid:
+            return
         _, directory = self.views.locate(parent_inode)
         if directory >= CONTROL:
             await self.control.remove(directory, name, caller_of(origin()))

@@ -29,6 +29,9 @@ SNAPSHOTS = CONTROL + 2
 STATUS = CONTROL + 3
 FIRST_CTL = CONTROL + 4
 CTL_NUMBERS = 1 << 32
+FIRST_GHOST = FIRST_CTL + CTL_NUMBERS
+"""See `charade`."""
+GHOSTS = 1 << 32
 
 
 class Purpose(enum.Enum):

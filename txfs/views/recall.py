@@ -13,6 +13,7 @@ waiting for this transaction.
 """
 
 import contextlib
+import stat
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
 
@@ -20,24 +21,53 @@ import trio
 
 from txfs.errors import TxfsError
 from txfs.fs import inodes, keys
+from txfs.fs.inodes import Delta
 from txfs.fs.volume import Volume
 from txfs.store.btree import Tree
 from txfs.txn.locker import Locker, Request
 from txfs.txn.manager import internal_error
 from txfs.txn.transaction import Transaction
 from txfs.views.bounce import Bounces
+from txfs.views.news import ATTRIBUTES, MODIFIED, Name, Named, News
 from txfs.views.pagedrop import PageDrop
 from txfs.views.registry import Views
 from txfs.views.usage import count_down
 from txfs.views.view import PlainView, View
 
 _INSTANTIATION_TRIES = 100
+_SLICE = 512
 _STALL = 0.5
 _SETTLE_PATIENCE = 0.25
 
 
+class _Effects:
+    """What a commit does to the files that exist outside it."""
+
+    def __init__(self) -> None:
+        self.rewritten: list[int] = []
+        """Files whose contents may change."""
+        self.access: list[int] = []
+        """Files whose permissions may."""
+        self.entries: list[Name] = []
+        """Names that the kernel may have, and that will no longer be right."""
+        self.directories: list[int] = []
+        """The directories among the files of those names."""
+        self.news = News()
+
+    def note(self, file: int, delta: Delta) -> None:
+        if delta.mtime is not None:
+            self.rewritten.append(file)
+        access = delta.access or delta.acl is not None or delta.default_acl is not None
+        if access:
+            self.access.append(file)
+        how = ATTRIBUTES if access or delta.mtime is None or delta.atime is not None else 0
+        if delta.links != 0:
+            self.news.file_changed(file, how | (0 if delta.mtime is None else MODIFIED))
+
+
 class Recall:
-    def __init__(self, volume: Volume, views: Views) -> None:
+    def __init__(self, volume: Volume, views: Views, announce: Callable[[News], None]) -> None:
+        self._announce = announce
         self._volume = volume
         self._views = views
         self._notifier = views.notifier
@@ -63,7 +93,7 @@ class Recall:
         view.suspend_caching(files)
         try:
             await self.settle(files)
-            rewritten = await self._withdraw(tx, files)
+            effects = await self._withdraw(tx, files)
             await self._volume.writer.wait_ready()
             while await self.settle(files) and not self._volume.writer.ready:
                 await self._volume.writer.wait_ready()
@@ -72,7 +102,9 @@ class Recall:
                 number = await self._volume.manager.install(tx)
                 if number > store.durable:
                     self._unsynced.update(dict.fromkeys(files, number))
-                await self._drop_pages(files, rewritten, before)
+                # A later answer renews the attributes, but not an ACL that was read in between.
+                self._notifier.attributes_now(file for file in effects.access if file in view.held)
+                await self._drop_pages(files, effects.rewritten, before)
             await installed()
             await self._volume.writer.sync(number)
         except Exception as error:
@@ -84,6 +116,8 @@ class Recall:
             for file in files:
                 if self._unsynced.get(file) == number:
                     del self._unsynced[file]
+        await self._views.follow(view, self._volume.latest, effects.directories)
+        self._announce(effects.news)
 
     async def settle(self, files: list[int]) -> bool:
         """Lets the kernel learn what earlier commits did. Returns False if it takes too long.
@@ -116,32 +150,34 @@ class Recall:
             self._view.usage.note_idle(file)
             self.end_was_read(file)
 
-    async def _withdraw(self, tx: Transaction, files: list[int]) -> list[int]:
-        """Step 1. Returns the files whose contents may change."""
-        view, rewritten, entries = self._view, [], []
+    async def _withdraw(self, tx: Transaction, files: list[int]) -> "_Effects":
+        """Step 1."""
+        view, effects = self._view, _Effects()
         for count, file in enumerate(files, 1):
-            delta = inodes.delta_of(tx, file)
-            if delta and delta.mtime is not None:
-                rewritten.append(file)
-                entries += await self._cached_entries(tx, file) if file in view.held else []
-            if count % 1024 == 0:
+            if delta := inodes.delta_of(tx, file):
+                effects.note(file, delta)
+                if delta.mtime is not None and file in view.held:
+                    await self._note_names(tx, file, effects)
+            if count % _SLICE == 0:
                 await trio.lowlevel.checkpoint()
         await self._drop_attributes([file for file in files if file in view.held])
-        if entries:
-            await self._drop_entries(tx.locker, entries)
-        return rewritten
+        if effects.entries:
+            await self._drop_entries(tx.locker, effects.entries)
+        return effects
 
-    async def _cached_entries(self, tx: Transaction, directory: int) -> list[tuple[int, bytes]]:
+    async def _note_names(self, tx: Transaction, directory: int, effects: "_Effects") -> None:
         """The plain view caches no missing names, so only names that exist now can be stale."""
-        entries = []
         changed = tx.changes().tree.scan(*keys.kind_range(directory, keys.ENTRY))
-        for count, (key, _) in enumerate(changed, 1):
-            value = self._volume.store.tree.get(key)
-            if value and keys.entry_target(value)[0] in self._view.held:
-                entries.append((directory, keys.entry_name(key)))
-            if count % 1024 == 0:
+        for count, (key, new) in enumerate(changed, 1):
+            name, old = (directory, keys.entry_name(key)), self._volume.store.tree.get(key)
+            if (old or b"") != new:
+                was = Named(*keys.entry_target(old)) if old else None
+                effects.news.name_changed(name, was)
+                if was and was.file in self._view.held:
+                    effects.entries.append(name)
+                    effects.directories += [was.file] * stat.S_ISDIR(was.type)
+            if count % _SLICE == 0:
                 await trio.lowlevel.checkpoint()
-        return entries
 
     async def _drop_attributes(self, files: list[int]) -> None:
         # If the kernel lacks an inode that it was given, then either its FORGET is on the way, or

@@ -1,20 +1,24 @@
 """The views of a mount: making them, keeping their caches current, and clearing them away."""
 
 import errno
+import itertools
+import os
 from collections import Counter
-from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from subprocess import DEVNULL
 
 import trio
 
 from txfs.errors import TxfsError
 from txfs.fs import inodes, keys
+from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.compare import differences
 from txfs.store.layout import key_file
 from txfs.store.root import Snapshot
 from txfs.txn.transaction import Transaction
-from txfs.txn.versions import Fixed
+from txfs.txn.versions import Fixed, Reader
 from txfs.txn.workspace import Changes
 from txfs.views.mountpoints import MountPoints
 from txfs.views.nodes import FILE_BITS, FILE_MASK, SNAPSHOTS, TRANSACTIONS, Purpose, ViewNumbers
@@ -25,6 +29,8 @@ from txfs.views.view import PassingView, PlainView, SnapshotView, TransactionVie
 _RETIRE_PATIENCE = 1.0
 _FORGET_DELAY = 0.05
 _AT_ONCE = 4096
+_FOLLOW_PATIENCE = 2.0
+_MOST_FOLLOWED = 256
 _WRITE_BACK_POLL = 0.001
 
 
@@ -82,15 +88,8 @@ class Views:
     def moves_directories(self, tx: Transaction) -> bool:
         """Whether it may have moved a directory that the kernel knows outside."""
         view = self._by_subject.get(tx)
-        return bool(
-            view
-            and not view.moved.isdisjoint(self.plain.held)
-            and any(
-                (inode := inodes.find(self._volume.latest, file)) and inode.is_directory
-                for file in view.moved
-                if file in self.plain.held
-            )
-        )
+        known = filter(self.plain.held.__contains__, view.moved if view else ())
+        return any(_is_directory(self._volume.latest, file) for file in known)
 
     def kernel_inodes(self) -> int:
         return sum(len(view.held) for view in self._by_number.values())
@@ -169,12 +168,14 @@ class Views:
         view = self._by_subject.get(tx)
         if not view:
             return
-        files, entries = set(), []
+        files, entries, moved = set(), [], set()
         for key, _, _ in differences(before.tree, tx.changes().tree):
             if (file := key_file(key)) in view.held:
                 files.add(file)
                 if keys.kind_of(key) == keys.ENTRY:
                     entries.append((view.base | file, keys.entry_name(key)))
+                elif keys.kind_of(key) == keys.BACKLINK and _is_directory(tx.unlocked(), file):
+                    moved.add(file)
         view.usage.note_changed(files)
         await self.notifier.attributes([view.base | file for file in files])
         used = set(filter(view.usage.may_have_pages, files))
@@ -185,6 +186,39 @@ class Views:
             gate = view.close_gate(locked & FILE_MASK)
             self.notifier.attributes_now([locked])
             self._nursery.start_soon(self._drop_entries_behind_gate, view, later, gate)
+        if not locked:
+            await self.follow(view, tx.unlocked(), moved)
+
+    async def follow(self, view: View, reader: Reader, moved: Iterable[int]) -> None:
+        """Shows the kernel where directories have gone whose old entries it has dropped.
+
+        A process that is inside one would otherwise get the old path from `getcwd`. The kernel
+        moves its entry when anyone looks the new path up, which must not be the daemon itself.
+        """
+        root, paths = os.fsencode(self.path), Paths(reader)
+        if view.tx:
+            if os.geteuid() not in (0, view.tx.locker.uid):
+                return
+            root += b"/.txfs/tx/" + view.tx.name
+        found = []
+        for directory in itertools.islice(filter(view.held.__contains__, moved), _MOST_FOLLOWED):
+            with suppress(TxfsError):
+                found += [root + b"/" + path for path in paths.of(directory)]
+        if not found:
+            return
+        done = trio.Event()
+
+        async def look() -> None:
+            with suppress(OSError):
+                await trio.run_process(
+                    ["stat", "--", *found], check=False, cwd="/", stdout=DEVNULL, stderr=DEVNULL
+                )
+            done.set()
+
+        self._nursery.start_soon(look)
+        # A waiting operation can hold a directory on the way.
+        with trio.move_on_after(_FOLLOW_PATIENCE):
+            await done.wait()
 
     async def _drop_entries_behind_gate(
         self, view: View, entries: list[tuple[int, bytes]], gate: trio.Event
@@ -238,6 +272,11 @@ class Views:
         )
         for view, _ in retired:
             self._drop_if_done(view)
+
+
+def _is_directory(reader: Reader, file: int) -> bool:
+    inode = inodes.find(reader, file)
+    return bool(inode and inode.is_directory)
 
 
 def _nodes(view: View) -> list[int]:

@@ -1,0 +1,119 @@
+"""Gives the herald its orders, and says how to answer the calls that it then makes.
+
+For each order the mount looks, to the herald alone, as it did before the change: a new name is
+still missing, and a removed one is still there. *Ghosts* stand in for files that are gone, and for
+files that the herald must not hold open. They are stored nowhere, and the kernel caches nothing
+about them, so no other process can meet one.
+"""
+
+import contextlib
+import itertools
+import json
+import os
+import stat
+import subprocess
+import sys
+from collections.abc import AsyncIterator, Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from txfs.fs.inodes import Inode
+from txfs.views.news import Name, Named
+from txfs.views.nodes import FIRST_GHOST, GHOSTS
+
+_SCRIPT = str(Path(__file__).with_name("herald.py"))
+
+
+class Charade:
+    def __init__(self) -> None:
+        self.pid = -1
+        """Whatever this process asks for must change nothing."""
+        self._process: trio.Process | None = None
+        self._password = os.urandom(16).hex()
+        self._ghosts = itertools.count()
+        self._names: Mapping[Name, Named | None] = {}
+        self._cast: dict[int, int] = {}
+        self._is_safe: Callable[[], bool] = lambda: True
+        self.appearing: Named | None = None
+        """What the herald's `mkdir`, `mknod` or `create` makes."""
+
+    @contextlib.asynccontextmanager
+    async def running(self, root: str, device: bytes, shared: bool) -> AsyncIterator[None]:
+        process = self._process = await trio.lowlevel.open_process(
+            [sys.executable, "-I", "-S", _SCRIPT],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            cwd="/",
+            start_new_session=True,
+        )
+        self.pid = process.pid
+        try:
+            await self._send([root, device.decode(), self._password, shared])
+            yield
+        finally:
+            # It may be inside a call, and must stay known until it can make no more.
+            process.kill()
+        await process.wait()
+        self.pid = -1
+
+    async def _send(self, order: list[Any]) -> None:
+        assert self._process and self._process.stdin
+        await self._process.stdin.send_all(json.dumps(order).encode() + b"\n")
+
+    async def _ask(self, order: list[Any]) -> Any:
+        assert self._process and self._process.stdout
+        await self._send(order)
+        line = bytearray()
+        while not line.endswith(b"\n"):
+            if not (more := await self._process.stdout.receive_some()):
+                raise trio.BrokenResourceError("the herald has ended")
+            line += more
+        return json.loads(line)
+
+    async def watched(self) -> set[int] | None:
+        """The files that anyone watches, or None if any may be."""
+        found = await self._ask([])
+        return None if found is None else set(found)
+
+    def ghost(self, type: int) -> Named:
+        return Named(FIRST_GHOST + next(self._ghosts) % GHOSTS, type)
+
+    async def play(
+        self,
+        verb: str,
+        path: list[bytes],
+        names: Mapping[Name, Named | None],
+        appearing: Named | None = None,
+        is_safe: Callable[[], bool] = lambda: True,
+    ) -> bool:
+        """Has the herald make one call, while `names` are as given. Returns whether it worked.
+
+        Pretending makes the kernel drop a name's real entry, so `is_safe` is asked just before.
+        """
+        self._names, self.appearing, self._is_safe = names, appearing, is_safe
+        self._cast = dict(filter(None, [*names.values(), appearing]))
+        *way, name = (step.decode("latin-1") for step in path)
+        try:
+            return not await self._ask([verb, way, name])
+        finally:
+            self._names, self.appearing, self._cast = {}, None, {}
+
+    # The answers
+
+    def pretends(self, directory: int, name: bytes) -> bool:
+        return name == self._password.encode() or (
+            (directory, name) in self._names and self._is_safe()
+        )
+
+    def lookup(self, directory: int, name: bytes) -> Named | None:
+        if name == self._password.encode():
+            return self.ghost(stat.S_IFREG)
+        return self._names[directory, name]
+
+    def is_cast(self, file: int) -> bool:
+        return file in self._cast
+
+    def ghost_inode(self, file: int) -> Inode:
+        return Inode(self._cast.get(file, stat.S_IFREG) | 0o700, os.geteuid(), os.getegid(), 1)
