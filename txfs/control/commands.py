@@ -9,6 +9,8 @@ import trio
 
 from txfs.backup import dumping
 from txfs.changes.diff import Diff
+from txfs.changes.listing import write_changes
+from txfs.changes.packed import Text
 from txfs.changes.restoring import Restorer
 from txfs.control import syntax
 from txfs.control.lifecycle import Lifecycle
@@ -27,19 +29,26 @@ from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.versions import Fixed, Reader
 from txfs.txn.workspace import Changes
 from txfs.views import processes
-from txfs.views.announcer import Announcer
+from txfs.views.inotify.announcer import Announcer
+from txfs.views.registry import Views
 
 Words = list[bytes]
-Command = Callable[[Session, Words], Awaitable[Reply | None]]
+Command = Callable[[Session, Words], Awaitable[Reply | Text | None]]
 _OK = render({"ok": True})
 
 
 class Commands:
     def __init__(
-        self, volume: Volume, lifecycle: Lifecycle, status: Status, announcer: Announcer
+        self,
+        volume: Volume,
+        views: Views,
+        lifecycle: Lifecycle,
+        status: Status,
+        announcer: Announcer,
     ) -> None:
         self._volume = volume
         self._store = volume.store
+        self._views = views
         self._lifecycle = lifecycle
         self._status = status
         self._announcer = announcer
@@ -72,7 +81,10 @@ class Commands:
         try:
             if (request := session.requests.feed(data)) is not None:
                 reply = await self._run(session, syntax.split(request))
-                session.answer(render({"ok": True, **reply}) if reply else _OK)
+                if isinstance(reply, Text):
+                    session.follow_with(iter(reply), lambda: None)
+                else:
+                    session.answer(render({"ok": True, **reply}) if reply else _OK)
         except Exception as error:
             if not isinstance(error, TxfsError):
                 error = internal_error(error)
@@ -81,7 +93,7 @@ class Commands:
             session.answer(render(failure(error)))
             raise error from None
 
-    def _run(self, session: Session, words: Words) -> Awaitable[Reply | None]:
+    def _run(self, session: Session, words: Words) -> Awaitable[Reply | Text | None]:
         count = 2 if words and words[0].lower() == b"snapshot" else 1
         name = b" ".join(words[:count]).lower()
         if name not in self._commands:
@@ -208,7 +220,7 @@ class Commands:
             await self._announcer.flush()
         await self._volume.writer.sync(self._store.tree.number)
 
-    async def _diff(self, session: Session, words: Words) -> Reply:
+    async def _diff(self, session: Session, words: Words) -> Text:
         arguments = Arguments("diff", words, ["patch"], ["since"])
         tx, since = self._named(session, arguments), arguments.value("since")
         await self._lifecycle.flush(session, tx)
@@ -251,7 +263,7 @@ class Commands:
                 listed.append({**entry, "bytes": self._store.snapshot_bytes(snapshot)})
         return {"snapshots": listed}
 
-    async def _snapshot_diff(self, session: Session, words: Words) -> Reply:
+    async def _snapshot_diff(self, session: Session, words: Words) -> Text:
         arguments = Arguments("snapshot diff", words, ["patch"])
         with contextlib.ExitStack() as stack:
             old, new = (
@@ -269,7 +281,9 @@ class Commands:
                 session,
                 Options(),
                 self._lifecycle.heeding_locks(
-                    lambda perform: Restorer(perform, tree).restore(b"".join(path))
+                    lambda perform: Restorer(perform, tree, self._views.is_open).restore(
+                        b"".join(path)
+                    )
                 ),
             )
 
@@ -307,13 +321,9 @@ def _files(words: Iterable[bytes]) -> list[tuple[bytes, bytes | None]]:
 
 async def _changes(
     session: Session, old: Reader, new: Reader, old_tree: Tree, new_tree: Tree, patch: bool
-) -> Reply:
-    diff, listed = Diff(old, new, session.caller), []
-    for change in await diff.changes(key for key, _, _ in differences(old_tree, new_tree)):
-        entry = {"change": change.change, "path": decode(change.path), "type": change.type}
-        if change.old_path is not None:
-            entry["old_path"] = decode(change.old_path)
-        if patch:
-            entry["patch"] = await diff.patch(change)
-        listed.append(entry)
-    return {"changes": listed}
+) -> Text:
+    reply, changed = Text(), (key for key, _, _ in differences(old_tree, new_tree))
+    reply.write('{"ok": true, "changes": ')
+    await write_changes(reply, Diff(old, new, session.caller), changed, patch)
+    reply.write("}\n")
+    return reply

@@ -21,9 +21,9 @@ from txfs.fuse._companion import origin
 from txfs.fuse.controltree import ControlTree
 from txfs.fuse.pretence import Pretence
 from txfs.txn.manager import internal_error
-from txfs.views.announcer import Announcer
 from txfs.views.data import OpenFiles
 from txfs.views.guard import Guard
+from txfs.views.inotify.announcer import Announcer
 from txfs.views.nodes import CONTROL
 from txfs.views.opening import Handle
 from txfs.views.recall import Recall
@@ -51,7 +51,7 @@ class Handlers(pyfuse3.Operations):
         self.files = OpenFiles(volume, views, self.recall, self.guard)
         self.lifecycle = Lifecycle(volume, views, self.recall, self.guard)
         status = Status(volume, views, self.guard.arbiter, store_path)
-        self.commands = Commands(volume, self.lifecycle, status, self.announcer)
+        self.commands = Commands(volume, views, self.lifecycle, status, self.announcer)
         self.control = ControlTree(volume, views, self.lifecycle, status, shared)
         self.handles: dict[int, Handle] = {}
         self.sessions: dict[int, Session] = {}

@@ -182,6 +182,8 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         flags: int,
         ctx: RequestContext,
     ) -> None:
+        if ctx.pid == self.herald.pid:
+            return
         view, source, destination = self._in_one_view(parent_inode_old, parent_inode_new)
         old, new = (source, name_old), (destination, name_new)
         watch = self.changing(source, destination)

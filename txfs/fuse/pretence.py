@@ -11,8 +11,8 @@ from txfs.errors import TxfsError
 from txfs.fs import inodes
 from txfs.fs.volume import Volume
 from txfs.fuse.entries import entry
-from txfs.views.charade import Charade
-from txfs.views.news import Named
+from txfs.views.inotify.charade import Charade
+from txfs.views.inotify.news import Named
 from txfs.views.nodes import CONTROL
 from txfs.views.view import PlainView
 

@@ -28,7 +28,7 @@ from txfs.txn.locker import Locker, Request
 from txfs.txn.manager import internal_error
 from txfs.txn.transaction import Transaction
 from txfs.views.bounce import Bounces
-from txfs.views.news import ATTRIBUTES, MODIFIED, Name, Named, News
+from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, Name, Named, News
 from txfs.views.pagedrop import PageDrop
 from txfs.views.registry import Views
 from txfs.views.usage import count_down

@@ -20,7 +20,7 @@ from typing import Any
 import trio
 
 from txfs.fs.inodes import Inode
-from txfs.views.news import Name, Named
+from txfs.views.inotify.news import Name, Named
 from txfs.views.nodes import FIRST_GHOST, GHOSTS
 
 _SCRIPT = str(Path(__file__).with_name("herald.py"))
@@ -53,10 +53,10 @@ class Charade:
             await self._send([root, device.decode(), self._password, shared])
             yield
         finally:
-            # It may be inside a call, and must stay known until it can make no more.
             process.kill()
-        await process.wait()
-        self.pid = -1
+            # Its last call may still arrive. Its pid cannot pass to another until it is waited for.
+            await process.wait()
+            self.pid = -1
 
     async def _send(self, order: list[Any]) -> None:
         assert self._process and self._process.stdin
@@ -83,7 +83,7 @@ class Charade:
     async def play(
         self,
         verb: str,
-        path: list[bytes],
+        paths: list[list[bytes]],
         names: Mapping[Name, Named | None],
         appearing: Named | None = None,
         is_safe: Callable[[], bool] = lambda: True,
@@ -94,9 +94,10 @@ class Charade:
         """
         self._names, self.appearing, self._is_safe = names, appearing, is_safe
         self._cast = dict(filter(None, [*names.values(), appearing]))
-        *way, name = (step.decode("latin-1") for step in path)
         try:
-            return not await self._ask([verb, way, name])
+            return not await self._ask(
+                [verb, *([step.decode("latin-1") for step in path] for path in paths)]
+            )
         finally:
             self._names, self.appearing, self._cast = {}, None, {}
 

@@ -61,19 +61,27 @@ class Herald:
         with open("/proc/self/mountinfo", errors="replace") as table:
             return any(line.split()[2] == self._device and " shared:" in line for line in table)
 
-    def act(self, verb: str, way: list[str], name: str) -> int:
+    def act(self, verb: str, *paths: list[str]) -> int:
         """Returns an errno, or 0."""
         try:
             with contextlib.ExitStack() as stack:
-                directory = _reach(stack, None, os.fsencode(self._root))
-                for step in way:
-                    directory = _reach(stack, directory, step.encode("latin-1"))
-                # Anywhere else these calls would be real. Only our daemon knows this name.
-                _reach(stack, directory, self._password.encode())
-                _call(stack, verb, directory, name.encode("latin-1"))
+                (directory, name), *others = (self._walk(stack, path) for path in paths)
+                if verb == "rename":
+                    os.rename(name, others[0][1], src_dir_fd=directory, dst_dir_fd=others[0][0])
+                else:
+                    _call(stack, verb, directory, name)
         except OSError as error:
             return error.errno or errno.EIO
         return 0
+
+    def _walk(self, stack: contextlib.ExitStack, path: list[str]) -> tuple[int, bytes]:
+        *way, name = (step.encode("latin-1") for step in path)
+        directory = _reach(stack, None, os.fsencode(self._root))
+        for step in way:
+            directory = _reach(stack, directory, step)
+        # Anywhere else the call would be real. Only our daemon knows this name.
+        _reach(stack, directory, self._password.encode())
+        return directory, name
 
 
 def _watches_of(pid: str) -> Iterator[tuple[str, str]]:
@@ -95,6 +103,8 @@ def _call(stack: contextlib.ExitStack, verb: str, directory: int, name: bytes) -
         descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, dir_fd=directory)
         stack.callback(os.close, descriptor)
         _touch(descriptor, _OMIT)
+    elif verb == "look":
+        _reach(stack, directory, name)
     elif verb == "mknod":
         os.mknod(name, stat.S_IFIFO, dir_fd=directory)
     elif verb in ("mkdir", "unlink", "rmdir"):

@@ -1,0 +1,1 @@
+"""Plain processes and transactions hammer one database. See docs/internals/conformance.md."""

@@ -1,0 +1,1 @@
+"""Raises inotify events on the mount for what commits change."""

@@ -1,0 +1,85 @@
+"""Tells the watchers of the mount what commits have changed, after those have been answered.
+
+Each event costs several requests, so only those are raised that someone is watching for.
+"""
+
+import logging
+
+import trio
+
+from txfs.fs.volume import Volume
+from txfs.views.inotify.charade import Charade
+from txfs.views.inotify.news import News
+from txfs.views.inotify.replay import Replay
+from txfs.views.registry import Views
+
+log = logging.getLogger(__name__)
+
+# Finding the watchers goes through /proc. It may take this share of the time while commits go on.
+_SEARCH_SHARE = 0.05
+_LEAST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+_RESTART_PAUSE = 30.0
+_FLUSH_PATIENCE = 10.0
+
+
+class Announcer:
+    def __init__(self, volume: Volume, views: Views, shared: bool) -> None:
+        self.charade = Charade()
+        self._volume = volume
+        self._views = views
+        self._shared = shared
+        self._news = News()
+        self._new_directories: list[int] = []
+        self._more = trio.Event()
+        self._hurry = trio.Event()
+        self._quiet = trio.Event()
+        self._quiet.set()
+
+    def add(self, news: News) -> None:
+        if not news:
+            return
+        if self._news:
+            self._news.add(news)
+        else:
+            self._news = news
+        self._more.set()
+        if self._quiet.is_set():
+            self._quiet = trio.Event()
+
+    async def flush(self) -> None:
+        self._hurry.set()
+        with trio.move_on_after(_FLUSH_PATIENCE):
+            await self._quiet.wait()
+
+    async def run(self) -> None:
+        await self._more.wait()
+        while True:
+            try:
+                async with self.charade.running(self._views.path, self._views.device, self._shared):
+                    await self._announce_for_ever()
+            except (OSError, trio.BrokenResourceError) as error:
+                log.warning("watchers may miss commits, since their helper has failed: %s", error)
+            except Exception:
+                log.exception("watchers may miss commits, after an internal error")
+            self._quiet.set()
+            await trio.sleep(_RESTART_PAUSE)
+
+    async def _announce_for_ever(self) -> None:
+        while True:
+            if not (self._news or self._new_directories):
+                self._quiet.set()
+                self._more = trio.Event()
+                await self._more.wait()
+            news, self._news = self._news, News()
+            started = trio.current_time()
+            watched = await self.charade.watched()
+            pause = (trio.current_time() - started) / _SEARCH_SHARE
+            earlier, self._new_directories = self._new_directories, []
+            if watched is None or watched:
+                replay = Replay(self._volume, self._views, self.charade, news, watched)
+                self._new_directories = await replay.run(earlier)
+            if not (self._news or self._new_directories):
+                self._quiet.set()
+            with trio.move_on_after(min(max(pause, _LEAST_PAUSE), _LONGEST_PAUSE)):
+                await self._hurry.wait()
+            self._hurry = trio.Event()
