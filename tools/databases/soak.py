@@ -1,7 +1,9 @@
 """One engine's soak: a crowd first, then jobs that have the database to themselves."""
 
 import multiprocessing
+import os
 import random
+import signal
 import subprocess
 import sys
 import time
@@ -16,6 +18,7 @@ _CHECKOUT = Path(__file__).resolve().parents[2]
 _PLAIN_WORKERS = _JOB_WORKERS = 2
 _QUIET_JOBS = 4
 _PATIENCE = 120
+_REFUSED, _MISSED_A_ROW, _OTHER_ERROR = 10, 11, 12
 
 
 @dataclass
@@ -57,28 +60,45 @@ class _Worker:
                     self.outcome.acknowledged.add(key)
                     self.outcome.counts["plain rows"] += 1
                     self.pause(0.05)
-        except engines.REFUSALS:
-            self.outcome.counts["plain refusals"] += 1
+        except engines.REFUSALS as error:
+            self.outcome.counts[f"plain refusals ({error})"] += 1
 
     def job(self) -> bool:
-        """Reads, and mostly adds rows. What it reads must include all that it knows was added."""
+        """Reads, and mostly adds rows. It must see all that this worker knows to be added."""
         rows = [self._row() for _ in range(self._random.choice([0, 1, 1, 3]))]
         try:
             with txfs.transaction(self._home) as tx:
-                with engines.opened(self._engine, tx.path) as database:
-                    missing = self.outcome.acknowledged - database.keys()
-                    for row in rows:
-                        database.add(*row)
-                        self.pause(0.02)
+                # In a child, since a mapping in a doomed transaction can give SIGBUS.
+                if not (child := os.fork()):
+                    os._exit(self._work_in(tx.path, rows))
+                status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
                 self.pause(0.02)
-        except engines.REFUSALS:
+                if status:
+                    raise RuntimeError(status)
+        except (txfs.ConflictError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and status != _REFUSED:
+                self.outcome.findings.append(f"a job without a conflict ended with {status}")
             self.outcome.undone.update(key for key, _ in rows)
             self.outcome.counts["jobs refused"] += 1
             return False
-        self.outcome.findings += [f"a job did not see row {key}" for key in missing]
         self.outcome.acknowledged.update(key for key, _ in rows)
         self.outcome.counts["jobs"] += 1
         return True
+
+    def _work_in(self, directory: Path, rows: list[tuple[str, int]]) -> int:
+        signal.alarm(_PATIENCE // 2)
+        try:
+            with engines.opened(self._engine, directory) as database:
+                if self.outcome.acknowledged - database.keys():
+                    return _MISSED_A_ROW
+                for row in rows:
+                    database.add(*row)
+                    self.pause(0.02)
+        except engines.REFUSALS:
+            return _REFUSED
+        except BaseException:
+            return _OTHER_ERROR
+        return 0
 
     def command(self) -> bool:
         """A job under `txfs run`."""

@@ -22,12 +22,13 @@ from txfs.fs.bypath import Editor, Perform
 from txfs.fs.inodes import MAX_SIZE
 from txfs.fs.volume import Volume
 from txfs.store.btree import Tree
+from txfs.store.compaction.compactor import compact
 from txfs.store.compare import differences
 from txfs.text import decode
-from txfs.txn.manager import internal_error
+from txfs.txn.changes import Changes
+from txfs.txn.operations import internal_error
 from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.versions import Fixed, Reader
-from txfs.txn.workspace import Changes
 from txfs.views import processes
 from txfs.views.inotify.announcer import Announcer
 from txfs.views.registry import Views
@@ -52,6 +53,7 @@ class Commands:
         self._lifecycle = lifecycle
         self._status = status
         self._announcer = announcer
+        self._compacting = trio.Lock()
         self._commands: dict[bytes, Command] = {
             b"begin": self._begin,
             b"commit": self._commit,
@@ -67,6 +69,7 @@ class Commands:
             b"commit_files": self._commit_files,
             b"status": self._mount_status,
             b"sync": self._sync,
+            b"compact": self._compact,
             b"snapshot create": self._snapshot_create,
             b"snapshot delete": self._snapshot_delete,
             b"snapshot list": self._snapshot_list,
@@ -113,7 +116,8 @@ class Commands:
     # Transactions
 
     async def _begin(self, session: Session, words: Words) -> Reply:
-        flags, valued = ("read-only", "attached", "retry"), ("granularity", "durability", "timeout")
+        flags = "read-only", "attached", "retry"
+        valued = "granularity", "durability", "timeout", "within"
         arguments = Arguments("begin", words, flags, valued)
         names = [syntax.name(word) for word in arguments.expect("[NAME]")]
         retrying = session.last_begun if arguments.flag("retry") else None
@@ -125,13 +129,14 @@ class Commands:
             session.attached = [one for one in session.attached if one.state is not State.ENDED]
             session.attached.append(tx)
         try:
-            await self._volume.manager.lock_wanted(tx, session.watch)
+            await self._volume.manager.start(tx, session.watch)
             if tx.kept:
                 await self._volume.writer.sync(self._volume.manager.awaited)
         except TxfsError as error:
             # A read-only transaction may go on after a failed sync, as plain readers do.
-            if error.errno == errno.EINTR:
-                await self._lifecycle.abort(tx)
+            if error.errno == errno.EINTR or tx.options.within is not None:
+                if tx.state is not State.ENDED:
+                    await self._lifecycle.abort(tx)
                 raise
         return {"name": decode(tx.name)}
 
@@ -225,7 +230,7 @@ class Commands:
         tx, since = self._named(session, arguments), arguments.value("since")
         await self._lifecycle.flush(session, tx)
         tx.check_usable()
-        old = Changes(Tree(self._store.nodes), {}) if since is None else tx.saved(since)
+        old = Changes(Tree(self._store.nodes)) if since is None else tx.saved(since)
         with tx.workspace.frozen() as new:
             sides = tx.unlocked(lambda: old), tx.unlocked(lambda: new)
             try:
@@ -245,6 +250,15 @@ class Commands:
         stack.enter_context(self._store.space.keeping(snapshot.number))
         return self._store.snapshot_tree(snapshot)
 
+    async def _compact(self, session: Session, words: Words) -> Reply:
+        self._administer(session, Arguments("compact", words), "")
+        if self._compacting.locked():
+            raise TxfsError(errno.EBUSY, "the store is being compacted already; wait for that")
+        async with self._compacting:
+            await self._volume.reclaim()
+            done = await compact(self._volume.writer, session.watch.check_signals)
+        return {f"{name}_bytes": value for name, value in done._asdict().items()}
+
     async def _snapshot_create(self, session: Session, words: Words) -> None:
         [name] = self._administer(session, Arguments("snapshot create", words), "NAME")
         await self._volume.create_snapshot(syntax.name(name))
@@ -260,7 +274,8 @@ class Commands:
             await trio.lowlevel.checkpoint()
             if snapshot in self._store.snapshots:
                 entry = {"name": decode(snapshot.name), "created": snapshot.created_ns / 1e9}
-                listed.append({**entry, "bytes": self._store.snapshot_bytes(snapshot)})
+                held = await self._volume.writer.snapshot_bytes(snapshot)
+                listed.append({**entry, "bytes": held})
         return {"snapshots": listed}
 
     async def _snapshot_diff(self, session: Session, words: Words) -> Text:
@@ -304,6 +319,7 @@ def _options(arguments: Arguments) -> Options:
         "byte" if arguments.chooses("granularity", "page", "byte") else "page",
         "relaxed" if arguments.chooses("durability", "full", "relaxed") else "full",
         arguments.seconds("timeout"),
+        arguments.value("within"),
     )
 
 

@@ -59,9 +59,7 @@ class Lifecycle:
         options: Options,
         retrying: Transaction | None = None,
     ) -> Transaction:
-        tx = self._manager.begin(name, options, caller.uid, retrying)
-        tx.pid, tx.gid = caller.pid, caller.gid
-        return tx
+        return self._manager.begin(name, options, caller.uid, retrying, caller.pid, caller.gid)
 
     async def abort(self, tx: Transaction, unlinked: bool = False) -> None:
         try:
@@ -170,7 +168,7 @@ class Lifecycle:
             tx = self.begin(session.caller, None, options, tx)
             started = trio.current_time()
             try:
-                await self._manager.lock_wanted(tx, session.watch)
+                await self._manager.start(tx, session.watch)
                 await work(self.perform(session, tx))
                 return await self.commit(session, tx)
             except ConflictError:
@@ -243,7 +241,8 @@ class Lifecycle:
     def require_administrator(self, caller: Caller) -> None:
         if not may_see(caller.uid, os.geteuid()):
             raise TxfsError(
-                errno.EACCES, "only root and the mount's owner manage snapshots and dumps"
+                errno.EACCES,
+                "only root and the mount's owner manage snapshots, dumps and compaction",
             )
 
     async def delete_snapshot(self, name: bytes, unlinked: bool = False) -> None:

@@ -38,7 +38,7 @@ def failure(error: TxfsError) -> Reply:
 
 
 def may_see(uid: int, owner: int) -> bool:
-    return uid in (0, owner)
+    return uid in (0, owner, os.geteuid())
 
 
 class Status:
@@ -79,7 +79,7 @@ class Status:
                 "kernel_inodes": self._views.kernel_inodes(),
             },
             "space": {
-                "store_bytes": store.space.total * PAGE,
+                "store_bytes": store.space.pool.allocated * PAGE,
                 "used_bytes": used,
                 "free_bytes": free,
                 "safe_bytes": store.safe.size,
@@ -105,6 +105,7 @@ class Status:
             "pid": tx.pid,
             "age": round(trio.current_time() - tx.began_at, 3),
             "read_only": tx.options.read_only or volume.store.options.read_only,
+            "within": _text(tx.options.within),
             "granularity": tx.options.granularity,
             "durability": tx.options.durability,
             "changed_files": len(tx.touched),

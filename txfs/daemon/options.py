@@ -18,6 +18,7 @@ _VALUED = (
     "safe_records",
     "cache_size",
     "safe_size",
+    "max_size",
     "lock_wait",
     "read_wait",
     "plain_wait",
@@ -56,6 +57,7 @@ def parse_options(text: str) -> MountOptions:
         _size(values, "safe_size", MIN_SAFE_SIZE, 1 << 30),
         _choice(values, "safe_records", "diffs", "pages") == "pages",
         "ro" in flags,
+        _size(values, "max_size", 2 << 20, 1 << 52),
     )
     waits = {
         name: _seconds(name, value) for name, value in values.items() if name.endswith("_wait")

@@ -20,14 +20,13 @@ from txfs.fuse.pump import Pump
 from txfs.store.disk import HostDisk
 from txfs.store.recovery import open_store
 from txfs.store.store import Store
-from txfs.txn.manager import MAX_TRANSACTIONS
-from txfs.txn.waiting import MAX_WAITERS
+from txfs.txn.shares import MAX_TRANSACTIONS, MAX_WAITERS
 from txfs.views.registry import Views
 
 log = logging.getLogger(__name__)
 
 # pyfuse3 stops reading requests when this many are under way, so it must exceed all that can wait.
-_MAX_TASKS = 4 * (MAX_WAITERS + MAX_TRANSACTIONS)
+_MAX_TASKS = 6 * (MAX_WAITERS + MAX_TRANSACTIONS)
 _STOPPING = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _STOP_PATIENCE = 10.0
 _YOUNG_OBJECTS = 20_000

@@ -20,7 +20,7 @@ from txfs.fs.volume import Volume
 from txfs.fuse._companion import origin
 from txfs.fuse.controltree import ControlTree
 from txfs.fuse.pretence import Pretence
-from txfs.txn.manager import internal_error
+from txfs.txn.operations import internal_error
 from txfs.views.data import OpenFiles
 from txfs.views.guard import Guard
 from txfs.views.inotify.announcer import Announcer

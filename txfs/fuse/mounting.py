@@ -17,12 +17,12 @@ from txfs.fuse.operations import Operations
 from txfs.fuse.pump import Pump
 from txfs.mountinfo import MountTable
 from txfs.text import show
-from txfs.txn.waiting import MAX_WAITERS
+from txfs.txn.shares import MAX_WAITERS
 from txfs.views.nodes import EPOCH_MASK
 
 # The kernel sends 12 background requests at a time by default, readahead among them. Twelve reads
 # that wait for locks would stop everyone else's. For an ordinary user it lowers this to its limit.
-_BACKGROUND = MAX_WAITERS + 64
+_BACKGROUND = 3 * MAX_WAITERS + 64
 _PRINTABLE = "".join(sorted(set(string.punctuation + " ") - set("%,\\")))
 
 

@@ -54,7 +54,9 @@ class Waiter:
 
 
 class Arbiter:
-    def __init__(self, volume: Volume) -> None:
+    def __init__(self, volume: Volume, changed: Callable[[int, AdvisoryLocks], None]) -> None:
+        """`changed` hears of each change to a file's shared locks."""
+        self._changed = changed
         self._volume = volume
         self._manager = volume.manager
         self._files: dict[Place, AdvisoryLocks] = {}
@@ -200,6 +202,8 @@ class Arbiter:
             self._counts.update(self._payers[place])
         else:
             self._files.pop(place, None)
+        if place[0] == SHARED:
+            self._changed(place[1], locks)
 
     def _drop(self, place: Place, which: Callable[[AdvisoryLock], bool]) -> None:
         if place in self._files:

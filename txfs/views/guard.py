@@ -1,25 +1,31 @@
 """Keeps a transaction from wrecking a file that a program outside it has locked.
 
 A transaction works on private copies, so a program in it cannot share a mapped index or a journal
-with one outside, as two users of a database expect to. Three rules make that safe.
+with one outside, as two users of a database expect to. Four rules make that safe.
 
 1. Before a transaction gets a lock, what outsiders have stored through mappings is written back.
 2. If it has locked a file and also changed it, its commit waits until nobody outside holds a lock
    on that file, and then keeps them all out until the change is visible. A restore does the same
    for every file that it changes.
 3. If an outsider had that file both locked and mapped meanwhile, waiting is not enough: each has
-   worked on its own copy of what they meant to share. The transaction has a conflict.
+   worked on its own copy of what they meant to share. The transaction has a conflict. If it has the
+   file open for mapping, it has the conflict at once: it might else wait for ever, on a mutex that
+   was taken when it got its copy.
+4. A transaction that has to come before a commit goes on seeing the state before it. If that is the
+   middle of what an outsider did under an exclusive lock, getting the lock is a conflict.
 """
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 
+from txfs.errors import ConflictError
 from txfs.fs import inodes
 from txfs.fs.volume import Volume
 from txfs.txn.atoms import WRITE
-from txfs.txn.transaction import Transaction
-from txfs.views.advisory import END, KINDS, AdvisoryLock
+from txfs.txn.transaction import State, Transaction
+from txfs.views.advisory import END, KINDS, AdvisoryLock, AdvisoryLocks
 from txfs.views.arbiter import SHARED, Arbiter, Waiter, place_of
 from txfs.views.opening import Handle
 from txfs.views.origin import Origin
@@ -47,11 +53,15 @@ class _Concerns:
     heeded: set[int] = field(default_factory=set)
     """Files that rule 2 covers although the transaction has not locked them."""
     fenced: set[int] = field(default_factory=set)
+    torn: dict[int, AdvisoryLock] = field(default_factory=dict)
+    """Rule 4: the files of such locks."""
 
 
 class Guard:
     def __init__(self, volume: Volume, views: Views) -> None:
-        self.arbiter = Arbiter(volume)
+        self.arbiter = Arbiter(volume, self._note_change)
+        self._sections: dict[int, tuple[AdvisoryLock, set[Transaction]]] = {}
+        """For each file that outsiders have locked exclusively: who saw the past before that."""
         self._volume = volume
         self._views = views
         self._usage = views.plain.usage
@@ -72,12 +82,17 @@ class Guard:
         if not tx:
             self._note_outsider(file, lock)
         elif keeps_more:
+            if torn := self._of(tx).torn.get(file):
+                why = "it changed files under this lock after this transaction had read them"
+                raise self.arbiter.conflict(tx, file, torn, why)
             if self._usage.mappable and self._was_locked_outside(file):
                 # A lock on one file can guard the mapping of any other.
                 await self._views.drop_pages(self._views.plain, list(self._usage.mappable))
             tx.check_usable()
             outsider = next(iter(self.arbiter.locks_on(file).of(None)), None)
             self._of(tx).company.setdefault(file, _Company(outsider, self._usage.is_mapped(file)))
+            self._doom_mappers(file)
+            tx.check_usable()
 
     def _of(self, tx: Transaction) -> _Concerns:
         return self._concerns.setdefault(tx, _Concerns())
@@ -88,6 +103,7 @@ class Guard:
     def _note_outsider(self, file: int, lock: AdvisoryLock) -> None:
         for company in self._companies(file):
             company.lock = lock
+        self._doom_mappers(file)
         if not self._usage.mappable:
             self._locked_outside = set(self.arbiter.locked_files())
         if self._locked_outside is not None:
@@ -103,6 +119,26 @@ class Guard:
         self._usage.note_mapped(file)
         for company in self._companies(file):
             company.mapped = True
+        self._doom_mappers(file)
+
+    def _doom_mappers(self, file: int) -> None:
+        for tx in [tx for tx, concerns in self._concerns.items() if file in concerns.company]:
+            if tx.state is State.ACTIVE and file in self._views.of(tx).usage.mappable:
+                with contextlib.suppress(ConflictError):
+                    self._refuse_shared_mapping(tx, file)
+
+    def _note_change(self, file: int, locks: AdvisoryLocks) -> None:
+        exclusive = next((lock for lock in locks.of(None) if lock.exclusive), None)
+        if exclusive and file not in self._sections:
+            self._sections[file] = exclusive, self._seeing_the_past()
+        elif not exclusive and file in self._sections:
+            lock, before = self._sections.pop(file)
+            for tx in self._seeing_the_past() - before:
+                self._of(tx).torn[file] = lock
+
+    def _seeing_the_past(self) -> set[Transaction]:
+        everyone = self._volume.manager.transactions.values()
+        return {tx for tx in everyone if tx.locker.successors and _precedes_a_commit(tx)}
 
     def _end(self, tx: Transaction) -> None:
         self._concerns.pop(tx, None)
@@ -157,9 +193,7 @@ class Guard:
     def _refuse_shared_mapping(self, tx: Transaction, file: int) -> None:
         company = self._of(tx).company.get(file)
         if company and company.lock and company.mapped:
-            why = (
-                "it had that file locked and mapped, as an open database is, while this changed it"
-            )
+            why = "it had that file locked and mapped, as an open database is, and a transaction cannot share that"
             raise self.arbiter.conflict(tx, file, company.lock, why)
 
     def close_doors(self, tx: Transaction, preparing: bool) -> None:
@@ -188,3 +222,14 @@ class Guard:
                 for kind, exclusive in _STORED[low - _FIRST_ATOM : high - _FIRST_ATOM]:
                     lock = AdvisoryLock(kind, 0, END, exclusive, tx, None, uid=tx.locker.uid)
                     self.arbiter.keep(file, lock)
+
+
+def _precedes_a_commit(tx: Transaction) -> bool:
+    seen, pending = set(), list(tx.locker.successors)
+    while pending:
+        if not (vertex := pending.pop()).active:
+            return True
+        if vertex not in seen:
+            seen.add(vertex)
+            pending += vertex.successors
+    return False

@@ -2,7 +2,7 @@
 
 A node id is a view's number above the file's. That number is a *slot* and an *epoch*:
 
-    | epoch (9 bits) | slot (14 bits) | file (40 bits) |
+    | epoch (8 bits) | slot (15 bits) | file (40 bits) |
 
 The inode number that programs see leaves the epoch out. Open views never share a slot, so `cp` and
 `diff` tell their files apart. A new view takes the lowest free slot, so one `txfs run` after
@@ -18,8 +18,8 @@ from collections.abc import Container
 
 FILE_BITS = 40
 FILE_MASK = (1 << FILE_BITS) - 1
-_SLOT_BITS = 14
-_EPOCHS = 1 << 9
+_SLOT_BITS = 15
+_EPOCHS = 1 << 8
 EPOCH_MASK = _EPOCHS - 1 << FILE_BITS + _SLOT_BITS
 
 CONTROL = 1 << FILE_BITS - 1
@@ -38,8 +38,8 @@ class Purpose(enum.Enum):
     """The first slot that a view tries. A writer must not take the slot of the nightly backup."""
 
     WRITING = 1
-    READING = 5 << 10
-    SNAPSHOT = 10 << 10
+    READING = 1 << 14
+    SNAPSHOT = 3 << 13
 
 
 class ViewNumbers:

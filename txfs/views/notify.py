@@ -6,10 +6,11 @@ from typing import Protocol
 
 import trio
 
-from txfs.txn.waiting import MAX_WAITERS
+from txfs.txn.shares import MAX_WAITERS
 
-# Each request that waits can block a thread, and a commit must still get one.
-_THREADS = 2 * MAX_WAITERS
+# Each request that waits can block a thread, and a commit must still get one. Root, the mount's
+# owner and all other users together each have MAX_WAITERS.
+_THREADS = 4 * MAX_WAITERS
 _ON_THE_LOOP = 256
 
 

@@ -25,7 +25,7 @@ from txfs.fs.inodes import Delta
 from txfs.fs.volume import Volume
 from txfs.store.btree import Tree
 from txfs.txn.locker import Locker, Request
-from txfs.txn.manager import internal_error
+from txfs.txn.operations import internal_error
 from txfs.txn.transaction import Transaction
 from txfs.views.bounce import Bounces
 from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, Name, Named, News
@@ -105,6 +105,7 @@ class Recall:
                 # A later answer renews the attributes, but not an ACL that was read in between.
                 self._notifier.attributes_now(file for file in effects.access if file in view.held)
                 await self._drop_pages(files, effects.rewritten, before)
+            await self._drop_attributes([file for file in tx.bumped if file in view.held])
             await installed()
             await self._volume.writer.sync(number)
         except Exception as error:

@@ -17,9 +17,9 @@ from txfs.fs.volume import Volume
 from txfs.store.compare import differences
 from txfs.store.layout import key_file
 from txfs.store.root import Snapshot
+from txfs.txn.changes import Changes
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed, Reader
-from txfs.txn.workspace import Changes
 from txfs.views.mountpoints import MountPoints
 from txfs.views.nodes import FILE_BITS, FILE_MASK, SNAPSHOTS, TRANSACTIONS, Purpose, ViewNumbers
 from txfs.views.notify import Kernel, Notifier

@@ -30,6 +30,9 @@ class CallerWatch(Watch):
         self._origin = origin
         self.pid = origin.pid
 
+    def user(self) -> int:
+        return self._origin.uid
+
     def check_signals(self) -> None:
         # Without a pid, there is no telling which signal it was.
         if self._origin in interrupts and (not self.pid or processes.is_told_to_stop(self.pid)):
