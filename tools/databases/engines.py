@@ -12,7 +12,6 @@ JOURNAL_MODES = ("delete", "truncate", "persist", "memory", "off", "wal")
 NAMES = (*JOURNAL_MODES, "lmdb", "lmdb-writemap")
 REFUSALS = (sqlite3.OperationalError, lmdb.LockError, OSError)
 """Errors that acknowledge nothing. Any other, such as "malformed", is a finding."""
-_BUSY_SECONDS = 0.5
 
 
 class Database(Protocol):
@@ -64,12 +63,14 @@ class _LMDB:
 
 
 @contextlib.contextmanager
-def opened(engine: str, directory: Path, create: bool = False) -> Iterator[Database]:
+def opened(
+    engine: str, directory: Path, patience: float = 0.1, create: bool = False
+) -> Iterator[Database]:
     if engine.startswith("lmdb"):
         with lmdb.open(str(directory), 1 << 30, writemap=engine != "lmdb") as environment:
             yield _LMDB(environment)
         return
-    connection = sqlite3.connect(directory / "db", _BUSY_SECONDS, isolation_level=None)
+    connection = sqlite3.connect(directory / "db", patience, isolation_level=None)
     with contextlib.closing(connection):
         connection.execute(f"PRAGMA journal_mode={engine}")
         if create:

@@ -53,15 +53,15 @@ class _Worker:
     def plain(self) -> None:
         """Keeps the database open for a while, partly idle."""
         try:
-            with engines.opened(self._engine, self._home) as database:
+            with engines.opened(self._engine, self._home, patience=2) as database:
                 for _ in range(self._random.randint(1, 4)):
                     key, size = self._row()
                     database.add(key, size)
                     self.outcome.acknowledged.add(key)
                     self.outcome.counts["plain rows"] += 1
                     self.pause(0.05)
-        except engines.REFUSALS as error:
-            self.outcome.counts[f"plain refusals ({error})"] += 1
+        except engines.REFUSALS:
+            self.outcome.counts["plain refusals"] += 1
 
     def job(self) -> bool:
         """Reads, and mostly adds rows. It must see all that this worker knows to be added."""
@@ -130,7 +130,7 @@ def _work(engine: str, home: Path, name: str, seed: int, seconds: float) -> Outc
                 worker.job()
         except Exception as error:
             worker.outcome.findings.append(f"{name}: {error!r}")
-        worker.pause(0.6 if name.startswith("plain") else 0.1)
+        worker.pause(0.4)
     return worker.outcome
 
 

@@ -47,7 +47,7 @@ class Handlers(pyfuse3.Operations):
         self.herald = self.announcer.charade
         self.pretence = Pretence(volume, views.plain, self.herald)
         self.recall = Recall(volume, views, self.announcer.add)
-        self.guard = Guard(volume, views)
+        self.guard = Guard(volume, views, self.recall)
         self.files = OpenFiles(volume, views, self.recall, self.guard)
         self.lifecycle = Lifecycle(volume, views, self.recall, self.guard)
         status = Status(volume, views, self.guard.arbiter, store_path)

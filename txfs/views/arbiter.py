@@ -10,7 +10,7 @@ has a place in the dependence graph, and lasts `lock_wait` at most.
 import errno
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -19,6 +19,7 @@ import trio
 from txfs.errors import ConflictError, TxfsError
 from txfs.fs.volume import Volume
 from txfs.text import decode, show
+from txfs.txn.locker import Request
 from txfs.txn.transaction import State, Transaction
 from txfs.txn.waiting import POLL_INTERVAL
 from txfs.views import processes
@@ -54,9 +55,15 @@ class Waiter:
 
 
 class Arbiter:
-    def __init__(self, volume: Volume, changed: Callable[[int, AdvisoryLocks], None]) -> None:
+    def __init__(
+        self,
+        volume: Volume,
+        senders: Mapping[Request, int],
+        changed: Callable[[int, AdvisoryLocks], None],
+    ) -> None:
         """`changed` hears of each change to a file's shared locks."""
         self._changed = changed
+        self._senders = senders
         self._volume = volume
         self._manager = volume.manager
         self._files: dict[Place, AdvisoryLocks] = {}
@@ -229,6 +236,9 @@ class Arbiter:
                 if tx and now >= kept_out_since + limit:
                     why = f"{waiter.reason}, and did not let go within {limit:g} s"
                     raise self.conflict(tx, waiter.place[1], waiter.outsiders[0], why)
+                if tx and (holder := self._held_up_holder(tx, waiter)):
+                    why = f"{waiter.reason}, and is waiting to write what this transaction has"
+                    raise self.conflict(tx, waiter.place[1], holder, why)
                 waiter.woken = trio.Event()
                 with trio.move_on_after(POLL_INTERVAL if tx else math.inf):
                     await waiter.woken.wait()
@@ -236,6 +246,20 @@ class Arbiter:
             self._dismiss(waiter, waiter.refusal)
         if waiter.refusal:
             raise waiter.refusal.with_traceback(None)
+
+    def _held_up_holder(self, tx: Transaction, waiter: Waiter) -> AdvisoryLock | None:
+        """Else that program's write would fail with EBUSY, and only that would end the wait."""
+        threads = [
+            self._senders[request]
+            for request in self._manager.locks.queue
+            if not request.locker.name
+            and tx.locker in request.blockers
+            and request in self._senders
+        ]
+        held_up = {*threads, *map(processes.process_of, threads)} - {0}
+        return next(
+            (lock for lock in waiter.outsiders if not lock.tx and lock.pid in held_up), None
+        )
 
     def _dismiss(self, waiter: Waiter, refusal: TxfsError | None) -> None:
         if waiter in self.waiters:

@@ -29,6 +29,7 @@ from txfs.views.advisory import END, KINDS, AdvisoryLock, AdvisoryLocks
 from txfs.views.arbiter import SHARED, Arbiter, Waiter, place_of
 from txfs.views.opening import Handle
 from txfs.views.origin import Origin
+from txfs.views.recall import Recall
 from txfs.views.registry import Views
 from txfs.views.watches import CallerWatch
 
@@ -58,8 +59,8 @@ class _Concerns:
 
 
 class Guard:
-    def __init__(self, volume: Volume, views: Views) -> None:
-        self.arbiter = Arbiter(volume, self._note_change)
+    def __init__(self, volume: Volume, views: Views, recall: Recall) -> None:
+        self.arbiter = Arbiter(volume, recall.senders, self._note_change)
         self._sections: dict[int, tuple[AdvisoryLock, set[Transaction]]] = {}
         """For each file that outsiders have locked exclusively: who saw the past before that."""
         self._volume = volume
@@ -193,7 +194,7 @@ class Guard:
     def _refuse_shared_mapping(self, tx: Transaction, file: int) -> None:
         company = self._of(tx).company.get(file)
         if company and company.lock and company.mapped:
-            why = "it had that file locked and mapped, as an open database is, and a transaction cannot share that"
+            why = "it has had that file locked and mapped, which a transaction cannot share"
             raise self.arbiter.conflict(tx, file, company.lock, why)
 
     def close_doors(self, tx: Transaction, preparing: bool) -> None:

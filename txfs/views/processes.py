@@ -34,6 +34,10 @@ def is_told_to_stop(pid: int) -> bool:
     return bool((mask(b"SigPnd") | mask(b"ShdPnd")) & ~mask(b"SigBlk") & _STOPPING)
 
 
+def process_of(thread: int) -> int:
+    return int(_read(f"/proc/{thread}/status").partition(b"\nTgid:\t")[2].split(b"\n")[0] or 0)
+
+
 def umask(pid: int) -> int:
     return int(_read(f"/proc/{pid}/status").partition(b"\nUmask:\t")[2][:4] or b"022", 8)
 

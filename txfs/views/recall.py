@@ -16,6 +16,7 @@ import contextlib
 import stat
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
+from weakref import WeakKeyDictionary
 
 import trio
 
@@ -75,6 +76,8 @@ class Recall:
         self.bounced = Bounces(volume, views)
         self._unsynced: dict[int, int] = {}
         """Recalled files whose commit is installed, with its number."""
+        self.senders: WeakKeyDictionary[Request, int] = WeakKeyDictionary()
+        """The threads behind the plain operations that wait."""
         self._wanted: Counter[int] = Counter()
         """Directories whose kernel lock a commit needs."""
         self._last_progress: dict[Locker, list[float]] = {}

@@ -70,6 +70,7 @@ class HeldBackWatch(CallWatch):
 
     def check(self, request: Request, waited: float) -> float:
         self._recall.bounced.remember(self.pid)
+        self._recall.senders[request] = self.pid
         self.check_signals()
         return math.inf
 
@@ -121,6 +122,7 @@ class ChangeWatch(CallWatch):
         if worth_it and self._restartable and processes.restarts(self.pid):
             self._recall.bounced.bounce(self.pid, self._held, request)
         if plain:
+            self._recall.senders[request] = self.pid
             # What the kernel checked may be out of date once the transaction has committed.
             self.caller.vouched = False
             # While a truncation waits, the kernel ignores every length that it is told.
@@ -155,6 +157,7 @@ class WriteWatch(DataWatch):
 
     def check(self, request: Request, waited: float) -> float:
         if not request.locker.name:
+            self._recall.senders[request] = self.pid
             # While a cached write waits, the kernel may ignore that the file has become shorter.
             shrank = min(self._recall.growth_of(request.file), default=0) < 0
             if (shrank and not self._origin.direct) or self._recall.is_in_the_way(request, ()):
