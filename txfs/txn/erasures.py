@@ -67,9 +67,13 @@ class Erasures:
         if low < high:
             yield low, high
 
+    def add_new_file(self, file: int) -> None:
+        self._tree = self._tree or Tree(self._nodes)
+        self._tree.put(_key(file, END), bytes(8))
+
     def add(self, file: int, low: int, high: int) -> None:
         """Ranges that overlap or touch become one."""
-        touching = list(self.within(file, max(0, low - 1), high + 1))
+        touching = list(self.within(file, max(0, low - 1), high + 1)) if self._tree else ()
         tree = self._tree = self._tree or Tree(self._nodes)
         for start, end in touching:
             tree.delete(_key(file, end))

@@ -184,7 +184,7 @@ class Workspace:
 
     def start_file(self, file: int) -> None:
         """A new file has no committed bytes to show."""
-        self.changes.cuts.add(file, 0, END)
+        self.changes.cuts.add_new_file(file)
 
     def drop(self, file: int) -> None:
         """Forgets all changes to a file."""
