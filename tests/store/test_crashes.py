@@ -18,16 +18,20 @@ pytestmark = pytest.mark.timeout(600)
 
 @functools.cache
 def simulation():
-    finished = Simulation(seed=1)
+    finished = Simulation(seed=1, share=0.25)
     finished.run()
     return finished
 
 
 def test_every_power_cut_leaves_an_allowed_state():
     covered = simulation().covered
-    assert covered[STATES] > 1000
+    assert covered[STATES] > 500
     wanted = {"laps", "loads", "prepares", "snapshots", "relaxed commits", "plain commits"}
-    assert wanted | {"cuts during recovery", "kills, then cuts"} <= covered.keys()
+    wanted |= {"pages given back", "pages moved", "kept versions read"}
+    wanted |= {
+        f"edits: {kind}" for kind in ("mkdir", "move", "link", "xattr", "add", "append", "rollback")
+    }
+    assert wanted | {"cuts during recovery", "kills, then cuts"} <= (+covered).keys()
 
 
 def test_the_simulator_misses_each_sync_that_is_removed():

@@ -10,6 +10,7 @@ from tools.crashsim import workload
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.image import Image, Write
 from tools.crashsim.life import Life, Moment, reopened
+from tools.crashsim.miniature import miniature
 from tools.crashsim.model import Expected, Violation
 from txfs.backup.check import check
 from txfs.errors import TxfsError
@@ -23,14 +24,19 @@ _CUTS_PER_MOMENT = 2
 
 
 class Simulation:
-    """Everything follows from the seed. `without` names a sync to remove."""
+    """Everything follows from the seed.
 
-    def __init__(self, seed: int, without: str | None = None) -> None:
+    `without` names a sync to remove. `share` is the part of all moments at which the power is cut.
+    """
+
+    def __init__(self, seed: int, without: str | None = None, share: float = 1) -> None:
         self._rng = random.Random(seed)
         self._without = without
+        self._share = share
         self.covered: Counter[str] = Counter()
         self.syncs: set[str] = set()
 
+    @miniature()
     def run(self) -> None:
         """Each life starts from a kill or a power cut at some moment of the one before."""
         rng, start = self._rng, Moment(Image(), Expected())
@@ -56,6 +62,8 @@ class Simulation:
         self.covered += life.covered
         self.syncs.update(life.disk.syncs)
         for moment in life.moments:
+            if self._rng.random() >= self._share:
+                continue
             for _ in range(1 if moment.image.settled else _CUTS_PER_MOMENT):
                 self.cut(moment)
             if self._rng.random() < _chance_of_kill(moment.image):

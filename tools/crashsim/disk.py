@@ -183,6 +183,9 @@ class SimulatedDisk:
             start = hole + 1
         return Allocation(ranges)
 
+    def prefetch(self, name: str, offset: int, length: int) -> None:
+        pass
+
     def read(self, name: str, offset: int, length: int) -> bytes:
         self._call()
         contents = self._cached[self._index(name)]

@@ -11,11 +11,13 @@ from tools.crashsim.crashes import Simulation
 from tools.crashsim.disk import Fault, SimulatedDisk
 from tools.crashsim.image import Image
 from tools.crashsim.life import Life, Moment
+from tools.crashsim.miniature import miniature
 from tools.crashsim.model import Expected, Violation
 
 FAILED = "failed calls"
 
 
+@miniature()
 def fail_every_call(seed: int, steps: int = 16) -> Counter[str]:
     """The seed also chooses the work: on a new store, after a power cut, or a load."""
     rng, start = random.Random(seed), Moment(Image(), Expected())

@@ -1,5 +1,7 @@
 """What a store should hold, in dictionaries, and the comparison with what it does hold."""
 
+import stat
+from collections import defaultdict
 from typing import NamedTuple
 
 from txfs.fs import contents, directories, keys, xattrs
@@ -7,20 +9,26 @@ from txfs.store.btree import Tree
 from txfs.store.store import Store
 from txfs.txn.versions import Fixed
 
-XATTR = b"user.note"
-
 
 class Violation(Exception):
     """The store broke a promise."""
 
 
 class Data(NamedTuple):
+    names: frozenset[bytes] = frozenset()
+    """All the paths of this file."""
+    is_directory: bool = False
     contents: bytes = b""
-    note: bytes | None = None
+    xattrs: frozenset[tuple[bytes, bytes]] = frozenset()
 
 
 Files = dict[bytes, Data]
+"""By path."""
 Changes = dict[bytes, Data | None]
+
+
+def top_of(path: bytes) -> bytes:
+    return path.partition(b"/")[0]
 
 
 def changed(files: Files, changes: Changes) -> Files:
@@ -63,11 +71,18 @@ class Expected(NamedTuple):
 
 
 def files_in(tree: Tree) -> Files:
-    reader = Fixed(tree)
-    return {
-        entry.name: Data(
-            contents.read(reader, entry.file, 0, 1 << 30),
-            xattrs.peek(reader, entry.file).get(XATTR),
-        )
-        for entry in directories.entries(reader, keys.ROOT)
-    }
+    reader, pending = Fixed(tree), [(b"", keys.ROOT)]
+    names: dict[tuple[int, bool], list[bytes]] = defaultdict(list)
+    while pending:
+        prefix, directory = pending.pop()
+        for entry in directories.entries(reader, directory):
+            is_directory = stat.S_ISDIR(entry.type)
+            names[entry.file, is_directory].append(prefix + entry.name)
+            if is_directory:
+                pending.append((prefix + entry.name + b"/", entry.file))
+    files: Files = {}
+    for (file, is_directory), paths in names.items():
+        data = b"" if is_directory else contents.read(reader, file, 0, 1 << 30)
+        attributes = frozenset(xattrs.peek(reader, file).items())
+        files |= dict.fromkeys(paths, Data(frozenset(paths), is_directory, data, attributes))
+    return files

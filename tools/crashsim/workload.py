@@ -12,12 +12,23 @@ import trio
 import trio.testing
 
 from tools.crashsim.disk import SimulatedDisk
-from tools.crashsim.edits import NAMES, Edit, random_edits
+from tools.crashsim.edits import TOPS, Edit, random_edits
 from tools.crashsim.life import Life
-from tools.crashsim.model import Changes, Expected, Files, State, Violation, changed
+from tools.crashsim.model import (
+    Changes,
+    Expected,
+    Files,
+    State,
+    Violation,
+    changed,
+    files_in,
+    top_of,
+)
 from txfs.backup import dumping, loading
 from txfs.errors import TxfsError
 from txfs.fs.volume import Volume
+from txfs.store.compaction.compactor import compact
+from txfs.store.layout import PAGE
 from txfs.store.store import Store
 from txfs.txn.transaction import Options, Transaction
 from txfs.txn.transaction import State as Stage
@@ -38,6 +49,7 @@ def work(life: Life, steps: int) -> None:
             lap = store.safe.head // store.safe.size
             _simulate(life, store, lambda workload: workload.run(steps))
             life.covered["laps"] += store.safe.head // store.safe.size - lap
+            life.covered["pages given back"] += life.disk.punched_pages
             life.covered["forces"] += store.forces
             life.covered["batches"] += store.syncs
             life.covered["lives that end with branch nodes"] += bool(store.tree.root.level)
@@ -112,6 +124,7 @@ class Workload:
         self._manager = volume.manager
         self._store = volume.store
         self._nursery = nursery
+        self._compacting = False
 
     async def run(self, steps: int) -> None:
         actions = {
@@ -122,6 +135,8 @@ class Workload:
             self.prepare: 1,
             self.resolve: 1,
             self.snapshot: 2,
+            self.compact: 1,
+            self.read_later: 1,
         }
         for action in self._rng.choices(list(actions), list(actions.values()), k=steps):
             try:
@@ -138,16 +153,19 @@ class Workload:
                 await trio.sleep(0.1)
             await self.snapshot(name)
 
-    def _edits(self, count: int, most_names: int = len(NAMES)) -> list[Edit]:
-        locked = {name for changes in self._life.state.prepared.values() for name in changes}
-        names = self._rng.sample([name for name in NAMES if name not in locked], k=4)
-        return random_edits(self._rng, self._life.state.files, names[:most_names], count)
+    def _edits(self, count: int, most_tops: int = len(TOPS)) -> list[Edit]:
+        state = self._life.state
+        locked = {top_of(path) for changes in state.prepared.values() for path in changes}
+        tops = self._rng.sample([top for top in TOPS if top not in locked], k=4)
+        edits = random_edits(self._rng, state.files, tops[:most_tops], count)
+        self._life.covered.update(f"edits: {edit.kind}" for edit in edits)
+        return edits
 
-    async def _begin(self, options: Options, most_names: int = 4) -> tuple[Transaction, Changes]:
+    async def _begin(self, options: Options, most_tops: int = 4) -> tuple[Transaction, Changes]:
         """Like a careless script, it goes on after an error."""
         tx = self._manager.begin(options=options)
         changes: Changes = {}
-        for edit in self._edits(self._rng.randint(1, 8), most_names):
+        for edit in self._edits(self._rng.randint(1, 8), most_tops):
             changes |= edit.changes
             try:
                 await self._manager.perform(tx, edit.operation)
@@ -210,6 +228,39 @@ class Workload:
         if not self._store.failure:
             self._life.acknowledge()
 
+    async def compact(self) -> None:
+        """All other work goes on meanwhile."""
+
+        async def run(step_pages: int) -> None:
+            try:
+                done = await compact(self._volume.writer, step_pages=step_pages)
+                self._life.covered["compactions"] += 1
+                self._life.covered["pages moved"] += done.moved // PAGE
+            except TxfsError as error:
+                self._life.errors.append(error)
+            self._compacting = False
+
+        if not self._compacting:
+            self._compacting = True
+            self._nursery.start_soon(run, self._rng.choice((32, 64, 4096)))
+
+    async def read_later(self) -> None:
+        """Keeps the present version, as a read-only transaction does, and reads it much later."""
+        tree, files, space = self._store.tree, self._life.state.files, self._store.space
+        space.keep(tree.number)
+
+        async def read(delay: float) -> None:
+            await trio.sleep(delay)
+            try:
+                if files_in(tree) != files:
+                    raise Violation(f"the kept version {tree.number} has changed")
+                self._life.covered["kept versions read"] += 1
+            except TxfsError as error:
+                self._life.errors.append(error)
+            space.let_go(tree.number)
+
+        self._nursery.start_soon(read, self._rng.choice((0.1, 0.5, 2)))
+
     async def abort(self) -> None:
         tx, _ = await self._begin(Options())
         await trio.sleep(0.05)
@@ -217,7 +268,7 @@ class Workload:
 
     async def prepare(self) -> None:
         if len(self._life.state.prepared) < 2:
-            tx, changes = await self._begin(Options(), most_names=2)
+            tx, changes = await self._begin(Options(), most_tops=2)
             state = self._life.state
             after = state._replace(prepared=state.prepared | {tx.name: changes})
             await self._end(tx, self._manager.prepare, after)
