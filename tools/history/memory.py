@@ -51,6 +51,9 @@ class MemoryDisk:
     def allocation(self, name: str) -> Allocation:
         return Allocation([(0, self.size(name))])
 
+    def prefetch(self, name: str, offset: int, length: int) -> None:
+        pass
+
     def read(self, name: str, offset: int, length: int) -> bytes:
         return bytes(self._files[name][offset : offset + length])
 

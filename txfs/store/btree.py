@@ -7,10 +7,11 @@ snapshots and savepoints.
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from itertools import chain
 
 from txfs.errors import TxfsError
 from txfs.store.layout import Loose, Pointer
-from txfs.store.node import CHILD_WEIGHT, ENTRY_OVERHEAD, LOOSE_WEIGHT, Node, Nodes
+from txfs.store.node import CHILD_WEIGHT, ENTRY_OVERHEAD, LOOSE_WEIGHT, NODE_OVERHEAD, Node, Nodes
 
 MAX_WEIGHT = 8192
 _MAX_CHILDREN = MAX_WEIGHT // (ENTRY_OVERHEAD + CHILD_WEIGHT)
@@ -119,14 +120,11 @@ class Tree:
         first, last = bisect_right(keys, low, 1) - 1, bisect_left(keys, high, 1)
         if last == first + 1:
             return self._scan(self.child(node, first), low, high)
-        return (
-            item
-            for index in range(first, last)
-            for item in self._scan(self.child(node, index), low, high)
-        )
+        children = (self.child(node, index) for index in range(first, last))
+        return chain.from_iterable(self._scan(child, low, high) for child in children)
 
     def put(self, key: bytes, value: bytes) -> None:
-        path, leaf = self._descend(key)
+        path, leaf = self._descend(key, True)
         keys = leaf.keys
         index = bisect_left(keys, key)
         if index < len(keys) and keys[index] == key:
@@ -144,7 +142,7 @@ class Tree:
             self._split(path, leaf, index)
 
     def delete(self, key: bytes) -> None:
-        path, leaf = self._descend(key)
+        path, leaf = self._descend(key, False)
         index = bisect_left(leaf.keys, key)
         if index < len(leaf.keys) and leaf.keys[index] == key:
             del leaf.keys[index]
@@ -173,7 +171,7 @@ class Tree:
         self._mine.add(copy)
         return copy
 
-    def _descend(self, key: bytes) -> tuple[Path, Node]:
+    def _descend(self, key: bytes, putting: bool) -> tuple[Path, Node]:
         """Makes the nodes on the way to `key` this version's own."""
         mine = self._mine
         node = self.root
@@ -185,25 +183,51 @@ class Tree:
             path.append((node, index))
             child = node.values[index]
             if type(child) is not Node or child not in mine:
-                child = node.values[index] = self._copy(self.child(node, index))
+                child = self.child(node, index)
+                if child.weight > self.max_weight and putting and _holds_only_other(child, key):
+                    self._add_leaf_beside(path, child, key)
+                    return self._descend(key, putting)
+                child = node.values[index] = self._copy(child)
             node = child
         return path, node
 
+    def _add_leaf_beside(self, path: Path, large: Node, key: bytes) -> None:
+        """So a new key never costs a copy of its neighbour's large value."""
+        (parent, index), after = path.pop(), key > large.keys[0]
+        bound = large.keys[0] + b"\0" if after else large.keys[0]
+        parent.keys.insert(index + 1, bound)
+        parent.values.insert(index + after, self._new(0, [], []))
+        self._split(path, parent.reweigh(), index + 1)
+
     def _split(self, path: Path, node: Node, changed: int) -> None:
+        """Afterwards only a leaf with a single item is heavier than `max_weight`."""
         while node.weight > self.max_weight and len(node.keys) > (3 if node.level else 1):
-            # New files get rising numbers: splitting at the end leaves full nodes behind them.
-            at = changed if changed == len(node.keys) - 1 else len(node.keys) // 2
-            right = self._new(node.level, node.keys[at:], node.values[at:]).reweigh()
-            del node.keys[at:], node.values[at:]
+            pieces = []
+            for at in reversed(self._cuts(node, changed)):
+                pieces.append(self._new(node.level, node.keys[at:], node.values[at:]).reweigh())
+                del node.keys[at:], node.values[at:]
             node.reweigh()
             if not path:
                 self.root = self._new(node.level + 1, [b""], [node]).reweigh()
                 path.append((self.root, 0))
             node, index = path.pop()
             changed = index + 1
-            node.keys.insert(changed, right.keys[0])
-            node.values.insert(changed, right)
-            node.weight += ENTRY_OVERHEAD + len(right.keys[0]) + CHILD_WEIGHT
+            for piece in pieces:
+                node.keys.insert(changed, piece.keys[0])
+                node.values.insert(changed, piece)
+                node.weight += ENTRY_OVERHEAD + len(piece.keys[0]) + CHILD_WEIGHT
+
+    def _cuts(self, node: Node, changed: int) -> list[int]:
+        last, middle = len(node.keys) - 1, len(node.keys) // 2
+        if changed == last:
+            # New files get rising numbers: splitting at the end leaves full nodes behind them.
+            return [last]
+        if node.level:
+            return [middle]
+        left = Node(0, node.keys[:middle], node.values[:middle], 0).reweigh().weight
+        if max(left, NODE_OVERHEAD + node.weight - left) <= self.max_weight:
+            return [middle]
+        return [changed, changed + 1] if changed else [1]
 
     def _merge(self, path: Path, node: Node) -> None:
         """Drops `node` if it is empty, or joins it to a neighbour, and so on upwards."""
@@ -228,6 +252,10 @@ class Tree:
         while self.root.level and len(self.root.keys) < 2:
             self._retire(self.root)
             self.root = self.child(self.root, 0) if self.root.keys else self._new(0, [], [])
+
+
+def _holds_only_other(node: Node, key: bytes) -> bool:
+    return not node.level and len(node.keys) == 1 and node.keys[0] != key
 
 
 def _count(leaf: Node, value: bytes, sign: int) -> None:

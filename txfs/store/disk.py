@@ -40,6 +40,9 @@ class Disk(Protocol):
         """Makes a hole, and gives its space to the host. Like a write, it needs a sync to last."""
 
     def allocation(self, name: str) -> Allocation: ...
+    def prefetch(self, name: str, offset: int, length: int) -> None:
+        """Advice that these bytes will be read soon. It neither waits nor fails."""
+
     def read(self, name: str, offset: int, length: int) -> bytes: ...
     def write(self, name: str, offset: int, data: bytes | memoryview) -> None: ...
     def sync(self, name: str) -> None: ...
@@ -153,6 +156,10 @@ class HostDisk:
 
     def allocation(self, name: str) -> Allocation:
         return sparse.allocation(self._file(name))
+
+    def prefetch(self, name: str, offset: int, length: int) -> None:
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(self._file(name), offset, length, os.POSIX_FADV_WILLNEED)
 
     def read(self, name: str, offset: int, length: int) -> bytes:
         data = os.pread(self._file(name), length, offset)

@@ -64,7 +64,6 @@ def blob_pages(length: int) -> int:
 INLINE, EXTENT, LOST = 0, 1, 2
 _EXTENT_HEAD = struct.Struct("<BQQ")
 EXTENT_HEAD_BYTES = _EXTENT_HEAD.size
-EXTENT_START = struct.Struct("<xQ").unpack_from
 
 
 class Extent(NamedTuple):

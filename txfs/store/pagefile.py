@@ -22,6 +22,7 @@ from txfs.store.layout import (
 )
 from txfs.store.runs import Run
 
+_PREFETCH_PAGES = 128
 Write = tuple[int, memoryview]
 """A first physical page, and whole pages to put there."""
 
@@ -54,6 +55,8 @@ class PageFile:
         self.disk = disk
         self._originals: Cache[bytes] = Cache(cache_size)
         self._unwritten: dict[int, memoryview] = {}
+        self._blob_end = 0
+        self._prefetched = range(0)
         self._sync_lock = threading.Lock()
         self._sync_error: OSError | None = None
 
@@ -120,7 +123,16 @@ class PageFile:
             raise DamageError(f"the metadata at page {pointer.runs[0][0]} fails its checksum")
         return data
 
+    def _read_ahead(self, pointer: Pointer) -> None:
+        """The host cannot tell that blobs are read in a row, since second copies lie between."""
+        start, count = pointer.runs[0]
+        if start == self._blob_end and start not in self._prefetched:
+            self._prefetched = range(start, start + _PREFETCH_PAGES)
+            self.disk.prefetch(PAGE_FILE, start * PAGE, _PREFETCH_PAGES * PAGE)
+        self._blob_end = start + count
+
     def read_blob(self, pointer: Pointer) -> bytes:
+        self._read_ahead(pointer)
         for copy in range(BLOB_COPIES - 1):
             try:
                 return self.read_copy(pointer, copy)

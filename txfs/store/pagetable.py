@@ -1,14 +1,15 @@
 """Maps the pages of files to inline bytes or extents, in a tree. A missing page is a hole."""
 
-from collections.abc import Iterator
+import struct
+from collections.abc import Iterable, Iterator
 
 from txfs.errors import DamageError
-from txfs.store.btree import Tree
+from txfs.store.btree import Item, Tree
 from txfs.store.layout import (
     CHECKSUM_BYTES,
     EXTENT,
     EXTENT_HEAD_BYTES,
-    EXTENT_START,
+    FILE_BYTES,
     INLINE,
     MAX_PAGES,
     PAGE,
@@ -21,6 +22,9 @@ from txfs.store.layout import (
 )
 
 INLINE_BYTES = 1024
+_KEY_END = struct.Struct(f">{FILE_BYTES}xQ").unpack_from
+_PAGE_MASK = (1 << 56) - 1
+_START = struct.Struct("<xQ").unpack_from
 Entry = tuple[int, bytes]
 """A page number and the value that starts there."""
 
@@ -31,17 +35,25 @@ def inline(data: bytes) -> bytes:
     return Loose(value) if len(value) > 1 + INLINE_BYTES else value
 
 
-def _overlapping(tree: Tree, file: int, first: int, last: int) -> Iterator[Entry]:
+def _items(tree: Tree, file: int, first: int, last: int) -> Iterator[Item]:
     low = page_key(file, first)
     before = tree.floor(low, page_key(file, 0)) if first else None
     if before and key_page(before[0]) + value_pages(before[1]) > first:
         low = before[0]
-    return ((key_page(key), value) for key, value in tree.scan(low, page_key(file, last)))
+    return tree.scan(low, page_key(file, last))
+
+
+def _overlapping(tree: Tree, file: int, first: int, last: int) -> Iterator[Entry]:
+    return ((key_page(key), value) for key, value in _items(tree, file, first, last))
 
 
 def entries(tree: Tree, file: int, first: int = 0, last: int = MAX_PAGES) -> Iterator[Entry]:
     """The values for pages `first` up to `last`, with extents cut to fit."""
-    for page, value in _overlapping(tree, file, first, last):
+    return _cut_to_fit(_overlapping(tree, file, first, last), first, last)
+
+
+def _cut_to_fit(found: Iterable[Entry], first: int, last: int) -> Iterator[Entry]:
+    for page, value in found:
         if value[0] == EXTENT and (page < first or page + value_pages(value) > last):
             value = Extent.unpack(value).part(max(0, first - page), last - page).pack()
             page = max(page, first)
@@ -74,8 +86,8 @@ def read(tree: Tree, file: int, offset: int, length: int) -> bytes:
     if skip + length <= PAGE:
         only = entry(tree, file, first)
         return (contents(tree, only)[skip : skip + length] if only else b"").ljust(length, b"\0")
-    at, parts = first * PAGE, []
-    for page, value in _joined(entries(tree, file, first, pages_for(offset + length))):
+    at, parts, last = first * PAGE, [], pages_for(offset + length)
+    for page, value in _cut_to_fit(_joined(_items(tree, file, first, last)), first, last):
         if page * PAGE > at:
             parts.append(bytes(page * PAGE - at))
         parts.append(contents(tree, value))
@@ -83,23 +95,28 @@ def read(tree: Tree, file: int, offset: int, length: int) -> bytes:
     return b"".join(parts)[skip : skip + length].ljust(length, b"\0")
 
 
-def _joined(found: Iterator[Entry]) -> Iterator[Entry]:
-    """Makes one read of extents that follow each other on the disk, whatever their births."""
+def _joined(items: Iterator[Item]) -> Iterator[Entry]:
+    """Makes one extent of several that lie in a row on the disk, so that they are one read.
+
+    After a compaction a file can have an extent for every page, since each keeps its birth. So
+    this loop does as little as it can for each.
+    """
     parts: list[bytes] = []
     first = next_page = shift = 0
-    for page, value in found:
-        start = EXTENT_START(value)[0] if value[0] == EXTENT else None
-        if parts and page == next_page and start == page + shift:
-            parts.append(value[EXTENT_HEAD_BYTES:])
+    for key, value in items:
+        page = _KEY_END(key)[0] & _PAGE_MASK
+        if page == next_page and parts and value[0] == EXTENT and _START(value)[0] == page + shift:
+            parts.append(part := value[EXTENT_HEAD_BYTES:])
+            next_page += len(part) // CHECKSUM_BYTES
+            continue
+        if parts:
+            yield first, b"".join(parts)
+        if value[0] == EXTENT:
+            parts, first, shift = [value], page, _START(value)[0] - page
+            next_page = page + value_pages(value)
         else:
-            if parts:
-                yield first, b"".join(parts)
-            if start is None:
-                parts = []
-                yield page, value
-                continue
-            parts, first, shift = [value], page, start - page
-        next_page = page + (len(value) - EXTENT_HEAD_BYTES) // CHECKSUM_BYTES
+            parts = []
+            yield page, value
     if parts:
         yield first, b"".join(parts)
 

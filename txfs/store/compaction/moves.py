@@ -43,6 +43,9 @@ class Move(NamedTuple):
 
 def copy(disk: Disk, moves: list[Move]) -> None:
     """The blocking part, for any thread. It copies nothing that fails its checksum."""
+    moves = _joined(moves)
+    for source, _ in moves:
+        disk.prefetch(PAGE_FILE, source.start * PAGE, source.pages * PAGE)
     start, parts, pages = 0, list[bytes](), 0
     for source, target in moves:
         if parts and (target != start + pages or pages >= _MAX_WRITE_PAGES):
@@ -54,6 +57,18 @@ def copy(disk: Disk, moves: list[Move]) -> None:
         pages += source.pages
     if parts:
         _write(disk, start, parts)
+
+
+def _joined(moves: list[Move]) -> list[Move]:
+    joined = moves[:1]
+    for source, target in moves[1:]:
+        last, to = joined[-1]
+        in_a_row = (last.start + last.pages, to + last.pages) == (source.start, target)
+        if in_a_row and last.pages < _MAX_WRITE_PAGES:
+            joined[-1] = Move(last._replace(checksums=last.checksums + source.checksums), to)
+        else:
+            joined.append(Move(source, target))
+    return joined
 
 
 def _read(disk: Disk, extent: Extent) -> bytes:

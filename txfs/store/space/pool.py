@@ -126,7 +126,7 @@ class Pool:
             self._acquire(target - self.free.pages, target)
 
     def _acquire(self, pages: int, enough: int) -> None:
-        """Holes are filled before the file gets longer."""
+        """The file gets longer only if its holes are not enough."""
         calls = 0
         while pages > 0 and self.holes.pages:
             if calls >= _MOST_RUNS and self.free.pages >= enough:
@@ -134,7 +134,7 @@ class Pool:
             start, count = self.holes.best_fit(pages)
             self._fill(start, count)
             pages, calls = pages - count, calls + 1
-        if pages > 0:
+        if self.free.pages < enough:
             self.extend(pages)
 
     def _fill(self, start: int, count: int) -> None:
