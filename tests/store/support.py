@@ -3,6 +3,7 @@
 import contextlib
 from functools import partial
 
+import pytest
 import trio
 import trio.testing
 
@@ -13,9 +14,14 @@ from txfs.fs import contents, paths
 from txfs.fs.access import SYSTEM
 from txfs.fs.bypath import Editor
 from txfs.fs.volume import Volume
+from txfs.store import pagetable
+from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS, value_pages
 from txfs.store.recovery import open_store
+from txfs.store.runs import RunSet
 from txfs.store.safe import MIN_SAFE_SIZE
 from txfs.store.store import StoreOptions
+from txfs.store.verify import verify
+from txfs.store.writer import Writer
 from txfs.txn.versions import Fixed
 
 SYNC_TIME = 0.005
@@ -26,16 +32,17 @@ def new_store(disk=None, **options):
     return open_store(disk or SimulatedDisk(), options, create=True)
 
 
+async def _run_blocking(work):
+    await trio.sleep(SYNC_TIME)
+    work()
+
+
 def on_volume(store, script):
     """Runs `script(volume)` on a simulated clock, on which each batch and force takes 5 ms."""
 
-    async def run_blocking(work):
-        await trio.sleep(SYNC_TIME)
-        work()
-
     async def main():
         with trio.fail_after(3600):
-            async with Volume(store, run_blocking=run_blocking).running() as volume:
+            async with Volume(store, run_blocking=_run_blocking).running() as volume:
                 return await script(volume)
 
     return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
@@ -59,6 +66,60 @@ async def overwrite(volume, path, offset, data):
     tx = volume.manager.begin()
     await volume.manager.perform(tx, write)
     await volume.manager.commit(tx)
+
+
+def fill(store, file, pages, first=0, label=0):
+    """Commits so many pages of a bare file, without an inode. Returns what it wrote."""
+    data = b"".join((b"%d %d %d " % (file, page, label)).ljust(PAGE, b".") for page in range(pages))
+    draft = store.draft()
+    for extent in store.write_bulk(data):
+        draft.map(file, first, extent.start, extent.checksums)
+        first += extent.pages
+    store.commit(draft)
+    return data
+
+
+def purge(store, file):
+    draft = store.draft()
+    draft.purge(file)
+    store.commit(draft, shrinks=True)
+
+
+def pages_of(tree, file):
+    """The contents of a bare file."""
+    ends = [page + value_pages(value) for page, value in pagetable.entries(tree, file)]
+    return pagetable.read(tree, file, 0, PAGE * max(ends, default=0))
+
+
+def on_writer(store, script):
+    """Like `on_volume`, for a store of bare files."""
+
+    async def main():
+        with trio.fail_after(3600):
+            async with trio.open_nursery() as nursery:
+                writer = Writer(store, _run_blocking)
+                nursery.start_soon(writer.run)
+                try:
+                    result = await script(writer)
+                except (Exception, pytest.fail.Exception) as error:
+                    result = error
+                nursery.cancel_scope.cancel()
+        if isinstance(result, BaseException):
+            raise result
+        return result
+
+    return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+
+
+def assert_sound(store):
+    """For a store of bare files, with no private pages and nothing kept: no page is lost."""
+    store.force()
+    assert verify(reopened(store.disk.image())).problems == []
+    pool, bitmap = store.space.pool, store.space.bitmap
+    listed = [run for place in (store.root.catalog, *bitmap.places.values()) for run in place.runs]
+    every = RunSet([(0, ROOT_SLOTS), *pool.free, *pool.holes, *bitmap.runs(), *listed])
+    assert list(every) == [(0, store.disk.size(PAGE_FILE) // PAGE)]
+    assert store.disk.used_bytes() == PAGE * pool.allocated + PAGE + store.safe.size
 
 
 def commit(store, files):

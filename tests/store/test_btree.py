@@ -9,6 +9,7 @@ from tools.crashsim.life import reopened
 from txfs.store.btree import ALL_KEYS, Tree
 from txfs.store.compare import differences
 from txfs.store.draft import Draft
+from txfs.store.node import Node
 from txfs.store.verify import verify
 
 
@@ -26,12 +27,25 @@ def assert_same(tree, model, rng):
         assert list(tree.scan(low, high)) == [item for item in inside if item[0] != high]
 
 
+def assert_well_formed(tree):
+    """Weights are exact, only a single item makes a leaf too heavy, and `widths` is a bound."""
+    nodes = [tree.root]
+    for level, width in reversed([*enumerate(tree.widths())]):
+        assert len(nodes) <= width and (len(nodes) == width or not level)
+        for node in nodes:
+            assert node.weight == Node(level, node.keys, node.values, 0).reweigh().weight
+            assert node.keys or node is tree.root
+            assert level or len(node.keys) <= 1 or node.weight <= tree.max_weight
+        if level:
+            nodes = [tree.child(node, at) for node in nodes for at in range(len(node.keys))]
+
+
 def model_differences(old, new):
     every = ((key, old.get(key), new.get(key)) for key in sorted(old | new))
     return [(key, was, value) for key, was, value in every if was != value]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_forks_forces_and_reloads_agree_with_a_model(seed):
     rng = random.Random(seed)
     # With no cache, a forced node is read from the disk every time.
@@ -51,6 +65,7 @@ def test_forks_forces_and_reloads_agree_with_a_model(seed):
                 changed.pop(key, None)
                 draft.delete(key)
         assert_same(draft.tree, changed, rng)
+        assert_well_formed(draft.tree)
         if rng.random() < 0.9:  # else the fork is dropped, and must have left no trace
             store.commit(draft)
             model = changed

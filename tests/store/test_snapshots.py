@@ -9,8 +9,9 @@ from tools.crashsim.disk import SimulatedDisk
 from txfs.fs import keys, paths
 from txfs.fs.access import SYSTEM
 from txfs.store import pagetable
-from txfs.store.layout import PAGE, Extent
+from txfs.store.layout import PAGE, PAGE_FILE, Extent
 from txfs.store.space.ledger import Retired
+from txfs.txn.transaction import Options
 from txfs.txn.versions import Fixed
 
 
@@ -117,3 +118,26 @@ def test_check_catches_a_file_without_its_name():
     store.commit(draft)
     store.force()
     assert "b has a back link without its entry" in problems(store)
+
+
+@pytest.mark.parametrize("later_snapshot", [False, True])
+def test_deleting_a_snapshot_spares_what_a_read_only_transaction_reads(later_snapshot):
+    store, old = new_store(cache_size=0), random.Random(0).randbytes(200_000)
+
+    async def script(volume):
+        await put(volume, {b"f": old})
+        await volume.create_snapshot(b"s")
+        await put(volume, {b"other": b"so that the reader's version is not the snapshot's"})
+        reader = volume.manager.begin(options=Options(read_only=True))
+        await put(volume, {b"f": old[::-1]})
+        if later_snapshot:
+            await volume.create_snapshot(b"later")
+        await volume.delete_snapshot(b"s")
+        for start, count in store.space.free:
+            store.disk.write(PAGE_FILE, start * PAGE, bytes(count * PAGE))
+        assert read(reader.tree(), b"f") == old
+        used = store.usage()[0]
+        await volume.manager.abort(reader)
+        assert store.usage()[0] <= used - len(old)
+
+    on_volume(store, script)
