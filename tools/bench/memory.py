@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import txfs
 from tools.bench import engine, work
+from tools.bench.bystander import Bystander, Waits
 from tools.bench.filesystems import Txfs, mounted
 from tools.bench.lab import Lab
 from tools.bench.results import Goal, Row
@@ -65,7 +66,7 @@ def browsing(lab: Lab) -> list[Row]:
 
 
 def spilling(lab: Lab) -> list[Row]:
-    """Peak memory with a small cache, for each way in which a transaction can write much."""
+    """Peak memory with a small cache, and waits, for each way to write much in a transaction."""
     ways: dict[str, Callable[[txfs.Transaction, int], None]] = {
         "whole pages in random order": lambda tx, _: work.fragment(tx.path / "big", every=1),
         "most of each page": _parts_of_pages,
@@ -82,18 +83,21 @@ def spilling(lab: Lab) -> list[Row]:
         )
         for way in ways
     }
+    waits = Waits()
     for size in lab.turns(sizes):
         # What an earlier way has left in the daemon's memory counts against the later ones.
         mount = mounted(Txfs(lab, f"cache_size={_SMALL_CACHE}"))
         work.write_big_file(mount.path / "big", work.blocks(size))
+        bystander = Bystander(mount, waits)
         for way, write in ways.items():
             mount.reset_peak()
-            with txfs.transaction(mount.path) as tx:
+            watching = bystander.watching(f"a transaction that writes {way}", show_bytes(size))
+            with watching, txfs.transaction(mount.path) as tx:
                 write(tx, size)
             mount.settle()
             rows[way].add(show_bytes(size), mount.memory("VmHWM") / MB)
         mount.remove()
-    return list(rows.values())
+    return [*rows.values(), *waits.rows.values()]
 
 
 def _parts_of_pages(tx: txfs.Transaction, size: int) -> None:

@@ -90,7 +90,7 @@ def _snapshots(mount: Txfs, bystander: Bystander, count: int) -> None:
 def many_pages(lab: Lab) -> list[Row]:
     """Waits of a plain read behind requests on a fragmented file of 256 MiB."""
     size = lab.sizes.request_bytes
-    return _play(lab, (_fragments, size), (_mapping, size // 2), (_texts, size // 32))
+    return _play(lab, (_fragments, size), (_texts, size // 32))
 
 
 def _fragments(mount: Txfs, bystander: Bystander, size: int) -> None:
@@ -115,13 +115,6 @@ def _fragments(mount: Txfs, bystander: Bystander, size: int) -> None:
     with watching("the removal of a fragmented file"):
         path.unlink()
         snapshots.create("removed")  # This waits until its pages have been freed.
-
-
-def _mapping(mount: Txfs, bystander: Bystander, size: int) -> None:
-    work.write_big_file(mount.path / "mapped", work.blocks(size))
-    watching = bystander.watching("a transaction that writes through a mapping", show_bytes(size))
-    with watching, txfs.transaction(mount.path) as tx:
-        work.store_through_mapping(tx.path / "mapped")
 
 
 def _texts(mount: Txfs, bystander: Bystander, size: int) -> None:

@@ -63,7 +63,7 @@ class Diff:
         self._listable = Paths(self._new, self._caller, MAY_READ | MAY_SEARCH)
         self._displaced: dict[int, bool] = {keys.ROOT: False}
 
-    async def changes(self, changed_keys: Iterable[bytes], patch: bool = True) -> Iterator[Change]:
+    async def changes(self, changed_keys: Iterable[bytes], patch: bool) -> Iterator[Change]:
         """Sorted by path. `changed_keys` is in order, and holds at least every key that differs.
 
         With `patch`, `patch_parts` may be called for them.
@@ -166,9 +166,6 @@ class Diff:
                 directory = directories.parent_of(self._old, directory)
         self._displaced.update(dict.fromkeys(chain, self._displaced[directory]))
         return self._displaced[directory]
-
-    async def patch(self, change: Change) -> str:
-        return "".join(await self.patch_parts(change))
 
     async def patch_parts(self, change: Change) -> list[str]:
         """To be called for each of `changes` in turn. Joined, all the parts are one git patch."""

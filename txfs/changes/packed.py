@@ -70,6 +70,11 @@ class Text:
         self._pieces: list[bytes] = []
         self._latest = bytearray()
 
+    @property
+    def memory(self) -> int:
+        """The bytes that it holds."""
+        return sum(map(len, self._pieces)) + len(self._latest)
+
     def write(self, text: str) -> None:
         if len(self._latest) >= _PIECE_BYTES and text:
             self._pieces.append(self._packer.pack(self._latest))

@@ -41,9 +41,7 @@ Name = tuple[int, bytes]
 class Restorer:
     """Here `old` is the number of a file in the snapshot, and `file` of one in the transaction."""
 
-    def __init__(
-        self, perform: Perform, snapshot: Tree, is_open: Callable[[int], bool] = lambda _: True
-    ) -> None:
+    def __init__(self, perform: Perform, snapshot: Tree, is_open: Callable[[int], bool]) -> None:
         self._perform = perform
         self._source = Fixed(snapshot)
         self._is_open = is_open
