@@ -3,9 +3,11 @@
 import functools
 from contextlib import asynccontextmanager
 
+import pytest
 import trio
 
 from tools.history.memory import MemoryDisk, simulate
+from txfs.errors import TxfsError
 from txfs.fs import contents, paths
 from txfs.fs.access import SYSTEM
 from txfs.fs.bypath import Editor
@@ -22,6 +24,10 @@ def simulated(test):
         simulate(functools.partial(test, **arguments))
 
     return run
+
+
+def refuses(code, text):
+    return pytest.raises(TxfsError, match=text, check=lambda error: error.errno == code)
 
 
 class Engine:

@@ -7,17 +7,13 @@ import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
 
-from tests.txn.engine import running, simulated
+from tests.txn.engine import refuses, running, simulated
 from tools.history.memory import MemoryDisk
-from txfs.errors import ConflictError, TxfsError
+from txfs.errors import ConflictError
 from txfs.txn import shares
 from txfs.txn.transaction import State
 
 GREEDY, OTHER = 70001, 70002
-
-
-def refuses(code, text):
-    return pytest.raises(TxfsError, match=text, check=lambda error: error.errno == code)
 
 
 @simulated

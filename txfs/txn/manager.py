@@ -250,8 +250,8 @@ class Manager:
         await self.writer.sync(await self.install(tx))
 
     async def prepare(self, tx: Transaction, check: Callable[[], None] = lambda: None) -> None:
+        tx.check_usable()
         if not tx.prepared:
-            tx.check_usable()
             tx.check_writable()
             if tx.workspace.loose_bytes:  # It may stay for days, and must not keep them in memory.
                 await self.perform(tx, lambda tx: tx.workspace.spill())
