@@ -50,6 +50,8 @@ def test_the_manual_has_every_command_and_option(page):
         (["run", "--dry-run", "--ask", "true"], "--ask"),
         (["run", "--patch", "true"], "--dry-run"),
         (["run", "--in", "t", "--retry", "1", "true"], "--in"),
+        (["run", "--in", "t", "--within", "d", "true"], "--in"),
+        (["run", "--linger", "soon", "true"], "500ms"),
         (["begin", "--granularity", "atom"], "page"),
         (["add", "counter", "1.5"], "integer"),
         (["lock", "f", "--range", "5"], "START:LENGTH"),

@@ -99,6 +99,12 @@ def _transaction(parser: Parser) -> None:
 def _transaction_options(parser: Parser) -> None:
     parser.flag("--read-only", help="see one instant; never lock, wait or conflict")
     parser.add_argument(
+        "--within",
+        metavar="PATH",
+        type=path,
+        help="with --read-only: read only this subtree, and keep no old data for the rest",
+    )
+    parser.add_argument(
         "--granularity", choices=["page", "byte"], help="how much a read locks (default: page)"
     )
     parser.add_argument(
@@ -132,9 +138,9 @@ def _mount(parser: Parser) -> None:
     """Mount a store, recovering it first if it was not closed.
 
     Mount options: concurrency=versions|locking, safe_records=diffs|pages,
-    cache_size=SIZE, safe_size=SIZE, lock_wait=DURATION, read_wait=DURATION,
-    plain_wait=DURATION, ro, allow_other. The safe is the store's journal.
-    A DURATION is such as 30, 30s, 500ms, 5m or 2h.
+    cache_size=SIZE, safe_size=SIZE, max_size=SIZE, lock_wait=DURATION,
+    read_wait=DURATION, plain_wait=DURATION, ro, allow_other. The safe is the
+    store's journal. A DURATION is such as 30, 30s, 500ms, 5m or 2h.
     """
     _store(parser, "the directory that holds the data; made if missing")
     parser.add_argument("point", metavar="DIR", type=path, help="empty, or made if missing")
@@ -226,6 +232,16 @@ def _diff(parser: Parser) -> None:
 def _status(parser: Parser) -> None:
     """Show transactions, who waits for whom, counters and space."""
     parser.flag("--watch", help="keep showing it until Ctrl-C")
+    _json(parser)
+
+
+@_command("compact", "requests.compact", "txfs -C ~/site compact")
+def _compact(parser: Parser) -> None:
+    """Shrink a mounted store, and lay its files out for fast reading.
+
+    The mount stays in use meanwhile, and Ctrl-C stops it without harm. Freed
+    space goes back to the disk without this.
+    """
     _json(parser)
 
 

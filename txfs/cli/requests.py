@@ -7,18 +7,28 @@ from argparse import Namespace
 
 from txfs.cli import places
 from txfs.cli.diffs import print_changes
-from txfs.cli.terminal import print_json
+from txfs.cli.terminal import UsageError, print_json, size
 from txfs.client import protocol
-from txfs.client.location import locate
+from txfs.client.location import Location, locate
 from txfs.client.protocol import options
 from txfs.errors import TxfsError
 
 _APPEND_CHUNK = 1 << 20
 
 
-def begin_options(arguments: Namespace) -> list[str]:
+def subtree(arguments: Namespace, location: Location) -> str | None:
+    """The path of `--within`, from the root of the mount at `location`."""
+    if arguments.within is None:
+        return None
+    if not arguments.read_only:
+        raise UsageError("--within is for queries, so it needs --read-only too")
+    return location.subtree(places.path_of(arguments, arguments.within))
+
+
+def begin_options(arguments: Namespace, within: str | None) -> list[str]:
     return options(
         read_only=arguments.read_only,
+        within=within,
         granularity=arguments.granularity,
         durability=arguments.durability,
         timeout=arguments.timeout,
@@ -34,7 +44,8 @@ def begin(arguments: Namespace) -> None:
             "use 'txfs savepoint' or another 'txfs run'",
         )
     named = [] if arguments.name is None else ["--", arguments.name]
-    name = protocol.ask(location.mount.point, "begin", *begin_options(arguments), *named)["name"]
+    words = begin_options(arguments, subtree(arguments, location))
+    name = protocol.ask(location.mount.point, "begin", *words, *named)["name"]
     if arguments.json:
         print_json({"name": name, "path": location.view(name)})
     else:
@@ -86,6 +97,22 @@ def savepoint(arguments: Namespace) -> None:
 def rollback(arguments: Namespace) -> None:
     view = places.in_transaction(places.here(arguments)).root
     protocol.send(view, "rollback", "--", arguments.name)
+
+
+def compact(arguments: Namespace) -> None:
+    reply = protocol.ask(places.here(arguments).mount.point, "compact")
+    if arguments.json:
+        print_json({key: value for key, value in reply.items() if key != "ok"})
+        return
+    before, after = size(reply["length_before_bytes"]), size(reply["length_bytes"])
+    print(
+        f"moved {size(reply['moved_bytes'])}; the store's data file went from {before} to {after}"
+    )
+    if reply["pinned_bytes"]:
+        print(
+            f"{size(reply['pinned_bytes'])} had to stay in place for open or prepared "
+            "transactions; run this again once they have ended"
+        )
 
 
 def _send_about_transaction(arguments: Namespace, command: str) -> None:

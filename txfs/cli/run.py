@@ -8,12 +8,13 @@ import sys
 
 from txfs.cli import binding, child, places
 from txfs.cli.diffs import print_changes
-from txfs.cli.requests import begin_options
+from txfs.cli.requests import begin_options, subtree
 from txfs.cli.terminal import UsageError, complain, counted, listing
 from txfs.client.location import join
 from txfs.client.protocol import DAEMON_GONE, Control
 from txfs.client.scope import SAVEPOINTS_VARIABLE, Guest, begin, inherited_savepoints, nest
 from txfs.errors import ConflictError, TxfsError
+from txfs.mountinfo import below
 from txfs.text import show
 
 TYPE_CHECKING = False
@@ -47,7 +48,7 @@ def run(arguments: Namespace) -> int:
 
 def _check_usage(arguments: Namespace) -> None:
     shows_diff = arguments.dry_run or arguments.ask
-    shapes_transaction = arguments.retry or begin_options(arguments)
+    shapes_transaction = arguments.retry or begin_options(arguments, arguments.within)
     if not arguments.command or not arguments.command[0]:
         problem = "run needs a command, as in 'txfs run -- make install'"
     elif arguments.dry_run and arguments.ask:
@@ -68,9 +69,18 @@ class _Runner:
         self._directory = location.file_path()
         self._interrupted = False
         self._committed = False
+        self._within = subtree(arguments, location)
+        if self._within not in (None, "."):
+            paths = f"/{self._within}", f"/{self._directory}"
+            if below(*paths) is None and below(*reversed(paths)) is None:
+                raise TxfsError(
+                    errno.EACCES,
+                    f"--within {show(arguments.within)} shuts out the working directory; "
+                    "start in that subtree or above it, as with 'txfs -C DIR run'",
+                )
 
     def in_new_transaction(self, control: Control) -> int:
-        words = begin_options(self._arguments)
+        words = begin_options(self._arguments, self._within)
         retries = self._arguments.retry
         input_position = _input_position() if retries else None
         retrying: list[str] = []

@@ -81,7 +81,7 @@ def _render(point: str, report: Reply) -> RenderableType:
             _user(entry["uid"]),
             str(entry["pid"] or "-"),
             _duration(entry["age"]),
-            "read-only" if entry["read_only"] else str(entry["changed_files"]),
+            _changed(entry),
             ", ".join(map(show, entry["holds"])),
         )
         for entry in transactions
@@ -103,6 +103,12 @@ def _summary(point: str, report: Reply) -> list[str]:
         f"{size(space['store_bytes'])} on disk, {size(counters['logged_bytes'])} logged",
         events,
     ]
+
+
+def _changed(entry: Reply) -> str:
+    if within := entry.get("within"):
+        return f"read-only within {show(within)}"
+    return "read-only" if entry["read_only"] else str(entry["changed_files"])
 
 
 def _remarks(entry: Reply) -> list[str]:

@@ -57,6 +57,17 @@ class Location:
             )
         return self.path
 
+    def subtree(self, path: str) -> str:
+        """`path` from the root, for a new transaction here that reads only what is under it."""
+        other = locate(path)
+        if self.transaction is not None:
+            problem = f"this is inside transaction {show(self.transaction)}; begin it outside"
+        elif other.mount.device != self.mount.device or other.transaction is not None:
+            problem = f"it is not among the files of {show(self.root)}; give a path under that"
+        else:
+            return other.file_path() or "."
+        raise TxfsError(errno.EXDEV, f"cannot begin a query within {show(path)}: {problem}")
+
 
 def locate(path: str) -> Location:
     """Where `path` lies. Raises TxfsError if that is not in a txfs mount."""

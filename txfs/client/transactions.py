@@ -168,6 +168,7 @@ def transaction(
     *,
     name: str | None = None,
     read_only: bool = False,
+    within: AnyPath | None = None,
     granularity: Literal["page", "byte"] | None = None,
     durability: Durability | None = None,
     timeout: float | str | timedelta | None = None,
@@ -177,10 +178,13 @@ def transaction(
     If `dir` is already inside a transaction, as under `txfs run`, this begins a part of that one:
     committing keeps the part, and aborting undoes only the part.
 
+    `within`, absolute or relative to `dir`, confines a read-only transaction to that subtree.
     `timeout` is a number of seconds, a timedelta, or text such as "500ms" or "5m".
     """
     location, handle = _open_control(os.fsdecode(dir))
     directory = location.file_path()
+    if within is not None:
+        within = location.subtree(os.path.join(location.root, directory, os.fsdecode(within)))
     if location.transaction is not None:
         guest = Guest(location, handle, location.transaction)
         enclosing = [*inherited_savepoints(), *_enclosing_savepoints.get()]
@@ -190,6 +194,7 @@ def transaction(
     words = options(
         read_only=bool(read_only), granularity=granularity, durability=durability, timeout=timeout
     )
+    words += options(within=within)
     if name is not None:
         words += ["--", name]
     return Transaction(begin(location, handle, words), directory)
