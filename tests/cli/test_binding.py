@@ -112,3 +112,27 @@ def test_a_run_that_moves_a_mount_point_is_refused(mount):
     (mount.path / "app" / "vol" / "k").write_text("kept")
     assert "mounted at app/vol" in refusal(mount.run("mv app app2", check=False))
     assert tree(mount.path) == {"app/vol/k": b"kept"} and mount.transactions() == {}
+
+
+def test_an_alias_that_cannot_be_covered_is_no_silent_way_out(home, scratch):
+    script = f"""
+        mkdir -p private/open {scratch}/closed/alias {scratch}/alias
+        chmod 777 private/open; chmod 700 private {scratch}/closed
+        mount --bind private/open {scratch}/closed/alias
+        {AS_NOBODY} run -- /bin/echo out of reach
+        mount --bind private/open {scratch}/alias
+        ! {AS_NOBODY} run --dry-run -- /bin/touch {scratch}/alias/a 2>&1
+    """
+    assert apart(script, home).startswith(
+        f"out of reach\ntxfs: cannot show the transaction at {scratch}/alias "
+    )
+    assert tree(home) == {}
+
+
+def test_a_query_within_a_subtree_shows_the_mounts_in_it(home):
+    script = """
+        mkdir -p in/vol out/vol; mount -t tmpfs none in/vol; mount -t tmpfs none out/vol
+        echo found > in/vol/k
+        txfs run --read-only --within in -- cat in/vol/k
+    """
+    assert apart(script, home) == "found\n"

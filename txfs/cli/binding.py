@@ -48,16 +48,12 @@ def enter_view(mount: Mount, view: str) -> None:
     # Bind mounts show the same files under other paths, which must not lead out either.
     # One that lies below another is covered first, and is then carried over with its cover.
     for alias in sorted(table.aliases(mount), key=lambda alias: -len(alias.point)):
-        if below("/" + CONTROL_DIRECTORY, alias.root) is not None:
+        if below("/" + CONTROL_DIRECTORY, alias.root) is not None or _is_out_of_reach(alias):
             continue
         try:
             _cover(alias, view, _restrictions(mount), table.children(alias))
         except OSError as error:
-            # A path that this user cannot walk is no way out.
-            if error.errno != errno.EACCES or alias.point == mount.point:
-                raise _refusal(
-                    f"cannot show the transaction at {show(alias.point)}", error
-                ) from None
+            raise _refusal(f"cannot show the transaction at {show(alias.point)}", error) from None
 
 
 def leave_view(mount: Mount, transaction: str, pids: Iterable[int]) -> bool:
@@ -83,6 +79,15 @@ def signal_on_parent_death(number: int) -> None:
 def adopt_orphans() -> None:
     """Descendants stay descendants of this process when their parents die."""
     _check(_libc.prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))))
+
+
+def _is_out_of_reach(alias: Mount) -> bool:
+    """A path that the command will not be able to walk is no way out."""
+    try:
+        _pin(alias.point)
+    except PermissionError:
+        return True
+    return False
 
 
 def _cover(alias: Mount, view: str, inherited: int, children: list[Mount]) -> None:

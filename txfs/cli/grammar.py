@@ -235,7 +235,7 @@ def _status(parser: Parser) -> None:
     _json(parser)
 
 
-@_command("compact", "requests.compact", "txfs -C ~/site compact")
+@_command("compact", "requests.compact", "cd ~/site && txfs compact")
 def _compact(parser: Parser) -> None:
     """Shrink a mounted store, and lay its files out for fast reading.
 
