@@ -11,6 +11,7 @@ from tools.history.memory import MemoryDisk
 from txfs.fs import contents, namespace, paths, xattrs
 from txfs.fs.access import SYSTEM
 from txfs.store.layout import PAGE
+from txfs.txn.atoms import WRITE
 from txfs.txn.kept import footprint
 
 PAGES = 512
@@ -128,3 +129,23 @@ async def test_a_prepared_transaction_keeps_no_pages_in_memory_or_for_savepoints
         assert memory(tx) < PAGE and await engine.pinned_pages() == 0
         await engine.commit(tx)
         assert await engine.read(b"f") == b"1" * 8 * PAGE
+
+
+@pytest.mark.parametrize("at_once", [256, 257])
+@simulated
+async def test_very_many_small_stores_lock_whole_pages(at_once):
+    async with running() as engine:
+        await engine.put(f=OLD)
+        tx, file, model = engine.begin(), engine.file(b"f"), bytearray(OLD)
+        engine.manager.locks.escalate_after = 1 << 30
+        for batch in range(40):
+            start = len(OLD) - (batch + 1) * PAGE
+            stores = [(start + 15 * number, b"n") for number in range(at_once)]
+            await engine.manager.perform(
+                tx, partial(contents.write_stores, file=file, stores=stores)
+            )
+            assert tx.holds(file, (start + 1, start + 2), WRITE) == (at_once > 256 or batch > 31)
+            for offset, data in stores:
+                model[offset : offset + 1] = data
+        await engine.commit(tx)
+        assert await engine.read(b"f") == model

@@ -1,6 +1,7 @@
 """Queries that read only below one path."""
 
 import errno
+import os
 import random
 import stat
 
@@ -63,3 +64,20 @@ async def test_it_reads_nothing_else(within):
                 await engine.read(path, query)
             assert refused.value.errno == errno.EACCES
         await engine.commit(query)
+
+
+def test_on_a_mount(mount):
+    mount.ctl("commit_files put a/b/f old put a/g beside")
+    for request, code in (("--within a", errno.EINVAL), ("--read-only --within z", errno.ENOENT)):
+        with pytest.raises(OSError, match="--within") as refused:
+            mount.begin(request)
+        assert refused.value.errno == code and not mount.transactions()
+    view = mount.begin("--read-only --within a/b")
+    (mount.path / "a/b/f").write_text("new")
+    assert os.listdir(view / "a/b") == ["f"] and (view / "a/b/f").read_text() == "old"
+    assert (view / "a").is_dir()
+    for attempt in ((view / "a/g").read_text, lambda: os.listdir(view / "a")):
+        with pytest.raises(PermissionError):
+            attempt()
+    assert mount.status(view)["within"] == "a/b"
+    mount.commit(view)

@@ -46,9 +46,9 @@ class Spilled(bytes):
 class Changes:
     __slots__ = ("cuts", "tree")
 
-    def __init__(self, tree: Tree, cuts: Erasures | dict[int, int] | None = None) -> None:
+    def __init__(self, tree: Tree, cuts: Erasures | None = None) -> None:
         self.tree = tree
-        self.cuts = cuts if isinstance(cuts, Erasures) else Erasures(tree.nodes)
+        self.cuts = cuts or Erasures(tree.nodes)
 
     def fork(self) -> "Changes":
         """A copy to go on with. This one must not be changed afterwards."""

@@ -155,8 +155,6 @@ class Manager:
             tx.read_only_at(await self._meaning.narrow(tx, tx.options.within))
             await self.perform(tx, lambda _: None)  # Counts its list of files.
 
-    lock_wanted = start
-
     async def _read_from_disk(self, tx: Transaction) -> None:
         """Moves a new read-only transaction on to a version that is wholly in the page file."""
         store = self.store

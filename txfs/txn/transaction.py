@@ -34,6 +34,8 @@ from txfs.txn.workspace import Mark, Workspace
 
 _SPILL_BYTES = 4 << 20
 _MOST_WANTED = 4096
+_MOST_RANGES = 256
+"""In one operation. Locking each of more would keep everyone else waiting."""
 _MEMORY_PER_NOTE = 100
 _COPIES_AT_COMMIT = 6
 
@@ -312,7 +314,7 @@ class Transaction(Overlay):
 
     def write_ranges(self, file: int, ranges: list[Range], length: int) -> None:
         """Several writes in one operation, in order and within the file's locked `length`."""
-        if self._needs_whole_pages(file):
+        if self._needs_whole_pages(file, len(ranges)):
             runs = _runs_of_pages(ranges)
             for run in runs:
                 self._lock_whole_pages(file, run, length)
@@ -325,12 +327,14 @@ class Transaction(Overlay):
                 self.workspace.write(file, offset, data, length)
         self.grows = True
 
-    def _needs_whole_pages(self, file: int) -> bool:
+    def _needs_whole_pages(self, file: int, ranges: int = 1) -> bool:
         """Parts of pages and their locks stay in memory. Whole pages can spill."""
         if file in self.created or not self.locker.name:
             return False
+        if ranges > _MOST_RANGES or not self.may_hold_fragments():
+            return True
         holding = self.locker.holdings.get(file)
-        return not self.may_hold_fragments() or (holding is not None and holding.is_fragmented)
+        return holding is not None and holding.is_fragmented
 
     def _lock_whole_pages(self, file: int, ranges: list[Range], length: int) -> Span:
         low, end = ranges[0][0] // PAGE * PAGE, ranges[-1][0] + len(ranges[-1][1])

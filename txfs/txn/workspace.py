@@ -39,8 +39,6 @@ from txfs.txn.chores import SmallSteps
 from txfs.txn.erasures import END
 from txfs.txn.private import PrivatePages
 
-__all__ = ["BULK_PAGES", "Changes", "Mark", "Workspace"]
-
 BULK_PAGES = 16
 _FRAGMENT_OVERHEAD = 200
 _LONG_VALUE = 1024
