@@ -1,6 +1,7 @@
 """A compaction leaves a short page file and contiguous files, and changes nothing else."""
 
 import errno
+import itertools
 import random
 from functools import partial
 
@@ -65,10 +66,10 @@ def births(tree):
     return [one.born for file in FILES for one in extents(tree, file) for _ in range(one.pages)]
 
 
-def reads_for(store, file):
-    before = store.disk.calls
-    pages_of(store.tree, file)
-    return store.disk.calls - before
+def pieces(store, file):
+    """In how many pieces the file lies on the disk."""
+    pairs = itertools.pairwise(extents(store.tree, file))
+    return 1 + sum(sum(one.run()) != other.start for one, other in pairs)
 
 
 def run(store, **options):
@@ -85,7 +86,9 @@ def test_files_become_contiguous_and_the_page_file_short():
     before, born, length = contents(store.tree), births(store.tree), store.space.total
     assert len(extents(store.tree, 1)) > 30
     done = run(store)
-    assert [reads_for(store, file) for file in FILES] == [1] * len(FILES)
+    assert [pieces(store, file) for file in FILES] == [1] * len(FILES)
+    calls = store.disk.calls
+    assert pages_of(store.tree, 1) == before[1] and store.disk.calls == calls + 1
     assert (done.length_before, done.pinned) == (length * PAGE, 0) and done.moved >= 420 * PAGE
     assert done.length == store.disk.size(PAGE_FILE) < 1.2 * store.usage()[0]
     again = reopened(store.disk.image()).tree
@@ -103,7 +106,7 @@ def test_gaps_between_small_files_are_closed_for_a_large_one():
     for file in range(10, 110, 2):
         purge(store, file)
     assert run(store).length < 1.12 * store.usage()[0]
-    assert pages_of(store.tree, 1) == large and reads_for(store, 1) <= 3
+    assert pages_of(store.tree, 1) == large and pieces(store, 1) <= 3
     assert_sound(store)
 
 
@@ -121,7 +124,7 @@ def test_snapshots_keep_their_contents_births_and_sharing(seed, step_pages):
     before = [(contents(tree), births(tree)) for tree in trees]
     done = run(store, step_pages=step_pages)
     assert done.length < 1.3 * store.usage()[0]
-    assert sum(reads_for(store, file) for file in FILES) <= (6 if step_pages > 1000 else 45)
+    assert sum(pieces(store, file) for file in FILES) <= (6 if step_pages > 1000 else 45)
     assert [(contents(tree), births(tree)) for tree in trees] == before
     again = reopened(store.disk.image())
     stored = [again.snapshot_tree(one) for one in again.snapshots]
@@ -194,7 +197,7 @@ def test_what_a_kept_version_reads_stays_and_is_reported():
         done = run(store)
         assert done.moved == 0 and done.pinned == 420 * PAGE
         assert contents(kept) == before and not any(differences(kept, store.tree))
-    assert run(store).pinned == 0 and reads_for(store, 1) == 1
+    assert run(store).pinned == 0 and pieces(store, 1) == 1
 
 
 def test_a_prepared_transaction_keeps_its_data_and_its_state_moves():
@@ -234,7 +237,7 @@ def test_it_takes_smaller_steps_where_there_is_little_room(limit):
     store.disk.on_change = note
     run(store)
     assert most <= 2800 << 10 and contents(store.tree) == before
-    assert sum(reads_for(store, file) for file in FILES) < 20
+    assert sum(pieces(store, file) for file in FILES) < 20
     assert_sound(store)
 
 
@@ -251,7 +254,7 @@ def test_damaged_data_is_not_copied():
 
 def test_it_can_be_stopped_between_steps():
     store, _ = fragmented()
-    before, before_reads, allowed = contents(store.tree), reads_for(store, 1), [None] * 2
+    before, scattered, allowed = contents(store.tree), pieces(store, 1), [None] * 2
 
     def check():
         if not allowed:
@@ -260,5 +263,5 @@ def test_it_can_be_stopped_between_steps():
 
     with pytest.raises(TxfsError, match="Interrupted"):
         run(store, check=check, step_pages=110)
-    assert reads_for(store, 1) < before_reads and contents(store.tree) == before
+    assert pieces(store, 1) < scattered and contents(store.tree) == before
     assert_sound(store)

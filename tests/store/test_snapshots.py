@@ -27,7 +27,7 @@ def test_random_creates_and_deletes_leak_nothing_and_give_the_space_back(seed):
     async def delete(volume, name):
         del snapshots[name]
         await volume.writer.force()
-        before, held = owned_pages(store), store.snapshot_bytes(store.snapshot(name))
+        before, held = owned_pages(store), await volume.writer.snapshot_bytes(store.snapshot(name))
         await volume.delete_snapshot(name)
         assert (before - owned_pages(store)) * PAGE == held
 

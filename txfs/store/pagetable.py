@@ -2,6 +2,8 @@
 
 import struct
 from collections.abc import Iterable, Iterator
+from itertools import accumulate, repeat
+from operator import eq, floordiv, itemgetter
 
 from txfs.errors import DamageError
 from txfs.store.btree import Item, Tree
@@ -9,7 +11,6 @@ from txfs.store.layout import (
     CHECKSUM_BYTES,
     EXTENT,
     EXTENT_HEAD_BYTES,
-    FILE_BYTES,
     INLINE,
     MAX_PAGES,
     PAGE,
@@ -22,8 +23,9 @@ from txfs.store.layout import (
 )
 
 INLINE_BYTES = 1024
-_KEY_END = struct.Struct(f">{FILE_BYTES}xQ").unpack_from
-_PAGE_MASK = (1 << 56) - 1
+_FEW_ITEMS = 3
+_VALUE, _KIND = itemgetter(1), itemgetter(0)
+_CHECKSUMS = itemgetter(slice(EXTENT_HEAD_BYTES, None))
 _START = struct.Struct("<xQ").unpack_from
 Entry = tuple[int, bytes]
 """A page number and the value that starts there."""
@@ -87,7 +89,7 @@ def read(tree: Tree, file: int, offset: int, length: int) -> bytes:
         only = entry(tree, file, first)
         return (contents(tree, only)[skip : skip + length] if only else b"").ljust(length, b"\0")
     at, parts, last = first * PAGE, [], pages_for(offset + length)
-    for page, value in _cut_to_fit(_joined(_items(tree, file, first, last)), first, last):
+    for page, value in _cut_to_fit(_joined([*_items(tree, file, first, last)]), first, last):
         if page * PAGE > at:
             parts.append(bytes(page * PAGE - at))
         parts.append(contents(tree, value))
@@ -95,30 +97,33 @@ def read(tree: Tree, file: int, offset: int, length: int) -> bytes:
     return b"".join(parts)[skip : skip + length].ljust(length, b"\0")
 
 
-def _joined(items: Iterator[Item]) -> Iterator[Entry]:
-    """Makes one extent of several that lie in a row on the disk, so that they are one read.
+def _joined(items: list[Item]) -> list[Entry]:
+    """Makes one extent of several that lie in a row on the disk, so that they are one read."""
+    if len(items) > 1 and (whole := _as_one_extent(items)):
+        return [(key_page(items[0][0]), whole)]
+    if len(items) > _FEW_ITEMS:
+        return _joined(items[: len(items) // 2]) + _joined(items[len(items) // 2 :])
+    return [(key_page(key), value) for key, value in items]
 
-    After a compaction a file can have an extent for every page, since each keeps its birth. So
-    this loop does as little as it can for each.
+
+def _as_one_extent(items: list[Item]) -> bytes:
+    """Empty if they are not in a row.
+
+    A compacted file can have an extent for every page, since each keeps its birth. So there is no
+    loop in Python here.
     """
-    parts: list[bytes] = []
-    first = next_page = shift = 0
-    for key, value in items:
-        page = _KEY_END(key)[0] & _PAGE_MASK
-        if page == next_page and parts and value[0] == EXTENT and _START(value)[0] == page + shift:
-            parts.append(part := value[EXTENT_HEAD_BYTES:])
-            next_page += len(part) // CHECKSUM_BYTES
-            continue
-        if parts:
-            yield first, b"".join(parts)
-        if value[0] == EXTENT:
-            parts, first, shift = [value], page, _START(value)[0] - page
-            next_page = page + value_pages(value)
-        else:
-            parts = []
-            yield page, value
-    if parts:
-        yield first, b"".join(parts)
+    (first, head), (last, tail) = items[0], items[-1]
+    if head[0] != EXTENT or tail[0] != EXTENT:
+        return b""
+    start, span = _START(head)[0], key_page(last) - key_page(first)
+    values = list(map(_VALUE, items))
+    if _START(tail)[0] != start + span or set(map(_KIND, values)) != {EXTENT}:
+        return b""
+    checksums = list(map(_CHECKSUMS, values))
+    pages = map(floordiv, map(len, checksums), repeat(CHECKSUM_BYTES))
+    if not all(map(eq, map(_START, values), zip(accumulate(pages, initial=start)))):
+        return b""
+    return b"".join([head[:EXTENT_HEAD_BYTES], *checksums])
 
 
 def punch(tree: Tree, file: int, first: int, last: int) -> tuple[int, list[Extent]]:

@@ -334,15 +334,6 @@ class Store:
         self.check_writable()
         self.budget.allocate(0)
 
-    def snapshot_bytes(self, snapshot: Snapshot) -> int:
-        """What deleting this snapshot would free."""
-        return at_once(self.snapshots.bytes_held(snapshot, self.tree))
-
-    def delete_snapshot(self, snapshot: Snapshot) -> None:
-        """Durable with the next force."""
-        self.check_writable()
-        at_once(self.snapshots.delete(snapshot, self.tree))
-
 
 def _unshared(draft: Draft, in_snapshots: int) -> Iterator[Retired]:
     """What the draft has dropped, except for what was born early enough to be in a snapshot."""
