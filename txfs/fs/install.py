@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 
 from txfs.fs import commuting, inodes, keys, times
 from txfs.fs.inodes import Delta, Inode
@@ -14,16 +13,18 @@ from txfs.txn.transaction import Transaction
 
 
 def install(
-    tx: Transaction,
-    draft: Draft,
-    orphaned: Callable[[int], None],
-    latest: times.Observed | None = None,
+    tx: Transaction, draft: Draft, orphaned: Callable[[int], None], latest: times.Observed
 ) -> Iterator[None]:
     """Yields after each small step. A file that loses its last name stays, as an orphan."""
     if not tx.name:  # A plain operation is installed in the moment in which it is made.
-        yield from _install_files(tx, draft, None, orphaned)
-        return
-    with latest.installing(tx, draft) if latest else nullcontext():
+        return _install_files(tx, draft, None, orphaned)
+    return _install_dated(tx, draft, orphaned, latest)
+
+
+def _install_dated(
+    tx: Transaction, draft: Draft, orphaned: Callable[[int], None], latest: times.Observed
+) -> Iterator[None]:
+    with latest.installing(tx, draft):
         dates = yield from times.dates_of_commit(tx)
         yield from _install_files(tx, draft, dates, orphaned)
         if dates.count:

@@ -35,6 +35,7 @@ from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed, Latest, Reader
 
 _STEP = 1000  # Many programs read times in microseconds.
+_FILES_PER_STEP = 8
 _ROOM_PER_BUMP = 16 * PAGE
 
 
@@ -59,11 +60,12 @@ class Dates:
 def dates_of_commit(tx: Transaction) -> Generator[None, None, Dates]:
     """Step 1. Like the rest of an install, it yields after each small step."""
     times = []
-    for file in sorted(tx.touched):
+    for count, file in enumerate(sorted(tx.touched), 1):
         delta = inodes.delta_of(tx, file)
         if delta and (mtime := delta.moving_mtime) is not None:
             times.append(mtime)
-        yield
+        if count % _FILES_PER_STEP == 0:
+            yield
     return Dates(times)
 
 
