@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from tests.support.mounts import execute, txfs
+from tests.support.mounts import execute, txfs, wait_until
 
 OLD = random.Random(0).randbytes(300_000)
 
@@ -97,3 +97,69 @@ def test_a_damaged_file_gives_eio_and_the_others_are_saved(mount, scratch):
     assert (mount.path / "good").read_bytes() == OLD[::-1]
     (mount.path / "bad").unlink()
     mount.check_at_end = True
+
+
+def taken(mount):
+    return sum(path.stat().st_blocks * 512 for path in mount.store.iterdir())
+
+
+def test_the_host_gets_back_what_an_aborted_transaction_had_filled(small):
+    view = small.view(small.begin())
+    with pytest.raises(OSError, match="No space"):
+        (view / "big").write_bytes(b"x" * 20_000_000)
+    assert taken(small) > 6 << 20
+    small.abort(view)
+    wait_until(lambda: taken(small) < 3 << 20)
+    assert (small.path / "old").read_bytes() == OLD
+
+
+def test_a_store_with_holes_mounts_and_deletes_on_a_host_that_others_have_filled(small):
+    for name, length in (("middle", 4_000_000), ("last", 500_000)):
+        (small.path / name).write_bytes(b"x" * length)
+    (small.path / "middle").unlink()
+    wait_until(lambda: taken(small) < 3 << 20)
+    (small.path / "logged").write_bytes(b"x" * 30_000)
+    small.shell("sync logged")
+    small.kill()
+    execute("sh", "-c", "cat /dev/zero > ballast", cwd=small.store.parent, check=False)
+    small.remount()
+    (small.path / "last").unlink()
+    assert (small.path / "logged").read_bytes() == b"x" * 30_000
+
+
+def test_max_size_is_the_size_of_the_filesystem(make_mount):
+    mount = make_mount("safe_size=1M,max_size=8M")
+    before = os.statvfs(mount.path)
+    assert 6 << 20 < before.f_blocks * before.f_frsize <= 7 << 20
+    result = mount.run("head -c 9000000 /dev/urandom > big", check=False)
+    assert result.returncode == 1 and "has reached its max_size" in result.stderr
+    with pytest.raises(OSError, match="No space"):
+        (mount.path / "big").write_bytes(b"x" * 9_000_000)
+    assert taken(mount) <= 8 << 20 and os.statvfs(mount.path).f_bavail < before.f_bavail / 4
+
+
+def test_compact_shortens_a_mounted_store_and_its_snapshots_and_dumps_stay(mount, scratch):
+    rng, data = random.Random(0), bytearray(OLD * 10)
+    (mount.path / "first").write_bytes(b"x" * 20_000_000)
+    (mount.path / "f").write_bytes(data)
+    (mount.path / "first").unlink()
+    mount.txfs("snapshot", "create", "old")
+    with open(mount.path / "f", "r+b", buffering=0) as file:
+        for at in rng.sample(range(0, len(data) - 4096, 4096), 200):
+            data[at : at + 4096] = rng.randbytes(4096)
+            os.pwrite(file.fileno(), data[at : at + 4096], at)
+    mount.txfs("snapshot", "create", "new")
+    (mount.view(prepared := mount.begin()) / "prepared").write_bytes(b"promised")
+    mount.ctl("prepare", prepared)
+    full = mount.txfs("dump", "old", text=False).stdout
+    with open(mount.path / ".txfs/snapshots/old/f", "rb") as opened_before:
+        assert mount.ctl("compact")["moved_bytes"] > len(data)
+        assert opened_before.read() == OLD * 10
+    assert (mount.store / "pages").stat().st_size < 6 << 20
+    mount.commit(prepared)
+    incremental = mount.txfs("dump", "new", "--since", "old", text=False).stdout
+    assert len(incremental) < 210 * 4096
+    for dump in (full, incremental):
+        txfs("load", scratch / "copy", input=dump, text=False)
+    txfs("export", scratch / "copy", scratch / "out")
+    assert (scratch / "out/f").read_bytes() == (mount.path / "f").read_bytes() == data

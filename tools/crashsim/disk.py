@@ -20,6 +20,7 @@ from tools.crashsim.image import (
     Write,
     linked,
 )
+from tools.crashsim.model import Violation
 from txfs.store.layout import PAGE, PAGE_FILE
 from txfs.store.space.sparse import Allocation
 
@@ -204,7 +205,7 @@ class SimulatedDisk:
         if name == PAGE_FILE and any(
             page in contents.holes or page >= contents.length for page, _ in writes
         ):
-            raise AssertionError("a write to the page file needs space that the host may not have")
+            raise Violation("a write to the page file needs space that the host may not have")
         self._call(lambda: self._change(name, *writes[: len(writes) // 2]))
         self.bytes_written[name] += len(data)
         self._change(name, *writes)

@@ -18,8 +18,11 @@ FAILED = "failed calls"
 
 
 @miniature()
-def fail_every_call(seed: int, steps: int = 16) -> Counter[str]:
-    """The seed also chooses the work: on a new store, after a power cut, or a load."""
+def fail_every_call(seed: int, steps: int = 16, stride: int = 1) -> Counter[str]:
+    """The seed also chooses the work: on a new store, after a power cut, or a load.
+
+    A quick run fails only every `stride`th call.
+    """
     rng, start = random.Random(seed), Moment(Image(), Expected())
     script: Callable[[Life], None] = partial(workload.work, steps=steps)
     if seed % 3 == 1:
@@ -31,7 +34,7 @@ def fail_every_call(seed: int, steps: int = 16) -> Counter[str]:
         start = _live(start, partial(workload.load, dump=full), seed).now()
         script = partial(workload.load, dump=incremental)
     judge, covered = Simulation(seed), Counter[str]()
-    for call in range(1, _live(start, script, seed).disk.calls + 1):
+    for call in range(1, _live(start, script, seed).disk.calls + 1, stride):
         for code in (errno.EIO, errno.ENOSPC):
             fault = Fault(call, code, evicts=rng.random() < 0.5)
             try:

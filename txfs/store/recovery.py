@@ -1,5 +1,6 @@
 """Creates a store, or opens one: the newest whole root, then the safe from that root's tail."""
 
+import contextlib
 import errno
 import os
 from collections.abc import Callable
@@ -88,7 +89,8 @@ def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store
             own = isinstance(error, TxfsError)
             salvage(str(error) if own else f"{SAFE_FILE} cannot be read: {error.strerror}")
     if options.read_only:
-        store.space.pool.find_holes(may_punch=False)
+        with contextlib.suppress(OSError):  # Only the figures for space depend on it.
+            store.space.pool.find_holes(may_punch=False)
         return store
     # What was just read may exist in the host's cache alone, after a kill or a failed sync.
     # It is all written again before anything builds on it.

@@ -1,5 +1,6 @@
 """Holes in a file of the host: the two system calls that Python has no function for."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
@@ -38,11 +39,8 @@ def punch(descriptor: int, offset: int, length: int) -> None:
 
 def allocation(descriptor: int) -> Allocation:
     status = os.fstat(descriptor)
-    try:
+    with contextlib.suppress(OSError):  # Hosts without the call refuse it in many ways.
         return Allocation(_joined(_extents(descriptor, status.st_size)))
-    except OSError as error:
-        if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL, errno.ENOSYS):
-            raise
     if status.st_blocks * 512 >= status.st_size:
         return Allocation([(0, status.st_size)])
     return Allocation(_joined(_written(descriptor, status.st_size)), exact=False)
