@@ -101,3 +101,13 @@ async def test_memory(monkeypatch, content):
         await engine.commit(await work(b"c", 0, 2000))
         assert engine.manager.shares.memory.allows(GREEDY, 256 << 10)
         assert not engine.manager.shares.memory.allows(GREEDY, (256 << 10) + 1)
+
+
+@simulated
+async def test_what_a_doomed_transaction_keeps_for_its_retry_counts_as_memory():
+    async with running() as engine:
+        await engine.edit(tx := engine.begin(uid=GREEDY)).put(b"f", b"")
+        engine.manager.doom(tx, ConflictError("lost"))
+        assert tx.wanted and not engine.manager.shares.memory.allows(GREEDY, 256 << 20)
+        await engine.manager.abort(tx)
+        assert engine.manager.shares.memory.allows(GREEDY, 256 << 20)

@@ -18,6 +18,26 @@ def names(tx):
     return sorted(entry.name for entry in directories.entries(tx, keys.ROOT))
 
 
+def behind(tx):
+    """What follows it in the dependence graph."""
+    found, pending = set(), [tx.locker]
+    while pending:
+        pending += (new := pending.pop().successors - found)
+        found |= new
+    return found
+
+
+@simulated
+async def test_aborted_prepared_transactions_do_not_pile_up():
+    async with running() as engine:
+        idle = await engine.overtaken()
+        for _ in range(20):
+            for tx in (engine.begin(), engine.begin()):
+                await engine.manager.prepare(tx)
+                await engine.manager.abort(tx)
+        assert len(behind(idle)) < 6 and idle.locker.precedes(engine.begin().locker)
+
+
 @simulated
 async def test_an_idle_transaction_pins_one_version_of_a_file_that_is_rewritten():
     async with running() as engine:
@@ -51,11 +71,7 @@ async def test_commits_that_overlap_in_time_are_merged_too():
         for number in range(100):
             await engine.edit(writer).put(b"ab"[number % 2 :][:1], b"%d" % number)
             writer, _ = engine.begin(), await engine.commit(writer)
-        found, pending = set(), [idle.locker]
-        while pending:
-            pending += (new := pending.pop().successors - found)
-            found |= new
-        assert len(engine.manager.kept) == 1 and len(found) < 6
+        assert len(engine.manager.kept) == 1 and len(behind(idle)) < 6
         assert [await engine.read(name, idle) for name in (b"a", b"b")] == [b"", b""]
 
 

@@ -92,8 +92,17 @@ class Graph:
         if self._tail is vertex:
             self._tail = twin
         _bypass(vertex, vertex.ahead)
-        # Each commit can add a barrier. They must not pile up where the commits do not.
-        for barrier in list(itertools.islice(self._barriers, 2)):
+        self._thin_barriers()
+
+    def vacate(self, vertex: Vertex) -> None:
+        """A settled vertex holds nothing any more, and now only stands for an order."""
+        if vertex.ahead:
+            self._barriers[vertex] = None
+            self._thin_barriers()
+
+    def _thin_barriers(self) -> None:
+        """Each transaction can leave two. They must not pile up behind one that is idle."""
+        for barrier in list(itertools.islice(self._barriers, 3)):
             if barrier is not self._tail:
                 del self._barriers[barrier]
                 _bypass(barrier, barrier.predecessors)

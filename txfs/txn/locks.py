@@ -329,6 +329,8 @@ class LockManager:
         had_successors = bool(locker.successors)
         if locker.active and (locker.predecessors or had_successors):
             self._drop(self._graph.remove(locker))
+        elif locker.settled:
+            self._graph.vacate(locker)
         locker.active = False
         self._uncommitted.pop(locker, None)
         self._release(locker)

@@ -36,7 +36,7 @@ _SPILL_BYTES = 4 << 20
 _MOST_WANTED = 4096
 _MOST_RANGES = 256
 """In one operation. Locking each of more would keep everyone else waiting."""
-_MEMORY_PER_NOTE = 100
+_MEMORY_PER_NOTE = 120
 _COPIES_AT_COMMIT = 6
 
 
@@ -173,10 +173,12 @@ class Transaction(Overlay):
             shares.prepared.count(uid, -1)
         if self.savepoints:
             shares.savepoints.count(uid, -len(self.savepoints))
-        if self._counted_memory:
-            shares.memory.count(uid, -self._counted_memory)
+        # A doomed one stays until it is aborted, with its list for a retry.
+        memory = _MEMORY_PER_NOTE * len(self.wanted) if doomed else 0
+        if memory != self._counted_memory:
+            shares.memory.count(uid, memory - self._counted_memory)
         shares.count_fragments(-self._counted_fragments)
-        self._counted_memory = self._counted_fragments = 0
+        self._counted_memory, self._counted_fragments = memory, 0
         self.savepoints, self.created, self.touched = {}, set(), set()
         self.state, self.doomed = State.DOOMED if doomed else State.ENDED, doomed or self.doomed
         self.locks.wake(self.locker)
