@@ -59,7 +59,7 @@ def test_the_simulator_catches_a_store_that_retries_a_failed_sync(monkeypatch):
 
     monkeypatch.setattr(Safe, "write", retry)
     with pytest.raises(Violation):
-        fail_every_call(0, steps=4)
+        fail_every_call(0, stride=2)
 
 
 def test_mutated_dumps_and_safes_crash_nothing():

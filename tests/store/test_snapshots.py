@@ -117,7 +117,7 @@ def test_check_catches_a_file_without_its_name():
     draft.delete(keys.entry_key(keys.ROOT, keys.name_hash(b"b"), b"b"))
     store.commit(draft)
     store.force()
-    assert "b has a back link without its entry" in problems(store)
+    assert "b has a name that its directory does not list" in problems(store)
 
 
 @pytest.mark.parametrize("later_snapshot", [False, True])
