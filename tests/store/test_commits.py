@@ -7,14 +7,24 @@ import random
 import pytest
 import trio
 
-from tests.store.support import commit, new_store, on_volume, overwrite, problems, put, read
+from tests.store.support import (
+    assert_sound,
+    commit,
+    new_store,
+    on_volume,
+    overwrite,
+    problems,
+    put,
+    read,
+)
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.life import reopened
 from txfs.errors import TxfsError
 from txfs.fs import keys, namespace
 from txfs.fs.access import SYSTEM
+from txfs.store.btree import ALL_KEYS
 from txfs.store.durability import force as forcing
-from txfs.store.layout import PAGE, PAGE_FILE, SAFE_FILE
+from txfs.store.layout import PAGE, PAGE_FILE, SAFE_FILE, file_key
 from txfs.store.store import NewSnapshot
 
 NOISE = random.Random(0).randbytes(4 << 20)
@@ -185,3 +195,40 @@ def test_renames_on_a_full_disk_leave_room_for_deletions():
 
     on_volume(store, script)
     assert problems(store) == []
+
+
+def long_commit(store, label):
+    draft = store.draft()
+    for number in range(200):
+        draft.put(file_key(number + 2) + b"\3", b"%d %100d" % (label, number))
+    store.commit(draft)
+    return [*store.tree.scan(*ALL_KEYS)]
+
+
+def test_a_segment_too_long_for_the_safe_is_written_with_its_batch_or_not_at_all():
+    store = new_store()
+    written = store.disk.bytes_written.copy()
+    long_commit(store, 1)
+    assert store.disk.bytes_written == written and store.commits.wants_batch
+    assert_sound(store)
+    for start, count in store.space.pool.take(store.space.free.pages):
+        store.space.give_back((page, 1) for page in range(start, start + count) if page % 3)
+    long_commit(store, 2)
+    items = long_commit(store, 3)
+    assert store.crowded and store.logged_bytes > 3 * 200 * 100
+    (write := store.commits.start_batch()).run()
+    assert not store.commits.crowded and not store.commits.wants_batch
+    assert [*reopened(store.disk.image()).tree.scan(*ALL_KEYS)] == items
+    for place, _ in write.spilled:
+        assert store.pages.read_copy(place, 0) == store.pages.read_copy(place, 1)
+
+
+def test_a_force_that_overtakes_a_batch_does_not_free_the_pages_that_it_is_writing():
+    store = new_store()
+    long_commit(store, 1)
+    write = store.commits.start_batch()
+    store.force()
+    assert not any(store.space.free.within(*run) for run in write.spilled[0].place.runs)
+    write.run()
+    store.commits.finish_batch(write)
+    assert_sound(store)

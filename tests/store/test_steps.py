@@ -4,15 +4,22 @@ import sys
 
 import pytest
 import trio
+import trio.testing
 
 from tests.store.support import assert_sound, fill, new_store, on_writer, pages_of, purge
-from txfs.store import pagetable
+from txfs.store import pagetable, steps
 from txfs.store.btree import ALL_KEYS
 from txfs.store.compaction.compactor import compact
 from txfs.store.layout import PAGE, file_key
 from txfs.store.store import NewSnapshot
 
 PAGES = 3000
+
+
+@pytest.fixture(autouse=True)
+def short_turns(monkeypatch):
+    """The simulated clock stands still, so only the count of steps ends a turn."""
+    monkeypatch.setattr(steps, "_STEPS_PER_TURN", 2)
 
 
 def fragmented():
@@ -66,6 +73,19 @@ def longest_turn(store, work, look=lambda: None):
     finally:
         sys.settrace(earlier)
     return max(turns) / sum(turns)
+
+
+def test_a_slow_step_ends_the_turn():
+    clock, turns = trio.testing.MockClock(), []
+
+    def work():
+        for _ in range(3):
+            clock.jump(0.01)
+            turns.append(trio.lowlevel.current_task()._schedule_points)
+            yield
+        return "result"
+
+    assert trio.run(steps.in_turns, work(), clock=clock) == "result" and len(set(turns)) == 3
 
 
 def test_a_large_force():

@@ -19,6 +19,8 @@ from txfs.store.layout import (
     MAX_PAGES,
     PAGE,
     Extent,
+    array_header,
+    encode,
     file_key,
     is_page_key,
     key_file,
@@ -42,6 +44,7 @@ from txfs.store.records import (
 from txfs.store.runs import Run
 
 _ITEMS_PER_STEP = 128
+_RECORDS_PER_PIECE = 64
 
 
 class Draft:
@@ -51,6 +54,8 @@ class Draft:
         self.tree = tree
         self._whole_pages = whole_pages
         self.records: list[Record] = []
+        self._encoded: list[bytes] = []
+        self._encoded_records = 0
         self.mapped: list[Extent] = []
         self.placed: list[Run] = []
         """Private pages with nodes and data of this draft that were written ahead of its commit."""
@@ -58,13 +63,30 @@ class Draft:
         self.prepared: list[Prepare] = []
         self.resolved: list[bytes] = []
 
+    def _note(self, record: Record) -> None:
+        self.records.append(record)
+        if len(self.records) >= self._encoded_records + _RECORDS_PER_PIECE:
+            self._encode()
+
+    def _encode(self) -> None:
+        """A long draft is encoded as it grows, so that its commit is short."""
+        self._encoded.append(b"".join(map(encode, self.records[self._encoded_records :])))
+        self._encoded_records = len(self.records)
+
+    def encoded(self) -> list[bytes]:
+        """The list of its records as the safe has it, in pieces."""
+        if not self._encoded:
+            return [encode(self.records)]
+        self._encode()
+        return [array_header(len(self.records)), *self._encoded]
+
     def put(self, key: bytes, value: bytes) -> None:
         self.tree.put(key, value)
-        self.records.append(Put(key, value))
+        self._note(Put(key, value))
 
     def delete(self, key: bytes) -> None:
         self.tree.delete(key)
-        self.records.append(Delete(key))
+        self._note(Delete(key))
 
     def write_page(self, file: int, page: int, copy: bytes) -> int:
         """Installs a copy, and logs its difference from the original if that is shorter."""
@@ -80,7 +102,7 @@ class Draft:
                 return 0
             if sum(RANGE_OVERHEAD + len(part) for _, part in ranges) < len(data):
                 record = Ranges(file, page, ranges)
-        self.records.append(record)
+        self._note(record)
         return self._install(file, page, old, value)
 
     def write(self, file: int, offset: int, data: bytes) -> int:
@@ -100,7 +122,7 @@ class Draft:
     def punch(self, file: int, first: int, last: int = MAX_PAGES) -> int:
         removed = self._punch(file, first, last) if first < last else 0
         if removed:
-            self.records.append(Punch(file, first, last))
+            self._note(Punch(file, first, last))
         return -removed
 
     def punch_in_steps(self, file: int, first: int, last: int = MAX_PAGES) -> Iterator[int]:
@@ -136,7 +158,7 @@ class Draft:
         removed = self._punch(file, page, page + extent.pages)
         self.tree.put(page_key(file, page), extent.pack())
         self.mapped.append(extent)
-        self.records.append(Map(file, page, start, checksums))
+        self._note(Map(file, page, start, checksums))
         return extent.pages - removed
 
     def purge(self, file: int) -> None:
@@ -144,15 +166,15 @@ class Draft:
             if is_page_key(key) and value[0] == EXTENT:
                 self.dropped.append(Extent.unpack(value))
             self.tree.delete(key)
-        self.records.append(Purge(file))
+        self._note(Purge(file))
 
     def prepare(self, record: Prepare) -> None:
         self.prepared.append(record)
-        self.records.append(record)
+        self._note(record)
 
     def resolve(self, name: bytes) -> None:
         self.resolved.append(name)
-        self.records.append(Resolve(name))
+        self._note(Resolve(name))
 
     def replay(self, record: Record) -> None:
         match record:

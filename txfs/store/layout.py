@@ -34,6 +34,11 @@ def decode(decoder: msgspec.msgpack.Decoder[T], data: bytes | memoryview, what: 
         raise DamageError(f"{what} cannot be decoded: {error}") from None
 
 
+def array_header(length: int) -> bytes:
+    """With so many encoded values after it, this is an encoded list."""
+    return b"\xdd" + length.to_bytes(4)
+
+
 def pages_for(length: int) -> int:
     return -(-length // PAGE)
 

@@ -25,6 +25,7 @@ from txfs.store.layout import (
     pages_for,
 )
 from txfs.store.node import Node
+from txfs.store.records import Record
 from txfs.store.runs import Run, RunSet
 from txfs.store.store import NewSnapshot, Store
 
@@ -66,6 +67,9 @@ class LongDraft(Draft):
         """Nodes of the present version that the draft has replaced."""
         self._older_extents: list[Extent] = []
         """Data of the present version that the commit will free."""
+
+    def _note(self, record: Record) -> None:
+        """Nothing of it goes to the safe."""
 
     def put(self, key: bytes, value: bytes) -> None:
         self.tree.put(key, value)
@@ -135,7 +139,7 @@ class LongDraft(Draft):
                 self._free(*place.runs)
             else:
                 self._older_nodes.append(place)
-        for noted in (self.records, self.mapped, self.dropped, self.tree.retired):
+        for noted in (self.mapped, self.dropped, self.tree.retired):
             noted.clear()
 
     def _free(self, *runs: Run) -> None:

@@ -1,10 +1,11 @@
 """Checksummed reads and writes of the page file. No byte leaves here unverified."""
 
 import errno
+import itertools
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from xxhash import xxh3_64_intdigest
+from xxhash import xxh3_64, xxh3_64_intdigest
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.cache import Cache
@@ -40,6 +41,27 @@ def lay_out_blob(data: bytes, runs: list[Run], born: int) -> tuple[Pointer, list
     padded = data.ljust(pages_for(len(data)) * PAGE, b"\0")
     pointer = Pointer(tuple(runs), len(data), xxh3_64_intdigest(data), born)
     return pointer, lay_out(padded * BLOB_COPIES, runs)
+
+
+def pointer_to(pieces: list[bytes], runs: list[Run]) -> Pointer:
+    """For a blob that is too long to be joined in memory."""
+    checksum = xxh3_64()
+    for piece in pieces:
+        checksum.update(piece)
+    return Pointer(tuple(runs), sum(map(len, pieces)), checksum.intdigest(), 0)
+
+
+def lay_out_pieces(pieces: list[bytes], pointer: Pointer) -> Iterator[Write]:
+    """The writes of that blob, made one by one."""
+    rest = itertools.chain.from_iterable([[*pieces, bytes(-pointer.length % PAGE)]] * BLOB_COPIES)
+    buffer = bytearray()
+    for start, count in pointer.runs:
+        for page in range(start, start + count, EXTENT_PAGES):
+            length = min(EXTENT_PAGES, start + count - page) * PAGE
+            while len(buffer) < length:
+                buffer += next(rest)
+            yield page, memoryview(buffer[:length])
+            del buffer[:length]
 
 
 def extents_of(writes: list[Write], born: int) -> list[Extent]:

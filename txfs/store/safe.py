@@ -19,16 +19,15 @@ from xxhash import xxh3_64_intdigest
 
 from txfs.errors import DamageError
 from txfs.store.disk import Disk
-from txfs.store.layout import FORMAT_VERSION, HOST, PAGE, SAFE_FILE, pages_for
+from txfs.store.layout import FORMAT_VERSION, HOST, PAGE, SAFE_FILE, array_header, pages_for
 
 MIN_SAFE_SIZE = 16 * PAGE
 _MAGIC = b"txfssafe"
 _IDENTITY = struct.Struct("<8sII16s")
 _CHECKSUM = struct.Struct("<Q")
 _BATCH = struct.Struct("<QI")
-_ARRAY = struct.Struct(">BI")
 _HEADER = _CHECKSUM.size + _BATCH.size
-BATCH_OVERHEAD = _HEADER + _ARRAY.size
+BATCH_OVERHEAD = _HEADER + len(array_header(0))
 
 
 class Batch(NamedTuple):
@@ -90,7 +89,7 @@ class Safe:
 
     def seal(self, segments: list[bytes]) -> Batch:
         """Gives encoded segments the next position. They must fit in `room`."""
-        payload = b"".join([_ARRAY.pack(0xDD, len(segments)), *segments])
+        payload = b"".join([array_header(len(segments)), *segments])
         body = _BATCH.pack(self.head, len(payload)) + payload
         data = _CHECKSUM.pack(xxh3_64_intdigest(body, self._salt)) + body
         batch = Batch(self.head, data.ljust(pages_for(len(data)) * PAGE, b"\0"))

@@ -12,7 +12,9 @@ import trio
 T = TypeVar("T")
 Steps = Generator[None, None, T]
 
-_STEPS_PER_TURN = 4
+# One request of a program is several of the kernel's, and each of those may wait for a whole turn.
+_TURN_SECONDS = 0.002
+_STEPS_PER_TURN = 8
 
 
 def at_once(steps: Steps[T]) -> T:
@@ -28,8 +30,11 @@ async def in_turns(steps: Steps[T]) -> T:
     """Lets other tasks run between the steps. Work of very few steps involves no task switch."""
     try:
         while True:
+            deadline = trio.current_time() + _TURN_SECONDS
             for _ in range(_STEPS_PER_TURN):
                 next(steps)
+                if trio.current_time() > deadline:
+                    break
             await trio.lowlevel.checkpoint()
     except StopIteration as end:
         result: T = end.value

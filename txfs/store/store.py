@@ -20,7 +20,7 @@ any order. One batch and one force may be under way at once.
 import errno
 import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from txfs.errors import TxfsError
@@ -31,10 +31,9 @@ from txfs.store.durability.commits import CommitQueue
 from txfs.store.durability.force import Force
 from txfs.store.durability.forces import Forces, Relocation, interrupted
 from txfs.store.durability.forces import NewSnapshot as NewSnapshot
-from txfs.store.layout import PAGE, Extent, Pointer, blob_pages, decode, encode
+from txfs.store.layout import PAGE, Extent, Pointer, blob_pages, decode
 from txfs.store.node import Nodes
 from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
-from txfs.store.records import Segment
 from txfs.store.root import CATALOG, Root, Snapshot
 from txfs.store.runs import Run, RunSet
 from txfs.store.safe import Safe
@@ -79,7 +78,7 @@ class Store:
         self.snapshots = Snapshots(nodes, space)
         self.prepared = Promises()
         self.budget = Budget(disk, space, safe, self.snapshots, self.prepared, options.max_size)
-        self.commits = CommitQueue(self.pages, safe, root.number)
+        self.commits = CommitQueue(self.pages, safe, space, root.number)
         self.roots = Forces(
             root, nodes, safe, self.commits, space, self.budget, self.snapshots, self.prepared
         )
@@ -166,9 +165,7 @@ class Store:
     def write_blob(self, data: bytes) -> Pointer:
         """Writes a blob to fresh places. They are private until a segment names them."""
         self.check_writable()
-        return self._write_blob_at(data, self.budget.allocate(blob_pages(len(data))))
-
-    def _write_blob_at(self, data: bytes, runs: list[Run]) -> Pointer:
+        runs = self.budget.allocate(blob_pages(len(data)))
         pointer, writes = lay_out_blob(data, runs, 0)
         self._write_private(writes, runs)
         return pointer
@@ -205,30 +202,24 @@ class Store:
         if number != self.tree.number + 1:
             raise RuntimeError("the draft is out of date")
         debt = draft.tree.added_debt()
-        segment = encode(Segment(number, self.next_file, draft.records)) if logged else b""
-        records = encode(draft.records) if len(segment) > self.commits.longest_segment else b""
-        spilled_pages = blob_pages(len(records)) if records else 0
-        self.budget.admit(self.tree, draft, debt + spilled_pages, shrinks)
-        if records:
-            spilled = self._write_blob_at(records, self.space.pool.take(spilled_pages))
-            self.space.retire(spilled.runs)
-            segment = encode(Segment(number, self.next_file, [], spilled))
+        records = draft.encoded() if logged else []
+        self.budget.admit(self.tree, draft, debt + self.commits.pages_to_spill(records), shrinks)
         try:
             self._adopt(draft, debt, replaying=False)
+            if logged:
+                names_pages = bool(draft.mapped or draft.placed or draft.prepared)
+                self.commits.add(number, self.next_file, records, names_pages)
         except Exception as error:
             raise self.fail(error) from error
         except BaseException:
             self._half_adopted = True
             raise
-        if logged:
-            names_pages = bool(records or draft.mapped or draft.placed or draft.prepared)
-            self.commits.add(number, segment, names_pages, len(records))
         return number
 
     def _adopt(self, draft: Draft, debt: int, *, replaying: bool) -> None:
         """Switches to the draft's tree and settles who owns which pages."""
         space, number = self.space, draft.tree.number
-        gained = [*map(Extent.run, draft.mapped), *draft.placed]
+        gained: Iterable[Run] = itertools.chain(map(Extent.run, draft.mapped), draft.placed)
         for name in draft.resolved:
             record = self.prepared.remove(name)
             unused = RunSet([*record.runs, *record.state.runs])
@@ -236,10 +227,11 @@ class Store:
             space.disown(itertools.starmap(Retired, unused))
         for record in draft.prepared:
             self.prepared.add(record)
-            gained += [*record.runs, *record.state.runs]
+            gained = [*gained, *record.runs, *record.state.runs]
         if replaying:
-            space.pool.claim(gained)
-        space.own(gained)
+            space.pool.claim(gained := list(gained))
+        if draft.mapped or draft.placed or draft.prepared:
+            space.own(gained)
         if draft.dropped or draft.tree.retired:
             for place in draft.tree.retired:
                 self.nodes.forget(place)

@@ -135,8 +135,8 @@ class Writer:
 
     async def _force(self, snapshot: NewSnapshot | None, rewrite: Steps[Relocation] | None) -> None:
         store = self.store
-        await in_turns(store.space.catch_up())
-        with trio.CancelScope(shield=False) as whole:
+        await self._catch_up()
+        with trio.CancelScope() as whole:
             async with self._between_commits():
                 if snapshot:
                     store.check_new_snapshot(snapshot.name)
@@ -147,7 +147,11 @@ class Writer:
             with self._failing_the_store():
                 await self.run_blocking(force.run)
                 store.roots.finish(force)
-        await in_turns(store.space.catch_up())
+        await self._catch_up()
+
+    async def _catch_up(self) -> None:
+        with self._failing_the_store():
+            await in_turns(self.store.space.catch_up())
 
     @contextmanager
     def _failing_the_store(self) -> Iterator[None]:
@@ -189,9 +193,9 @@ class Writer:
         while store.writable:
             number = store.tree.number
             await trio.sleep(GIVE_BACK_PERIOD)
-            await in_turns(store.space.catch_up())
-            if store.tree.number == number and store.space.limbo_pages > _IDLE_LIMBO_PAGES:
-                with suppress(TxfsError):  # The store has failed, and has logged why.
+            with suppress(TxfsError):  # The store has failed, and has logged why.
+                await self._catch_up()
+                if store.tree.number == number and store.space.limbo_pages > _IDLE_LIMBO_PAGES:
                     await self.force()
             await self.give_back(store.space.pool.idle_pages())
 

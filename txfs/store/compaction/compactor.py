@@ -31,7 +31,7 @@ _LEAST_STEP_PAGES = 8
 # What one round vacates can be filled only by the next.
 _PACKING_ROUNDS = 3
 _RUNS_PER_STEP = 8
-_EXTENTS_PER_STEP = 256
+_EXTENTS_PER_STEP = 128
 
 
 class Compacted(NamedTuple):

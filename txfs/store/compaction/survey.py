@@ -55,6 +55,7 @@ def survey(present: Tree, snapshots: list[Pointer], low: bytes, pages: int) -> S
     walk = _Walk(present.nodes, [present.root, *snapshots], low)
     high = yield from walk.collect(pages)
     found = sorted(walk.found)
+    yield
     high = min(high, _end_of(found, pages))
     files: dict[int, list[Extent]] = {}
     for index, (key, value) in enumerate(present.scan(reach(low), high), 1):
@@ -64,8 +65,11 @@ def survey(present: Tree, snapshots: list[Pointer], low: bytes, pages: int) -> S
         if index % _EXTENTS_PER_STEP == 0:
             yield
     current = list(itertools.chain.from_iterable(files.values()))
-    known = set(current)
-    others = [one for keyed in found for _, one in _clipped(*keyed, low, high) if one not in known]
+    known, others = set(current), list[Extent]()
+    for index, keyed in enumerate(found, 1):
+        others += [extent for _, extent in _clipped(*keyed, low, high) if extent not in known]
+        if index % _EXTENTS_PER_STEP == 0:
+            yield
     older = yield from _beyond(current, others)
     return Window(low, high, list(files.values()), older, walk.places)
 

@@ -3,14 +3,27 @@
 from collections import deque
 from typing import NamedTuple
 
-from txfs.store.pagefile import PageFile
+import msgspec
+
+from txfs.store.layout import Pointer, blob_pages, encode
+from txfs.store.pagefile import PageFile, lay_out_pieces, pointer_to
+from txfs.store.records import Segment
 from txfs.store.safe import BATCH_OVERHEAD, Batch, Safe
+from txfs.store.space.ledger import Space
+
+
+class _Spilled(NamedTuple):
+    """Records that are too long for the safe. Their pages are private until the batch is down."""
+
+    place: Pointer
+    records: list[bytes]
 
 
 class _Queued(NamedTuple):
     number: int
     segment: bytes
     names_pages: bool
+    spilled: _Spilled | None
 
 
 class BatchWrite(NamedTuple):
@@ -20,20 +33,25 @@ class BatchWrite(NamedTuple):
     number: int
     """The last commit in the batch."""
     names_pages: bool
+    spilled: list[_Spilled]
 
     def run(self) -> None:
         """The blocking part, for any thread."""
+        for place, records in self.spilled:
+            self.pages.write(lay_out_pieces(records, place))
         if self.names_pages:
             self.pages.sync()
         self.safe.write(self.batch)
 
 
 class CommitQueue:
-    def __init__(self, pages: PageFile, safe: Safe, durable: int) -> None:
+    def __init__(self, pages: PageFile, safe: Safe, space: Space, durable: int) -> None:
         self._pages = pages
         self._safe = safe
+        self._space = space
         self._queue: deque[_Queued] = deque()
         self._bytes = 0
+        self._spilled_bytes = 0
         self.durable = durable
         """This commit and all before it survive a power cut."""
         self.batches = 0
@@ -42,15 +60,15 @@ class CommitQueue:
     def __len__(self) -> int:
         return len(self._queue)
 
-    @property
-    def longest_segment(self) -> int:
-        """The records of a longer one go to the page file instead."""
-        return self._safe.size // 8
+    def pages_to_spill(self, records: list[bytes]) -> int:
+        """None, unless these encoded records are too long for the safe."""
+        length = sum(map(len, records))
+        return blob_pages(length) if length > self._safe.size // 8 else 0
 
     @property
     def wants_batch(self) -> bool:
         """Enough is queued to write it without being asked."""
-        return self._bytes > self._safe.size // 8
+        return self._bytes + self._spilled_bytes > self._safe.size // 8
 
     @property
     def wants_force(self) -> bool:
@@ -58,21 +76,33 @@ class CommitQueue:
 
     @property
     def crowded(self) -> bool:
-        return self._bytes > self._safe.size // 2
+        return self._bytes + self._spilled_bytes > self._safe.size // 2
 
     @property
     def all_forced(self) -> bool:
         """Recovery would have nothing to replay, and nothing would be lost."""
         return not self._queue and self._safe.head == self._safe.tail
 
-    def add(self, number: int, segment: bytes, names_pages: bool, spilled_bytes: int) -> None:
-        self._queue.append(_Queued(number, segment, names_pages))
+    def add(self, number: int, next_file: int, records: list[bytes], names_pages: bool) -> None:
+        """`pages_to_spill` pages must be free."""
+        spilled = None
+        if pages := self.pages_to_spill(records):
+            spilled = _Spilled(pointer_to(records, self._space.pool.take(pages)), records)
+            segment = encode(Segment(number, next_file, [], spilled.place))
+            self._spilled_bytes += spilled.place.length
+            self.logged_bytes += spilled.place.length
+        else:
+            segment = encode((number, next_file, msgspec.Raw(b"".join(records)), None))
+        self._queue.append(_Queued(number, segment, names_pages or bool(spilled), spilled))
         self._bytes += len(segment)
-        self.logged_bytes += len(segment) + spilled_bytes
+        self.logged_bytes += len(segment)
 
     def _pop(self) -> _Queued:
-        self._bytes -= len(self._queue[0].segment)
-        return self._queue.popleft()
+        queued = self._queue.popleft()
+        self._bytes -= len(queued.segment)
+        if queued.spilled:
+            self._spilled_bytes -= queued.spilled.place.length
+        return queued
 
     def start_batch(self) -> BatchWrite | None:
         """As many queued segments as fit in the safe. None if none do, until a force makes room."""
@@ -84,14 +114,18 @@ class CommitQueue:
             return None
         batch = self._safe.seal([queued.segment for queued in taken])
         names_pages = any(queued.names_pages for queued in taken)
-        return BatchWrite(self._pages, self._safe, batch, taken[-1].number, names_pages)
+        spilled = [queued.spilled for queued in taken if queued.spilled]
+        return BatchWrite(self._pages, self._safe, batch, taken[-1].number, names_pages, spilled)
 
     def finish_batch(self, write: BatchWrite) -> None:
+        for place, _ in write.spilled:
+            self._space.retire(place.runs)
         self.reached(write.number)
         self.batches += 1
 
     def reached(self, number: int) -> None:
         """This commit is on the disk, by whatever way, so none up to it has to be written."""
         while self._queue and self._queue[0].number <= number:
-            self._pop()
+            if spilled := self._pop().spilled:
+                self._space.give_back(spilled.place.runs)
         self.durable = max(self.durable, number)

@@ -26,7 +26,7 @@ from txfs.store.space.bitmap import Bitmap
 from txfs.store.space.pool import Pool
 from txfs.store.steps import Steps
 
-_RUNS_PER_STEP = 256
+_RUNS_PER_STEP = 128
 
 
 class Retired(NamedTuple):
@@ -44,6 +44,7 @@ class Space:
         self.bitmap = Bitmap()
         self.limbo: list[Retired] = []
         self.limbo_pages = 0
+        self._to_own: deque[Iterator[Run]] = deque()
         self._to_disown: deque[Iterator[Retired]] = deque()
         self._to_release: deque[Retired] = deque()
         self._to_release_pages = 0
@@ -75,13 +76,23 @@ class Space:
     # From private to owned, and from owned to limbo
 
     def own(self, runs: Iterable[Run]) -> None:
-        for start, count in runs:
+        """`runs` may be read later, so it must not change."""
+        self._to_own.append(iter(runs))
+        self._own_some()
+
+    def _own_some(self) -> None:
+        done = 0
+        for start, count in itertools.islice(self._to_own[-1], _RUNS_PER_STEP):
             self.bitmap.mark(start, count, owned=True)
+            done += 1
+        if done < _RUNS_PER_STEP:
+            self._to_own.pop()
 
     def disown(self, dropped: Iterable[Retired]) -> None:
         """`dropped` may be read later, so it must not change."""
         self._to_disown.append(iter(dropped))
-        self._disown_some()
+        if not self._to_own:  # Else some of these pages may not be marked yet.
+            self._disown_some()
 
     def _disown_some(self) -> None:
         done = 0
@@ -147,8 +158,10 @@ class Space:
 
     def catch_up(self) -> Steps[None]:
         """When this ends, there is no backlog."""
-        while self._to_disown or self._to_release:
-            if self._to_disown:
+        while self._to_own or self._to_disown or self._to_release:
+            if self._to_own:
+                self._own_some()
+            elif self._to_disown:
                 self._disown_some()
             else:
                 self._release_some()

@@ -19,7 +19,6 @@ from txfs.store.layout import (
     DATA_PREFIX,
     Pointer,
     blob_pages,
-    encode,
     file_key,
     key_file,
 )
@@ -48,10 +47,9 @@ class Promise(msgspec.Struct, frozen=True):
 
 def promise_for(trial: Draft, base: Tree) -> Steps[Promise]:
     """What a transaction needs, judging by a trial install of it on `base`."""
-    spots = changed_pages = logged = 0
+    spots = changed_pages = 0
     file, is_new, next_page = -1, False, -1
     for index, record in enumerate(trial.records, 1):
-        logged += len(encode(record))
         if index % _RECORDS_PER_STEP == 0:
             yield
         if isinstance(record, Put | Delete):
@@ -75,6 +73,7 @@ def promise_for(trial: Draft, base: Tree) -> Steps[Promise]:
             changed_pages += not isinstance(record, Map)
         else:
             spots += 1 if isinstance(record, Put | Delete) else 2
+    logged = sum(map(len, trial.encoded()))
     # Twice, since what fills nodes now may only half fill them later.
     pages = 2 * trial.tree.own_debt() + blob_pages(logged) + _PER_CHANGED_PAGE * changed_pages
     return Promise(pages + _SPARE_PAGES if trial.records else 0, spots)
