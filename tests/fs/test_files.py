@@ -288,3 +288,15 @@ def test_exec(place):
     place.settle()
     shutil.copy("/bin/false", place / "program")
     assert execute(place / "program", check=False).returncode == 1
+
+
+def test_appending_and_byte_granular_descriptors_can_be_mapped_shared(shared_mount, home):
+    (home / "f").write_text("data")
+    with opened(home / "f", os.O_RDWR | os.O_APPEND) as file, mmap.mmap(file, 0) as mapped:
+        mapped[:1] = b"D"
+        os.write(file, b"!")
+    view = shared_mount.begin("--granularity byte")
+    with opened(view / home.name / "f") as file, mmap.mmap(file, 0) as mapped:
+        mapped[1:2] = b"A"
+    shared_mount.commit(view)
+    assert (home / "f").read_text() == "DAta!"

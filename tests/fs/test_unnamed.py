@@ -1,11 +1,12 @@
-"""Files that are made without a name. Not every libfuse passes `O_TMPFILE` on, so no mount."""
+"""Files that are made without a name. Most scenes need the engine, to see what is stored."""
 
 import errno
+import os
 import stat
 
 import trio
 
-from tests.support.posix import GROUP, USER, fails
+from tests.support.posix import GROUP, USER, fails, opened
 from tests.txn.engine import running, simulated
 from tools.history.memory import MemoryDisk
 from txfs.backup.check import check
@@ -13,6 +14,21 @@ from txfs.fs import contents, inodes, keys, namespace
 from txfs.fs.access import SYSTEM, Caller
 from txfs.store.recovery import open_store
 from txfs.store.store import StoreOptions
+
+
+def test_on_a_mount_it_can_be_written_and_then_named(place):
+    with (
+        opened(place.path, os.O_TMPFILE | os.O_RDWR) as file,
+        opened(place.path, os.O_PATH) as here,
+    ):
+        os.write(file, b"text")
+        assert os.fstat(file).st_nlink == 0 and os.listdir(place.path) == []
+        os.link(f"/proc/self/fd/{file}", "f", dst_dir_fd=here)
+        assert os.fstat(file).st_nlink == 1
+    with opened(place.path, os.O_TMPFILE | os.O_WRONLY) as file:
+        os.write(file, b"never named")
+    place.remount()
+    assert os.listdir(place.path) == ["f"] and (place / "f").read_bytes() == b"text"
 
 
 def make(tx, caller=SYSTEM):

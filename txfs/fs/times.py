@@ -36,7 +36,7 @@ from txfs.txn.versions import Fixed, Latest, Reader
 
 _STEP = 1000  # Many programs read times in microseconds.
 _FILES_PER_STEP = 8
-_ROOM_PER_BUMP = 16 * PAGE
+_ROOM_PER_INODE = 16 * PAGE
 
 
 class Dates:
@@ -69,6 +69,11 @@ def dates_of_commit(tx: Transaction) -> Generator[None, None, Dates]:
     return Dates(times)
 
 
+def _has_room(tx: Transaction, inodes_to_write: int) -> bool:
+    """The room that `prepare` sets aside covers only step 1, and that commit must not fail."""
+    return not tx.prepared or tx.store.usage()[1] >= inodes_to_write * _ROOM_PER_INODE
+
+
 class Observed(Latest):
     """What plain readers read. During an install it notes which files they look at."""
 
@@ -89,7 +94,8 @@ class Observed(Latest):
         finally:
             if self._seen is seen:
                 self._seen = None
-        for file in seen & tx.touched:
+        late = seen & tx.touched
+        for file in late if _has_room(tx, len(late)) else ():
             if inode := inodes.stored(draft.tree, file):
                 inode.ctime = clock.now()
                 draft.put(keys.inode_key(file), encode(inode))
@@ -132,8 +138,7 @@ def bump_inputs(tx: Transaction, draft: Draft) -> Iterator[None]:
     # A bumped input may itself have been built, and must not overtake its own sources.
     oldest = min((changed[file].mtime for file in stale), default=None)
     due = {file: one for file, one in changed.items() if oldest is not None and one.mtime >= oldest}
-    # The room that `prepare` has set aside does not cover this, and that commit must not fail.
-    if tx.prepared and tx.store.usage()[1] < len(due) * _ROOM_PER_BUMP:
+    if not _has_room(tx, len(due)):
         due.clear()
     dates = Dates([inode.mtime for inode in due.values()])
     for file, inode in due.items():
