@@ -221,3 +221,19 @@ def test_a_diff_shows_a_user_nothing_that_they_could_not_find(shared_mount, home
             (inside / name).rename(inside / f"{name}2")
         reply = shared_mount.ctl("diff --patch", view)
     assert "secret" not in str(reply) and "-shared" in str(reply) and len(reply["changes"]) == 4
+
+
+@pytest.mark.parametrize(
+    "script",
+    ["setfacl -n -m u:5:r,m::r d/f", "setfacl -m d:u:5:r d", "fallocate -p -o 4K -l 4K d/f"],
+)
+def test_an_acl_or_a_hole_is_a_change_though_mode_and_times_stay(shared_mount, home, script):
+    execute("sh", "-ec", "mkdir d; seq 9999 > d/f; chmod 644 d/f; touch -d @9 d/f", cwd=home)
+    shared_mount.ctl(f"snapshot create {home.name}.old")
+    view, path = shared_mount.begin(), script.split()[-1]
+    execute("sh", "-ec", f"{script}; touch -d @9 {path}", cwd=view / home.name)
+    own = shared_mount.ctl("diff", view)["changes"]
+    shared_mount.commit(view)
+    shared_mount.ctl(f"snapshot create {home.name}.new")
+    assert listed(own) == [f"M {home.name}/{path}"]
+    assert shared_mount.ctl(f"snapshot diff {home.name}.old {home.name}.new")["changes"] == own

@@ -184,7 +184,7 @@ DAMAGE = [
     "rm e/h3",
     "cp -a h1 t; mv t d/h2",
     "setfacl -m d:u:7:rwx . d; setfacl -m u:7:r a; setfacl -b d/f e; rm -r d/sub h1 sparse",
-    "truncate -s 4K a; truncate -s 1M a; printf X | dd of=sparse bs=1 seek=1M conv=notrunc",
+    "fallocate -p -l 8K a; printf X | dd of=sparse bs=1 seek=1M conv=notrunc",
     "mv d t; mv e d; mv t e; mv a t; mv sparse a; mv t sparse",
     "ln -f a h1; ln a extra; ln d/f d/sub/extra",
 ]
@@ -253,6 +253,21 @@ def test_restore_leaves_a_reader_the_contents_that_it_opened(shared_mount, home)
     with open(home / "f") as reader:
         shared_mount.ctl(f"snapshot restore {home.name} {home.name}")
         assert (reader.read(), (home / "f").read_text()) == ("new", "old")
+
+
+def test_restore_after_compact_writes_only_the_page_that_differs(mount):
+    (mount.path / "f").write_bytes(data := os.urandom(4 << 20))
+    snapshot(mount, "s")
+    number = (mount.path / "f").stat().st_ino
+    for _ in range(2):
+        with open(mount.path / "f", "r+b") as file:
+            os.pwrite(file.fileno(), b"changed", 1 << 20)
+        mount.ctl("compact")
+        mount.ctl("snapshot restore s")
+        assert (mount.path / "f").read_bytes() == data and (
+            mount.path / "f"
+        ).stat().st_ino == number
+    assert mount.ctl("snapshot list")["snapshots"][0]["bytes"] < 200 << 10
 
 
 def test_restore_in_a_view_joins_its_transaction(shared_mount, home):

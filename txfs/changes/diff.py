@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
-from txfs.changes.pacing import Pace, entries_after
+from txfs.changes.pacing import Name, Pace, entries_after, names_after
 from txfs.changes.packed import Sorter
 from txfs.changes.patching import Patcher, Version
 from txfs.fs import directories, inodes, keys, xattrs
@@ -74,7 +74,7 @@ class Diff:
             for key in group:
                 kinds.add(keys.kind_of(key))
                 await self._pace.step()
-            for change in self._of_file(file, kinds):
+            for change in await self._of_file(file, kinds):
                 found.add(change)
                 await self._pace.step()
             if count % _FILES_BETWEEN_FORGETTING == 0:
@@ -98,23 +98,21 @@ class Diff:
                 around.append(change.path + b"/")
             await self._pace.step()
 
-    def _of_file(self, file: int, kinds: set[int]) -> list[Change]:
+    async def _of_file(self, file: int, kinds: set[int]) -> list[Change]:
         old, new = inodes.find(self._old, file), inodes.find(self._new, file)
         inode = new or old
         if not inode:
             return []
         kind = _TYPES.get(stat.S_IFMT(inode.mode), "special")
-        was, now = (
-            _names(self._old, self._old_paths, file),
-            _names(self._new, self._new_paths, file),
-        )
+        was = await self._names(self._old, self._old_paths, file, old)
+        now = await self._names(self._new, self._new_paths, file, new)
         gone = {was[name]: self._is_displaced(name[0]) for name in was.keys() - now.keys()}
         come = {now[name] for name in now.keys() - was.keys()}
         # For each path that the file has now and had before: where it was.
         origins = {now[name]: was[name] for name in now.keys() & was.keys()}
-        if len(now) > 1 and (listable := set(self._listable.of(file))):
+        if len(now) > 1 and (listable := await self._names(self._new, self._listable, file, new)):
             # Writing to a file must not reveal its other names.
-            origins = {path: origins[path] for path in origins.keys() & listable}
+            origins = {path: origins[path] for path in listable.values() if path in origins}
         for path in [path for path in come if gone.get(path) is False]:
             origins[path] = path  # Its directory was replaced.
             come.remove(path)
@@ -133,6 +131,20 @@ class Diff:
                 for path, origin in origins.items()
             ]
         return changes
+
+    async def _names(
+        self, reader: Reader, paths: Paths, file: int, inode: Inode | None
+    ) -> dict[Name, bytes]:
+        """The names that the caller may know of, with their paths."""
+        if file == keys.ROOT:
+            return {(file, b""): b"."}
+        found: dict[Name, bytes] = {}
+        last, left = None, inode.links if inode else 0
+        while left > 0 and (names := names_after(reader, file, last)):
+            found |= {name: path for name in names if (path := paths.join(*name))}
+            last, left = names[-1], left - len(names)
+            await self._pace.step()
+        return found
 
     def _is_modified(self, file: int, old: Inode, new: Inode, kinds: set[int]) -> bool:
         if _access(old) != _access(new):
@@ -225,13 +237,6 @@ class Diff:
 
 def _access(inode: Inode) -> tuple[object, ...]:
     return inode.mode, inode.uid, inode.gid, inode.acl, inode.default_acl
-
-
-def _names(reader: Reader, paths: Paths, file: int) -> dict[tuple[int, bytes], bytes]:
-    if file == keys.ROOT:
-        return {(file, b""): b"."}
-    names = directories.names_of(reader, file)
-    return {name: path for name in names if (path := paths.join(*name))}
 
 
 def _erased(reader: Reader, file: int, inode: Inode) -> list[Span]:

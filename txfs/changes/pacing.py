@@ -5,13 +5,17 @@ import time
 
 import trio
 
-from txfs.fs import directories
+from txfs.fs import directories, keys
 from txfs.fs.directories import Entry
+from txfs.txn.atoms import LINKS_ATOM
 from txfs.txn.versions import Reader
 
 # One system call of another process takes several turns of the loop, each behind one slice.
 _SLICE = 0.001
-_ENTRIES_AT_ONCE = 256
+_AT_ONCE = 256
+
+Name = tuple[int, bytes]
+"""A directory and a name in it."""
 
 
 class Pace:
@@ -29,4 +33,12 @@ def entries_after(reader: Reader, directory: int, last: Entry | None) -> list[En
     """The next part of a listing. A scan cannot pause, since commits replace what it reads."""
     entries = directories.entries(reader, directory, last.position if last else 0)
     later = (e for e in entries if not last or (e.position, e.name) > (last.position, last.name))
-    return list(itertools.islice(later, _ENTRIES_AT_ONCE))
+    return list(itertools.islice(later, _AT_ONCE))
+
+
+def names_after(reader: Reader, file: int, last: Name | None) -> list[Name]:
+    """The next part of a file's names, of which it can have tens of thousands."""
+    low, high = keys.kind_range(file, keys.BACKLINK)
+    low = keys.backlink_key(file, *last) + b"\0" if last else low
+    items = itertools.islice(reader.scan(file, low, high, lambda _: LINKS_ATOM), _AT_ONCE)
+    return [keys.backlink(key) for key, _ in items]

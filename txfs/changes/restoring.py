@@ -18,7 +18,7 @@ import stat
 from collections.abc import Callable
 from functools import partial
 
-from txfs.changes.pacing import Pace, entries_after
+from txfs.changes.pacing import Name, Pace, entries_after, names_after
 from txfs.changes.rewriting import Rewriter
 from txfs.errors import TxfsError
 from txfs.fs import contents, directories, inodes, keys, namespace, paths
@@ -33,9 +33,6 @@ from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed
 
 _PROGRAM_MARKS = (b"\x7fELF", b"#!")
-
-Name = tuple[int, bytes]
-"""A directory and a name in it."""
 
 
 class Restorer:
@@ -169,13 +166,20 @@ class Restorer:
     async def _has_names_outside(self, file: int) -> bool:
         if not self._tops:
             return False
-        for name in await self._perform(lambda tx: list(directories.names_of(tx, file))):
-            while name not in self._tops:
-                if name[0] == keys.ROOT:
+        last = None
+        while names := await self._perform(partial(names_after, file=file, last=last)):
+            for last in names:
+                if not await self._is_inside(last):
                     return True
-                name = await self._perform(partial(_name_of, name[0]))
-                await self._pace.step()
         return False
+
+    async def _is_inside(self, name: Name) -> bool:
+        while name not in self._tops:
+            if name[0] == keys.ROOT:
+                return False
+            name = await self._perform(partial(_name_of, name[0]))
+            await self._pace.step()
+        return True
 
     async def _vacate(self, name: Name, entry: Entry) -> None:
         """What may be needed under another name is only set aside, until the second pass."""
