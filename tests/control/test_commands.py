@@ -10,6 +10,7 @@ import resource
 from pathlib import Path
 
 import pytest
+import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -105,7 +106,7 @@ def test_the_size_of_a_request(mount):
 @pytest.mark.parametrize("piece", [b"a ", b"''", b"\\a", b'"' + b"\\n" * 1000 + b'"'])
 def test_a_request_that_is_slow_to_parse_is_refused(piece):
     with pytest.raises(TxfsError, match="at most"):
-        syntax.split(piece * (syntax.MAX_REQUEST // len(piece)))
+        trio.run(syntax.split, piece * (syntax.MAX_REQUEST // len(piece)))
 
 
 def test_the_limit_on_open_transactions(mount):
@@ -181,9 +182,9 @@ def test_a_read_only_mount(mount):
 @settings(derandomize=True, deadline=None, database=None)
 @given(st.lists(st.binary()))
 def test_quoted_words_come_back(words):
-    assert syntax.split(b" ".join(map(quote, words))) == words
+    assert trio.run(syntax.split, b" ".join(map(quote, words))) == words
     shown = [text if text[0] == '"' else '"' + text + '"' for text in map(show, words)]
-    assert syntax.split(" ".join(shown).encode()) == words
+    assert trio.run(syntax.split, " ".join(shown).encode()) == words
 
 
 NAMES = [b"a", b"b", b"c"]

@@ -4,10 +4,12 @@ import contextlib
 import errno
 import re
 from collections.abc import Awaitable, Callable, Iterable
+from weakref import WeakValueDictionary
 
 import trio
 
 from txfs.backup import dumping
+from txfs.backup.dumpformat import MAX_FRAME
 from txfs.changes.diff import Diff
 from txfs.changes.listing import write_changes
 from txfs.changes.packed import Text
@@ -15,7 +17,7 @@ from txfs.changes.restoring import Restorer
 from txfs.control import syntax
 from txfs.control.lifecycle import Lifecycle
 from txfs.control.replies import Reply, Status, failure, render
-from txfs.control.session import Session
+from txfs.control.session import Session, buffer_limit
 from txfs.control.syntax import Arguments, usage
 from txfs.errors import TxfsError
 from txfs.fs.bypath import Editor, Perform
@@ -31,6 +33,7 @@ from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.versions import Fixed, Reader
 from txfs.views import processes
 from txfs.views.inotify.announcer import Announcer
+from txfs.views.origin import Origin, caller_of
 from txfs.views.registry import Views
 
 Words = list[bytes]
@@ -53,6 +56,8 @@ class Commands:
         self._lifecycle = lifecycle
         self._status = status
         self._announcer = announcer
+        self._buffers = buffer_limit()
+        self._diffing: WeakValueDictionary[int, trio.Lock] = WeakValueDictionary()
         self._compacting = trio.Lock()
         self._commands: dict[bytes, Command] = {
             b"begin": self._begin,
@@ -78,14 +83,16 @@ class Commands:
             b"dump": self._dump,
         }
 
+    def session(self, tx: Transaction | None, origin: Origin, locked: int | None = None) -> Session:
+        return Session(self._buffers, caller_of(origin, vouched=False), tx, origin, locked)
+
     async def submit(self, session: Session, data: bytes) -> None:
         """Takes one write. The reply goes to the session, and a failure is also raised."""
-        session.clear()
         try:
-            if (request := session.requests.feed(data)) is not None:
-                reply = await self._run(session, syntax.split(request))
+            if (request := session.feed(data)) is not None:
+                reply = await self._run(session, await syntax.split(request))
                 if isinstance(reply, Text):
-                    session.follow_with(iter(reply), lambda: None)
+                    session.follow_with(iter(reply), lambda: None, reply.memory)
                 else:
                     session.answer(render({"ok": True, **reply}) if reply else _OK)
         except Exception as error:
@@ -93,7 +100,7 @@ class Commands:
                 error = internal_error(error)
                 if session.tx:
                     self._volume.manager.doom(session.tx, error)
-            session.answer(render(failure(error)))
+            session.fail(render(failure(error)))
             raise error from None
 
     def _run(self, session: Session, words: Words) -> Awaitable[Reply | Text | None]:
@@ -216,7 +223,7 @@ class Commands:
 
     async def _mount_status(self, session: Session, words: Words) -> Reply:
         Arguments("status", words).expect("")
-        return self._status.of_mount(session.caller.uid)
+        return await self._status.of_mount(session.caller.uid)
 
     async def _sync(self, session: Session, words: Words) -> None:
         arguments = Arguments("sync", words, ["events"])
@@ -229,12 +236,19 @@ class Commands:
         arguments = Arguments("diff", words, ["patch"], ["since"])
         tx, since = self._named(session, arguments), arguments.value("since")
         await self._lifecycle.flush(session, tx)
+        # A diff can take much memory, so each user's go one at a time.
+        async with self._diffing.setdefault(session.caller.uid, trio.Lock()):
+            return await self._diff_of(session, tx, since, arguments.flag("patch"))
+
+    async def _diff_of(
+        self, session: Session, tx: Transaction, since: bytes | None, patch: bool
+    ) -> Text:
         tx.check_usable()
         old = Changes(Tree(self._store.nodes)) if since is None else tx.saved(since)
         with tx.workspace.frozen() as new:
             sides = tx.unlocked(lambda: old), tx.unlocked(lambda: new)
             try:
-                return await _changes(session, *sides, old.tree, new.tree, arguments.flag("patch"))
+                return await _changes(session, *sides, old.tree, new.tree, patch)
             finally:
                 tx.check_usable()  # If it ended meanwhile, what was read counts for nothing.
 
@@ -308,9 +322,9 @@ class Commands:
         base = None if since is None else self._store.snapshot(since)
         stream = dumping.dump(self._store, self._store.snapshot(name), base)
         stack = contextlib.ExitStack()
-        session.follow_with(stream, stack.close)
         for kept in filter(None, (name, since)):
             self._kept(stack, kept)
+        session.follow_with(stream, stack.close, MAX_FRAME)
 
 
 def _options(arguments: Arguments) -> Options:

@@ -227,7 +227,7 @@ class Lifecycle:
 
     async def close(self, session: Session) -> None:
         """Undoes what was attached to a handle that has been closed."""
-        session.clear()
+        session.close()
         for tx, name in reversed(session.savepoints):
             with contextlib.suppress(TxfsError):  # It was released, or the transaction has ended.
                 await self.rollback(session, tx, name, abandoned=True)

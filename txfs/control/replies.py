@@ -9,6 +9,7 @@ from typing import Any
 
 import trio
 
+from txfs.changes.pacing import Pace
 from txfs.errors import ConflictError, TxfsError
 from txfs.fs.access import Caller
 from txfs.fs.paths import Paths
@@ -48,13 +49,22 @@ class Status:
         self._arbiter = arbiter
         self._store_path = store_path
 
-    def of_mount(self, uid: int) -> Reply:
+    async def of_mount(self, uid: int) -> Reply:
         store, manager = self._volume.store, self._volume.manager
         used, free = store.usage()
         visible = [tx for tx in manager.transactions.values() if may_see(uid, tx.locker.uid)]
         waits: dict[Locker, list[Request]] = {}
         for request in manager.locks.queue:
             waits.setdefault(request.locker, []).append(request)
+        transactions, lock_waits, pace = [], [], Pace()
+        for tx in visible:
+            if tx.state is not State.ENDED:
+                transactions.append(self._entry(tx, uid, waits.get(tx.locker, [])))
+            await pace.step()
+        for waiter in self._arbiter.waiters.copy():
+            if waiter.blockers and may_see(uid, waiter.wanted.uid):
+                lock_waits.append(self._lock_wait(waiter, uid))
+            await pace.step()
         counted = ("commits", "aborts", "conflicts", "plain_commits")
         return {
             "pid": os.getpid(),
@@ -62,12 +72,8 @@ class Status:
             "concurrency": "versions" if manager.locks.versions else "locking",
             "read_only": store.options.read_only,
             "failure": str(store.failure) if store.failure else None,
-            "transactions": [self._entry(tx, uid, waits.get(tx.locker, [])) for tx in visible],
-            "lock_waits": [
-                self._lock_wait(waiter, uid)
-                for waiter in self._arbiter.waiters
-                if may_see(uid, waiter.wanted.uid)
-            ],
+            "transactions": transactions,
+            "lock_waits": lock_waits,
             "counters": {
                 **{name: manager.counters[name] for name in counted},
                 "syncs": store.syncs,

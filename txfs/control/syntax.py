@@ -5,6 +5,8 @@ import errno
 import re
 from collections.abc import Collection
 
+import trio
+
 from txfs import durations
 from txfs.errors import TxfsError
 from txfs.fs import keys
@@ -12,8 +14,9 @@ from txfs.text import show
 
 MAX_WRITE = 64 << 10
 MAX_REQUEST = 16 << 20
-# Parsing holds up every other request.
 _MOST_PIECES = 400_000
+_PIECES_AT_ONCE = 1024
+_BLANKS, _IN_DOUBLE_QUOTES = 1, 4  # groups of _PIECE
 
 _PIECE = re.compile(
     rb"""(\s++)|([^\s'"\\]++)|'([^']*+)'|"((?:[^"\\]++|\\.)*+)"|\\(.)""",
@@ -38,7 +41,12 @@ class Assembler:
 
     def __init__(self) -> None:
         self._parts: list[bytes] = []
-        self._missing = 0
+        self._length = self._missing = 0
+
+    @property
+    def expected(self) -> int:
+        """The length of the request that is being put together."""
+        return self._length if self._missing else 0
 
     def feed(self, data: bytes) -> bytes | None:
         if not self._missing:
@@ -51,6 +59,7 @@ class Assembler:
             if not header:
                 return data
             self._missing, data = int(float(header[1])), data[header.end() :]
+            self._length = self._missing
         self._parts.append(data)
         self._missing -= len(data)
         if self._missing > 0:
@@ -62,40 +71,52 @@ class Assembler:
         return b"".join(parts)
 
 
-def split(request: bytes) -> list[bytes]:
+async def split(request: bytes) -> list[bytes]:
+    """Other requests are served meanwhile, if this one is long."""
     if request.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         try:
             request = request.decode("utf-16").encode()
         except UnicodeError:
-            raise usage("the request starts like UTF-16 but is not") from None
+            raise usage("the request starts like UTF-16 but is not; send it as UTF-8") from None
     request = request.removeprefix(codecs.BOM_UTF8)
-    words: list[list[bytes]] = []
-    escapes = 0
-    at, in_word = 0, False
-    for _ in range(_MOST_PIECES):
+    words: list[bytes] = []
+    word: list[bytes] = []
+    at = escapes = 0
+    for count in range(1, _MOST_PIECES + 1):
         if at == len(request):
-            return [b"".join(word) for word in words]
+            return [*words, b"".join(word)] if word else words
         piece = _PIECE.match(request, at)
         if not piece or not piece.lastindex:
             raise usage("the request ends inside quotes, or in a backslash")
         at, text = piece.end(), piece[piece.lastindex]
-        escapes += text.count(b"\\") if piece.lastindex == 4 else 0
-        if escapes > _MOST_PIECES:
-            break
-        if piece.lastindex > 1:
-            if not in_word:
-                words.append([])
-            words[-1].append(_unescaped(text) if piece.lastindex == 4 else text)
-        in_word = piece.lastindex > 1
+        if piece.lastindex == _IN_DOUBLE_QUOTES:
+            escapes += text.count(b"\\")
+            if escapes > _MOST_PIECES:
+                break
+            word.append(await _unescaped(text))
+        elif piece.lastindex != _BLANKS:
+            word.append(text)
+        elif word:
+            words.append(b"".join(word))
+            word = []
+        if count % _PIECES_AT_ONCE == 0:
+            await trio.lowlevel.checkpoint()
     raise TxfsError(
-        errno.E2BIG, f"a request holds at most {_MOST_PIECES} words, blanks and escapes"
+        errno.E2BIG,
+        f"a request holds at most {_MOST_PIECES} words, blanks and escapes; "
+        "write this much through a transaction's view",
     )
 
 
-def _unescaped(text: bytes) -> bytes:
-    """Programs escape only backslashes and quotes, and for those there is a quicker way."""
-    parts = [part.replace(b'\\"', b'"') for part in text.split(b"\\\\")]
-    return _ESCAPE.sub(_unescape, text) if b"\\" in b"".join(parts) else b"\\".join(parts)
+async def _unescaped(text: bytes) -> bytes:
+    parts: list[bytes] = []
+    at = 0
+    for count, escape in enumerate(_ESCAPE.finditer(text), 1):
+        parts += text[at : escape.start()], _unescape(escape)
+        at = escape.end()
+        if count % _PIECES_AT_ONCE == 0:
+            await trio.lowlevel.checkpoint()
+    return b"".join([*parts, text[at:]])
 
 
 def _unescape(match: re.Match[bytes]) -> bytes:

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import gc
 import logging
 import os
 import signal
@@ -10,6 +9,7 @@ from collections.abc import Callable
 
 import trio
 
+from txfs.daemon import interpreter
 from txfs.daemon.options import MountOptions
 from txfs.errors import TxfsError
 from txfs.fs.volume import Volume
@@ -29,14 +29,12 @@ log = logging.getLogger(__name__)
 _MAX_TASKS = 6 * (MAX_WAITERS + MAX_TRANSACTIONS)
 _STOPPING = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _STOP_PATIENCE = 10.0
-_YOUNG_OBJECTS = 20_000
+_FEW_FILES = 5000
 
 
 def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[], None]) -> None:
     """Returns once the store is closed. Open transactions are aborted, and prepared ones stay."""
-    # Requests make many short-lived objects and hardly any cycles.
-    gc.freeze()
-    gc.set_threshold(_YOUNG_OBJECTS)
+    interpreter.tune()
     create = not options.store.read_only
     disk = HostDisk(store, create=create, read_only=not create)
     with contextlib.closing(open_store(disk, options.store, create=create)) as opened:
@@ -51,6 +49,9 @@ async def _serve(
     failure = None
     async with Volume(store, options.waits, options.versions).running() as volume:
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(
+                interpreter.collect_garbage, lambda: _files_in_use(volume) < _FEW_FILES
+            )
             pump = Pump(_MAX_TASKS)
             views = Views(volume, nursery, Notifications(pump))
             operations = Operations(volume, views, source, "allow_other" in options.flags)
@@ -68,6 +69,11 @@ async def _serve(
         views.plain.forget_all()
         with contextlib.suppress(TxfsError):  # The next mount finds whatever is left.
             await volume.reclaim()
+
+
+def _files_in_use(volume: Volume) -> int:
+    manager = volume.manager
+    return len(manager.locks.files) + sum(len(tx.touched) for tx in manager.transactions.values())
 
 
 async def _answer(

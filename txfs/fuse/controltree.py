@@ -122,9 +122,9 @@ class ControlTree:
         else:
             raise TxfsError(errno.EPERM)
 
-    def status(self, view: View, caller: Caller) -> bytes:
+    async def status(self, view: View, caller: Caller) -> bytes:
         if not view.tx:
-            return render(self._status.of_mount(caller.uid))
+            return render(await self._status.of_mount(caller.uid))
         return render(
             self._status.of_transaction(self._lifecycle.owned(caller, view.tx), caller.uid)
         )

@@ -5,13 +5,12 @@ import os
 
 from pyfuse3 import FileInfo, RequestContext
 
-from txfs.control.session import Session
 from txfs.errors import TxfsError
 from txfs.fuse._companion import origin
 from txfs.fuse.handler import Handlers, handler
 from txfs.views.nodes import CONTROL, STATUS
 from txfs.views.opening import Handle
-from txfs.views.origin import Origin, caller_of
+from txfs.views.origin import Origin
 from txfs.views.view import View
 
 
@@ -20,18 +19,18 @@ class FileHandlers(Handlers):
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         view, file = self.views.locate(inode)
         if file >= CONTROL:
-            return self._open_control(view, file, flags)
+            return await self._open_control(view, file, flags)
         return self.file_info(await self.files.open(view, file, flags, origin()))
 
     def file_info(self, handle: Handle) -> FileInfo:
         return FileInfo(self.register(handle), direct_io=handle.mode.direct, keep_cache=True)
 
-    def _open_control(self, view: View, file: int, flags: int) -> FileInfo:
-        session = Session(caller_of(origin(), vouched=False), view.tx, origin())
+    async def _open_control(self, view: View, file: int, flags: int) -> FileInfo:
+        session = self.commands.session(view.tx, origin())
         if file == STATUS:
             if flags & os.O_ACCMODE != os.O_RDONLY:
                 raise TxfsError(errno.EACCES)
-            session.answer(self.control.status(view, session.caller))
+            session.answer(await self.control.status(view, session.caller))
         number = self.register(Handle(view, file, session.caller))
         self.sessions[number] = session
         return FileInfo(number, direct_io=True, keep_cache=False)

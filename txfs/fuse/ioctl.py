@@ -5,7 +5,7 @@ import errno
 from txfs.control.session import Session
 from txfs.errors import TxfsError
 from txfs.fuse.handler import Handlers, handler
-from txfs.views.origin import Origin, caller_of
+from txfs.views.origin import Origin
 
 IOCTL_FAMILY = 3 << 30 | ord("t") << 8 | 0xF5
 """`_IOWR('t', 0xF5, char[N])` without its size, which is the caller's choice."""
@@ -32,8 +32,7 @@ class IoctlHandlers(Handlers):
     def _session_for(self, fh: int, sender: Origin) -> Session:
         """Opening a file is no leave to give commands, so they count as their sender's."""
         if fh not in self.sessions:
-            caller = caller_of(sender, vouched=False)
-            self.sessions[fh] = Session(caller, self.handles[fh].view.tx, sender)
+            self.sessions[fh] = self.commands.session(self.handles[fh].view.tx, sender)
         if self.sessions[fh].caller.uid != sender.uid:
             raise TxfsError(errno.EACCES)
         return self.sessions[fh]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
 
-from txfs.control.session import Session
 from txfs.errors import TxfsError
 from txfs.fs import attributes, clock, directories, inodes, keys, xattrs
 from txfs.fs.attributes import Attributes
@@ -14,13 +13,14 @@ from txfs.fuse._companion import origin
 from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handlers, handler
 from txfs.store.layout import PAGE
-from txfs.txn.transaction import State, Transaction
+from txfs.txn.transaction import Transaction
 from txfs.views.nodes import CONTROL
 from txfs.views.origin import caller_of
 from txfs.views.watches import CallWatch, ChangeWatch, HeldBackWatch
 
 CTL_XATTR = b"user.txfs.ctl"
 STATUS_XATTR = b"user.txfs.status"
+_ACCESS_ACL = b"system.posix_acl_access"
 _INODE_BYTES = 256
 _ATIME_NOW, _MTIME_NOW = 1 << 7, 1 << 8
 
@@ -38,8 +38,7 @@ class MetadataHandlers(Handlers):
             return self.control.attributes(view, file)
         if file in view.gates:
             await view.pass_gate(file)
-        if file == keys.ROOT and view.tx and view.tx.state in (State.DOOMED, State.ENDING):
-            # The way to the transaction's control files leads through here.
+        if view.only_leads_to_control(file):
             return entry(inode, inodes.peek(self.volume.latest, file), False)
         found = await view.read(lambda reader: attributes.get(reader, file), CallWatch(sender))
         return entry(inode, found, await self.recall.shown(view, file))
@@ -97,9 +96,11 @@ class MetadataHandlers(Handlers):
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
         view, file = self.views.locate(inode)
         if name == STATUS_XATTR:
-            return self.control.status(view, caller_of(origin()))
+            return await self.control.status(view, caller_of(origin()))
         if file >= CONTROL or name == CTL_XATTR:
             raise TxfsError(errno.ENODATA)
+        if name == _ACCESS_ACL and view.only_leads_to_control(file):
+            return xattrs.get(self.volume.latest, file, name)
         try:
             return await view.read(lambda r: xattrs.get(r, file, name), CallWatch(origin()))
         finally:
@@ -119,7 +120,7 @@ class MetadataHandlers(Handlers):
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
         if name == CTL_XATTR:
             view, _ = self.views.locate(inode)
-            session = Session(caller_of(origin(), vouched=False), view.tx, origin(), inode)
+            session = self.commands.session(view.tx, origin(), inode)
             try:
                 await self.commands.submit(session, value)
             finally:

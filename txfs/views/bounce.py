@@ -9,6 +9,7 @@ The kernel starts again only once. An operation that is blocked a second time wa
 """
 
 import errno
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -32,7 +33,7 @@ class _Free(TxfsError):
 @dataclass
 class _Bounce:
     view: View
-    directories: tuple[int, ...]
+    uncached: ExitStack
     request: Request | None
     """None once the wait has begun."""
     forget_at: float
@@ -55,9 +56,10 @@ class Bounces:
     def bounce(self, pid: int, directories: tuple[int, ...], request: Request) -> NoReturn:
         tx = self._manager.transactions.get(request.locker.name or b"")
         view = self._views.of(tx) if tx else self._views.plain
-        view.suspend_caching(directories)
+        uncached = ExitStack()
+        uncached.enter_context(view.uncached(set(directories)))
         self._views.notifier.attributes_now(view.base | file for file in directories)
-        bounce = _Bounce(view, directories, request, trio.current_time() + _MEMORY)
+        bounce = _Bounce(view, uncached, request, trio.current_time() + _MEMORY)
         self._by_pid[pid] = bounce
         self._views.start_soon(self._forget_in_time, pid, bounce)
         raise TxfsError(errno.ESTALE)
@@ -102,5 +104,5 @@ class Bounces:
 def _take_request(bounce: _Bounce) -> Request | None:
     request, bounce.request = bounce.request, None
     if request:
-        bounce.view.resume_caching(bounce.directories)
+        bounce.uncached.close()
     return request

@@ -60,7 +60,7 @@ class OpenFiles:
             self._recall.end_was_read(file)
 
     def _drops(self, handle: Handle) -> list[PageDrop]:
-        return self._recall.dropping.get(handle.file, []) if handle.view is self._plain else []
+        return self._recall.dropping.get(handle.file) if handle.view is self._plain else []
 
     # Reading
 
@@ -180,9 +180,9 @@ class OpenFiles:
             return
         if handle.file in handle.view.usage.mappable:
             for drop in self._drops(handle):
-                drop.move_on(handle.file)
+                drop.move_on([handle.file])
         elif direct:
-            await self._recall.settle([handle.file])
+            await self._recall.settle({handle.file})
         if synchronous:
             await self.sync(handle)
 

@@ -124,7 +124,9 @@ class Guard:
 
     def _doom_mappers(self, file: int) -> None:
         for tx in [tx for tx, concerns in self._concerns.items() if file in concerns.company]:
-            if tx.state is State.ACTIVE and file in self._views.of(tx).usage.mappable:
+            if tx.state is not State.ACTIVE:
+                continue
+            if file in self._views.of(tx).usage.mappable or inodes.delta_of(tx, file):
                 with contextlib.suppress(ConflictError):
                     self._refuse_shared_mapping(tx, file)
 

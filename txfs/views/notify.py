@@ -60,28 +60,30 @@ class Notifier:
             return False
         return True
 
-    async def attributes(self, nodes: list[int]) -> list[int]:
-        """The same for any number of them."""
+    async def attributes(self, files: list[int], base: int = 0) -> list[int]:
+        """The same for any number of files, of the view with this base."""
         missing = []
-        for start in range(0, len(nodes), _ON_THE_LOOP):
+        for start in range(0, len(files), _ON_THE_LOOP):
             if start:
                 await trio.lowlevel.checkpoint()
-            missing += self.attributes_now(nodes[start : start + _ON_THE_LOOP])
+            missing += self.attributes_now(
+                base | one for one in files[start : start + _ON_THE_LOOP]
+            )
         return missing
 
     async def lengthen(self, ends: Mapping[int, tuple[int, bytes]]) -> None:
         """Gives nodes a greater length and its last byte, and drops their pages."""
         if ends:
-            await self._each(self._lengthen, [(node, *end) for node, end in ends.items()])
+            await self._each(self._lengthen, ((node, *end) for node, end in ends.items()))
 
     def _lengthen(self, node: int, size: int, last_byte: bytes) -> None:
         self.kernel.store(node, size - 1, last_byte)
         self.kernel.drop_pages(node)  # The byte may be out of date by now.
 
-    async def pages(self, nodes: list[int]) -> None:
+    async def pages(self, files: list[int], base: int) -> None:
         """Dirty mapped pages are written back first."""
-        if nodes:
-            await self._each(self.kernel.drop_pages, [(node,) for node in nodes])
+        if files:
+            await self._each(self.kernel.drop_pages, ((base | file,) for file in files))
 
     async def entries(self, entries: Iterable[tuple[int, bytes]]) -> None:
         """Needs the lock of each directory."""

@@ -8,6 +8,8 @@ has been held for a moment therefore gets the old bytes, and its file is dropped
 """
 
 import contextlib
+import itertools
+from collections.abc import Iterable
 
 import trio
 
@@ -20,6 +22,7 @@ from txfs.txn.versions import Fixed, Reader
 from txfs.views.registry import Views
 
 _PASSES = 8
+_LENGTHENED_AT_ONCE = 128
 _READ_PATIENCE = 0.005
 _LENGTHEN_PATIENCE = 0.5
 # Bounded, since the drop can be stuck behind a plain write that waits for another transaction.
@@ -27,14 +30,18 @@ _PATIENCE = 5.0
 
 
 class PageDrop:
-    def __init__(self, views: Views, files: list[int], before: Tree, latest: Reader) -> None:
+    def __init__(
+        self, views: Views, files: set[int], before: Tree, after: Tree, latest: Reader
+    ) -> None:
+        """The caller keeps the pages of both versions."""
         self._views = views
         self._latest = latest
+        self.files = files
         self.before = Fixed(before)
         """The version that the kernel's pages came from."""
-        self.growth = {file: change for file in files if (change := self._growth_of(file))}
-        """For each file whose length the commit changed: by how much."""
-        self._pending = set(files)
+        self._after = Fixed(after)
+        self._growth: dict[int, int] = {}
+        self._pending = files
         self._again: set[int] = set()
         self._past: set[int] = set()
         """Files of which the old bytes must not be served any more."""
@@ -42,18 +49,21 @@ class PageDrop:
         self._dropped = trio.Event()
         self.done = trio.Event()
 
-    def _growth_of(self, file: int) -> int:
-        # The commit stands, even if a file that it has touched is damaged.
-        with contextlib.suppress(TxfsError):
-            return inodes.peek(self._latest, file).size - self.old_size(file)
-        return 0
+    def growth(self, file: int) -> int:
+        """By how much the commit has changed the file's length."""
+        if file not in self._growth:
+            self._growth[file] = 0
+            # The commit stands, even if a file that it has touched is damaged.
+            with contextlib.suppress(TxfsError):
+                self._growth[file] = inodes.peek(self._after, file).size - self.old_size(file)
+        return self._growth[file]
 
     async def run(self) -> None:
         try:
             for passes_left in reversed(range(_PASSES)):
                 if not passes_left:
                     self._past |= self._pending
-                await self._views.drop_pages(self._views.plain, list(self._pending))
+                await self._views.drop_pages(self._views.plain, self._pending)
                 self._pending, self._again = self._again, set()
                 if not self._pending:
                     break
@@ -65,14 +75,18 @@ class PageDrop:
 
     async def _lengthen(self) -> None:
         """After a drop the kernel ignores the length that the held readers are about to get."""
-        ends = {}
-        for file, change in self.growth.items():
-            with contextlib.suppress(TxfsError):
-                if change > 0 and (size := inodes.peek(self._latest, file).size):
-                    ends[file] = size, contents.read(self._latest, file, size - 1, 1)
-        # It can be stuck behind a plain write that waits, but by then the kernel has the length.
-        with self._views.plain.lengthening(), trio.move_on_after(_LENGTHEN_PATIENCE):
-            await self._views.notifier.lengthen(ends)
+        files = iter(self.files)
+        while some := list(itertools.islice(files, _LENGTHENED_AT_ONCE)):
+            ends = {}
+            for file in some:
+                with contextlib.suppress(TxfsError):
+                    if self.growth(file) > 0 and (size := inodes.peek(self._latest, file).size):
+                        ends[file] = size, contents.read(self._latest, file, size - 1, 1)
+            # It can be stuck behind a plain write that waits. By then the kernel has the length.
+            with self._views.plain.lengthening(), trio.move_on_after(_LENGTHEN_PATIENCE):
+                await self._views.notifier.lengthen(ends)
+            if len(some) == _LENGTHENED_AT_ONCE:
+                await trio.lowlevel.checkpoint()
 
     async def wait(self) -> None:
         with trio.move_on_after(_PATIENCE):
@@ -86,7 +100,7 @@ class PageDrop:
         if file not in self._pending:
             with trio.move_on_after(_PATIENCE):
                 await self._dropped.wait()
-            if self.growth.get(file, 0) > 0:
+            if self.growth(file) > 0:
                 with trio.move_on_after(_READ_PATIENCE):
                     await self.done.wait()  # The new bytes would be cut at the old length.
         elif file not in self._past:
@@ -94,9 +108,9 @@ class PageDrop:
             return True
         return False
 
-    def move_on(self, file: int) -> None:
-        """The file has changed again, so its old bytes would take back more than this commit."""
-        self._past.add(file)
+    def move_on(self, files: Iterable[int]) -> None:
+        """These have changed again, so their old bytes would take back more than this commit."""
+        self._past.update(files)
 
     def note(self, file: int, offset: int, pages: bytes) -> None:
         """These pages have been sent to the kernel or written back by it."""

@@ -13,9 +13,10 @@ waiting for this transaction.
 """
 
 import contextlib
+import itertools
 import stat
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from weakref import WeakKeyDictionary
 
 import trio
@@ -29,6 +30,7 @@ from txfs.txn.locker import Locker, Request
 from txfs.txn.operations import internal_error
 from txfs.txn.transaction import Transaction
 from txfs.views.bounce import Bounces
+from txfs.views.fileindex import FileIndex
 from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, Name, Named, News
 from txfs.views.pagedrop import PageDrop
 from txfs.views.registry import Views
@@ -36,7 +38,7 @@ from txfs.views.usage import count_down
 from txfs.views.view import PlainView, View
 
 _INSTANTIATION_TRIES = 100
-_SLICE = 512
+_SLICE = 128
 _STALL = 0.5
 _SETTLE_PATIENCE = 0.25
 
@@ -45,7 +47,7 @@ class _Effects:
     """What a commit does to the files that exist outside it."""
 
     def __init__(self) -> None:
-        self.rewritten: list[int] = []
+        self.rewritten: set[int] = set()
         """Files whose contents may change."""
         self.access: list[int] = []
         """Files whose permissions may."""
@@ -57,7 +59,7 @@ class _Effects:
 
     def note(self, file: int, delta: Delta) -> None:
         if delta.mtime is not None:
-            self.rewritten.append(file)
+            self.rewritten.add(file)
         access = delta.access or delta.acl is not None or delta.default_acl is not None
         if access:
             self.access.append(file)
@@ -74,68 +76,60 @@ class Recall:
         self._notifier = views.notifier
         self._view: PlainView = views.plain
         self.bounced = Bounces(volume, views)
-        self._unsynced: dict[int, int] = {}
-        """Recalled files whose commit is installed, with its number."""
+        self._unsynced: FileIndex[int] = FileIndex()
+        """The numbers of the commits that are installed, but not yet durable."""
         self.senders: WeakKeyDictionary[Request, int] = WeakKeyDictionary()
         """The threads behind the plain operations that wait."""
         self._wanted: Counter[int] = Counter()
         """Directories whose kernel lock a commit needs."""
         self._last_progress: dict[Locker, list[float]] = {}
         """For each commit that is dropping entries: when it last dropped one."""
-        self._hidden: dict[int, list[PageDrop]] = {}
-        """For each file: the drops of the commits that changed it."""
-        self.dropping: dict[int, list[PageDrop]] = {}
-        """The same for files whose own pages are being dropped, oldest first."""
+        self._hidden: FileIndex[PageDrop] = FileIndex()
+        """The drops of the commits that changed a file."""
+        self.dropping: FileIndex[PageDrop] = FileIndex()
+        """The same for files whose own pages are being dropped."""
+        self._drops: list[PageDrop] = []
         self.shrunk: dict[int, trio.Event] = {}
         """Files that a reader may take for longer than they are, until it reads their end."""
 
     async def commit(self, tx: Transaction, installed: Callable[[], Awaitable[None]]) -> None:
         """Commits a frozen transaction. `installed` runs while the sync is under way."""
         view, store = self._view, self._volume.store
-        files, number = list(tx.touched - tx.created), 0
-        view.suspend_caching(files)
+        files = tx.touched - tx.created
         try:
-            await self.settle(files)
-            effects = await self._withdraw(tx, files)
-            await self._volume.writer.wait_ready()
-            while await self.settle(files) and not self._volume.writer.ready:
+            with view.uncached(files), contextlib.ExitStack() as until_synced:
+                await self.settle(files)
+                effects = await self._withdraw(tx, files)
                 await self._volume.writer.wait_ready()
-            before = store.tree
-            with store.space.keeping(before.number):
-                number = await self._volume.manager.install(tx)
-                if number > store.durable:
-                    self._unsynced.update(dict.fromkeys(files, number))
+                while await self.settle(files) and not self._volume.writer.ready:
+                    await self._volume.writer.wait_ready()
+                before = store.tree
+                with store.space.keeping(before.number):
+                    number = await self._volume.manager.install(tx)
+                    if number > store.durable:
+                        until_synced.enter_context(self._unsynced.holding(files, number))
+                    await self._drop_pages(files, effects.rewritten, before)
                 # A later answer renews the attributes, but not an ACL that was read in between.
-                self._notifier.attributes_now(file for file in effects.access if file in view.held)
-                await self._drop_pages(files, effects.rewritten, before)
-            await self._drop_attributes([file for file in tx.bumped if file in view.held])
-            await installed()
-            await self._volume.writer.sync(number)
+                await self._drop_attributes([*effects.access, *tx.bumped])
+                await installed()
+                await self._volume.writer.sync(number)
         except Exception as error:
             failure = error if isinstance(error, TxfsError) else internal_error(error)
             self._volume.manager.thaw(tx, failure)
             raise failure from None
-        finally:
-            view.resume_caching(files)
-            for file in files:
-                if self._unsynced.get(file) == number:
-                    del self._unsynced[file]
         await self._views.follow(view, self._volume.latest, effects.directories)
         self._announce(effects.news)
 
-    async def settle(self, files: list[int]) -> bool:
+    async def settle(self, files: set[int]) -> bool:
         """Lets the kernel learn what earlier commits did. Returns False if it takes too long.
 
         A short answer to a read is how it learns that a file has shrunk. It ignores that if it is
         told anything else about the file meanwhile, and gives the reader zeros up to the old end.
         """
-        while self.dropping or self.shrunk:
-            events = (
-                self.dropping[file][-1].done if file in self.dropping else self.shrunk[file]
-                for file in files
-                if file in self.dropping or file in self.shrunk
-            )
-            if (event := next(events, None)) is None:
+        while self._drops or self.shrunk:
+            dropping = (drop.done for drop in self._drops if not drop.files.isdisjoint(files))
+            shrunk = (self.shrunk[file] for file in self.shrunk.keys() & files)
+            if (event := next(itertools.chain(dropping, shrunk), None)) is None:
                 break
             with trio.move_on_after(_SETTLE_PATIENCE):
                 await event.wait()
@@ -154,7 +148,7 @@ class Recall:
             self._view.usage.note_idle(file)
             self.end_was_read(file)
 
-    async def _withdraw(self, tx: Transaction, files: list[int]) -> "_Effects":
+    async def _withdraw(self, tx: Transaction, files: set[int]) -> "_Effects":
         """Step 1."""
         view, effects = self._view, _Effects()
         for count, file in enumerate(files, 1):
@@ -164,7 +158,7 @@ class Recall:
                     await self._note_names(tx, file, effects)
             if count % _SLICE == 0:
                 await trio.lowlevel.checkpoint()
-        await self._drop_attributes([file for file in files if file in view.held])
+        await self._drop_attributes(files)
         if effects.entries:
             await self._drop_entries(tx.locker, effects.entries)
         return effects
@@ -183,7 +177,8 @@ class Recall:
             if count % _SLICE == 0:
                 await trio.lowlevel.checkpoint()
 
-    async def _drop_attributes(self, files: list[int]) -> None:
+    async def _drop_attributes(self, wanted: Iterable[int]) -> None:
+        files = list(filter(self._view.held.__contains__, wanted))
         # If the kernel lacks an inode that it was given, then either its FORGET is on the way, or
         # it is about to make the inode from a reply with a long time-out.
         for _ in range(_INSTANTIATION_TRIES):
@@ -224,31 +219,35 @@ class Recall:
             if blocker in self._last_progress
         )
 
-    async def _drop_pages(self, files: list[int], rewritten: list[int], before: Tree) -> None:
+    async def _drop_pages(self, files: set[int], rewritten: set[int], before: Tree) -> None:
         """Step 3."""
-        view = self._view
-        view.usage.note_changed(file for file in rewritten if file in view.held)
-        if not (paged := [file for file in rewritten if view.usage.may_have_pages(file)]):
+        usage, store = self._view.usage, self._volume.store
+        usage.note_changed(self._view.held.keys() & rewritten)
+        if not (paged := usage.with_pages(rewritten)):
             return
-        drop = PageDrop(self._views, paged, before, self._volume.latest)
-        for file in paged:
-            earlier = self.dropping.get(file, [])
-            if earlier or self._volume.store.tree.number > before.number + 1:
-                for one in (*earlier, drop):
-                    one.move_on(file)
-        with _listed(self._hidden, files, drop), _listed(self.dropping, paged, drop):
-            if drop.growth:
-                self._wake_plain_waiters()
-            await drop.run()
-        for file, change in drop.growth.items():
-            if change < 0 and view.usage.is_being_read(file):
-                self.end_was_read(file)
-                self.shrunk[file] = trio.Event()
-                self._views.start_soon(self._expect_read, file, self.shrunk[file])
+        drop = PageDrop(self._views, paged, before, store.tree, self._volume.latest)
+        for earlier in self._drops:
+            for one in earlier, drop:
+                one.move_on(earlier.files & paged)
+        if store.tree.number > before.number + 1:
+            drop.move_on(paged)
+        self._drops.append(drop)
+        with store.space.keeping(store.tree.number):
+            try:
+                with self._hidden.holding(files, drop), self.dropping.holding(paged, drop):
+                    self._wake_plain_waiters()
+                    await drop.run()
+            finally:
+                self._drops.remove(drop)
+            for file in usage.being_read(paged):
+                if drop.growth(file) < 0:
+                    self.end_was_read(file)
+                    self.shrunk[file] = trio.Event()
+                    self._views.start_soon(self._expect_read, file, self.shrunk[file])
 
     def growth_of(self, file: int) -> list[int]:
         """By how much commits have just changed the length of a file that the kernel caches."""
-        return [drop.growth[file] for drop in self.dropping.get(file, ()) if file in drop.growth]
+        return [change for drop in self.dropping.get(file) if (change := drop.growth(file))]
 
     def _wake_plain_waiters(self) -> None:
         for request in self._volume.manager.locks.queue:
@@ -268,23 +267,10 @@ class Recall:
 
     async def await_commit(self, file: int, dropped: bool = True) -> None:
         """Step 4. If the sync fails, the commit's fate is unknown, and reading goes on."""
-        number = self._unsynced.get(file)
+        number = max(self._unsynced.get(file), default=0)
         self._view.usage.note_reading(file)
-        for drop in self._hidden.get(file, ()) if dropped else ():
+        for drop in self._hidden.get(file) if dropped else ():
             await drop.wait()
         if number:
             with contextlib.suppress(TxfsError):
                 await self._volume.writer.sync(number)
-
-
-@contextlib.contextmanager
-def _listed(drops: dict[int, list[PageDrop]], files: list[int], drop: PageDrop) -> Iterator[None]:
-    """The lists are replaced and never changed, so that a request can wait for each in turn."""
-    for file in files:
-        drops[file] = [*drops.get(file, ()), drop]
-    try:
-        yield
-    finally:
-        for file in files:
-            if others := [one for one in drops.pop(file) if one is not drop]:
-                drops[file] = others

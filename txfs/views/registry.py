@@ -10,6 +10,7 @@ from subprocess import DEVNULL
 
 import trio
 
+from txfs.changes.pacing import Pace
 from txfs.errors import TxfsError
 from txfs.fs import inodes, keys
 from txfs.fs.paths import Paths
@@ -18,7 +19,7 @@ from txfs.store.compare import differences
 from txfs.store.layout import key_file
 from txfs.store.root import Snapshot
 from txfs.txn.changes import Changes
-from txfs.txn.transaction import Transaction
+from txfs.txn.transaction import State, Transaction
 from txfs.txn.versions import Fixed, Reader
 from txfs.views.mountpoints import MountPoints
 from txfs.views.nodes import FILE_BITS, FILE_MASK, SNAPSHOTS, TRANSACTIONS, Purpose, ViewNumbers
@@ -121,10 +122,10 @@ class Views:
 
     async def drop_pages(self, view: View, files: Collection[int]) -> None:
         """What has been stored in them through mappings is written back first."""
-        await self.notifier.pages([view.base | file for file in files])
+        await self.notifier.pages(list(files), view.base)
         if self.notifier.kernel.awaits_write_backs:
             return
-        if nodes := [view.base | file for file in files if file in view.usage.mappable]:
+        if nodes := [view.base | file for file in view.usage.mappable & files]:
             # A page that was stored to again meanwhile is sent when its first write-back is done.
             for _ in range(2):
                 await self.notifier.kernel.drained()
@@ -155,10 +156,10 @@ class Views:
         """Calls must fail from now on, even those that the kernel could answer itself."""
         self.on_end(tx)
         if view := self._by_subject.get(tx):
-            nodes = _nodes(view)
+            files = list(view.held)
             # Before the answer that tells of the doom, unless there are too many.
-            self.notifier.attributes_now(nodes[-_AT_ONCE:])
-            self._nursery.start_soon(self.notifier.attributes, nodes[:-_AT_ONCE])
+            self.notifier.attributes_now(view.base | file for file in files[-_AT_ONCE:])
+            self._nursery.start_soon(self.notifier.attributes, files[:-_AT_ONCE], view.base)
 
     async def refresh(self, tx: Transaction, before: Changes, locked: int | None) -> None:
         """Drops what the kernel knew of the changes that a command has made since `before`.
@@ -168,19 +169,21 @@ class Views:
         view = self._by_subject.get(tx)
         if not view:
             return
-        files, entries, moved = set(), [], set()
-        for key, _, _ in differences(before.tree, tx.changes().tree):
-            if (file := key_file(key)) in view.held:
-                files.add(file)
-                if keys.kind_of(key) == keys.ENTRY:
-                    entries.append((view.base | file, keys.entry_name(key)))
-                elif keys.kind_of(key) == keys.BACKLINK and _is_directory(tx.unlocked(), file):
-                    moved.add(file)
+        files, entries, moved, pace = set(), [], set(), Pace()
+        with tx.workspace.frozen() as after:
+            for key, _, _ in differences(before.tree, after.tree):
+                if (file := key_file(key)) in view.held:
+                    files.add(file)
+                    if keys.kind_of(key) == keys.ENTRY:
+                        entries.append((view.base | file, keys.entry_name(key)))
+                    elif keys.kind_of(key) == keys.BACKLINK and _is_directory(tx.unlocked(), file):
+                        moved.add(file)
+                await pace.step()
         view.usage.note_changed(files)
-        await self.notifier.attributes([view.base | file for file in files])
-        used = set(filter(view.usage.may_have_pages, files))
+        await self.notifier.attributes(list(files), view.base)
+        used = view.usage.with_pages(files)
         await self.drop_pages(view, used)
-        await self.notifier.lengthen(_new_ends(view, tx, before, used))
+        await self.notifier.lengthen(await _new_ends(view, tx, before, used))
         await self.notifier.entries([entry for entry in entries if entry[0] != locked])
         if locked and (later := [entry for entry in entries if entry[0] == locked]):
             gate = view.close_gate(locked & FILE_MASK)
@@ -239,7 +242,7 @@ class Views:
         view.end()
         self._numbers.end(view.number)
         directory = TRANSACTIONS if isinstance(subject, Transaction) else SNAPSHOTS
-        await self.notifier.attributes(_nodes(view))
+        await self.notifier.attributes(list(view.held), view.base)
         root = [] if unlinked else [(directory, subject.name)]
         if root and not (isinstance(subject, Transaction) and subject.anonymous):
             # A namesake must not lose its new entry to this. But an rmdir that is stuck in the
@@ -267,9 +270,7 @@ class Views:
         )
         # That spared whatever was in use.
         await trio.sleep(_FORGET_DELAY)
-        await self.notifier.entries(
-            [(view.base | parent, name) for view, _ in retired for parent, name in view.places()]
-        )
+        await self.notifier.entries(itertools.chain(*(view.entries() for view, _ in retired)))
         for view, _ in retired:
             self._drop_if_done(view)
 
@@ -279,16 +280,15 @@ def _is_directory(reader: Reader, file: int) -> bool:
     return bool(inode and inode.is_directory)
 
 
-def _nodes(view: View) -> list[int]:
-    return [view.base | file for file in view.held]
-
-
-def _new_ends(
+async def _new_ends(
     view: View, tx: Transaction, before: Changes, files: set[int]
 ) -> dict[int, tuple[int, bytes]]:
     """A mapping asks for no attributes. It would get SIGBUS beyond the length that it knew."""
-    old, new, ends = tx.unlocked(lambda: before), tx.unlocked(), {}
+    old, new, ends, pace = tx.unlocked(lambda: before), tx.unlocked(), {}, Pace()
     for file in files:
+        await pace.step()
+        if tx.state is not State.ACTIVE:
+            break
         was, now = inodes.find(old, file), inodes.find(new, file)
         if was and now and now.size > was.size:
             ends[view.base | file] = now.size, new.read(file, now.size - 1, 1)

@@ -91,13 +91,16 @@ class Usage:
     def may_have_pages(self, file: int) -> bool:
         return file in self._paged
 
+    def with_pages(self, files: set[int]) -> set[int]:
+        return files & self._paged
+
     # Readers
 
     def has_reader(self, file: int) -> bool:
         return file in self._reading
 
-    def is_being_read(self, file: int) -> bool:
-        return file in self._reading and file not in self._idle
+    def being_read(self, files: set[int]) -> set[int]:
+        return (self._reading.keys() & files) - self._idle
 
     def note_reading(self, file: int) -> None:
         self._idle.discard(file)

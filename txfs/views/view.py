@@ -1,10 +1,11 @@
 """A view: the whole filesystem under node ids of its own, and so with kernel caches of its own."""
 
 import errno
+import itertools
 import stat
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
@@ -17,8 +18,9 @@ from txfs.txn.atoms import INODE, READ
 from txfs.txn.transaction import State, Transaction
 from txfs.txn.versions import Reader
 from txfs.txn.waiting import Watch
+from txfs.views.fileindex import FileIndex
 from txfs.views.nodes import FILE_BITS
-from txfs.views.usage import Usage, count_down
+from txfs.views.usage import Usage
 
 T = TypeVar("T")
 
@@ -36,7 +38,7 @@ class View(ABC):
         self.held: dict[int, int] = {}
         """The kernel's lookup count for each file."""
         self.usage = Usage()
-        self._uncached: Counter[int] = Counter()
+        self._uncached: FileIndex[None] = FileIndex()
         self.gates: dict[int, trio.Event] = {}
         """Directories whose entries are being dropped. The kernel asks for attributes before it
         uses them, and gets no answer until then."""
@@ -62,11 +64,13 @@ class View(ABC):
         """Whether the kernel may keep this file's attributes, or this directory's entries."""
         return file not in self._uncached
 
-    def suspend_caching(self, files: Iterable[int]) -> None:
-        self._uncached.update(files)
+    def uncached(self, files: Collection[int]) -> AbstractContextManager[None]:
+        """Meanwhile the kernel may keep nothing that it is told about these files."""
+        return self._uncached.holding(files, None)
 
-    def resume_caching(self, files: Iterable[int]) -> None:
-        count_down(self._uncached, files)
+    def only_leads_to_control(self, file: int) -> bool:
+        """Whether this is the root of a view that takes no operations, but has control files."""
+        return file == keys.ROOT and bool(self.tx and self.tx.state in (State.DOOMED, State.ENDING))
 
     def generation(self, file: int) -> int:
         return 0
@@ -183,10 +187,12 @@ class PassingView(View):
             # After an exchange the old name is in use as well.
             self.other_names.setdefault(moved, set()).update((old, new))
 
-    def places(self) -> list[tuple[int, bytes]]:
-        """At least every entry below the root that the kernel has."""
-        first = (place for file, place in self.names.items() if file != keys.ROOT)
-        return [*first, *(place for places in self.other_names.values() for place in places)]
+    def entries(self) -> Iterator[tuple[int, bytes]]:
+        """At least every entry below the root that the kernel has now, for any thread to read."""
+        first = self.names.copy()
+        first.pop(keys.ROOT, None)
+        places = itertools.chain(first.values(), *map(tuple, self.other_names.values()))
+        return ((self.base | directory, name) for directory, name in places)
 
     def _forgotten(self, file: int) -> None:
         self.names.pop(file, None)
