@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, clock, directories, inodes, keys, xattrs
+from txfs.fs import acls, attributes, clock, directories, inodes, keys, xattrs
 from txfs.fs.attributes import Attributes
 from txfs.fs.inodes import Inode
 from txfs.fuse._companion import origin
@@ -20,7 +20,7 @@ from txfs.views.watches import CallWatch, ChangeWatch, HeldBackWatch
 
 CTL_XATTR = b"user.txfs.ctl"
 STATUS_XATTR = b"user.txfs.status"
-_ACCESS_ACL = b"system.posix_acl_access"
+
 _INODE_BYTES = 256
 _ATIME_NOW, _MTIME_NOW = 1 << 7, 1 << 8
 
@@ -99,7 +99,7 @@ class MetadataHandlers(Handlers):
             return await self.control.status(view, caller_of(origin()))
         if file >= CONTROL or name == CTL_XATTR:
             raise TxfsError(errno.ENODATA)
-        if name == _ACCESS_ACL and view.only_leads_to_control(file):
+        if name == acls.ACCESS_NAME and view.only_leads_to_control(file):
             return xattrs.get(self.volume.latest, file, name)
         try:
             return await view.read(lambda r: xattrs.get(r, file, name), CallWatch(origin()))
