@@ -26,8 +26,7 @@ from txfs.client.protocol import quote
 from txfs.control import syntax
 from txfs.errors import TxfsError
 from txfs.text import show
-from txfs.txn.manager import MAX_TRANSACTIONS
-from txfs.txn.waiting import MAX_WAITERS
+from txfs.txn.shares import MAX_TRANSACTIONS, MAX_WAITERS
 
 SPELLINGS = [
     lambda text: text.encode(),
@@ -134,7 +133,7 @@ def test_the_limit_on_waiters(make_mount):
     mount.ctl("lock a", holder)
     waiters = [Background(mount.ctl, "lock a", crowd) for _ in range(MAX_WAITERS)]
     wait_for_waiters(mount, MAX_WAITERS)
-    with pytest.raises(OSError, match=f"{MAX_WAITERS} operations are waiting"):
+    with pytest.raises(OSError, match=f"limit of {MAX_WAITERS} operations"):
         promptly(mount.ctl, "lock a", last)
     with fails_with(errno.EBUSY):
         promptly(os.truncate, mount.path / "a", 0)

@@ -38,9 +38,11 @@ def test_a_command_that_waits_cannot_be_cut_in_two(make_mount, command):
 def test_a_run_does_not_commit_half_of_a_nested_run(mount):
     inner = "txfs run -- sh -c 'echo > half; sleep 60' >/dev/null 2>&1 &"
     script = f"{inner} until [ -e half ]; do sleep 0.05; done"
-    outer = mount.start("sh", "-c", 'txfs run -- sh -c "$0"; echo $?; exec sleep 60', script)
+    outer = mount.start(
+        "sh", "-c", 'txfs run --linger 0 -- sh -c "$0"; echo $?; exec sleep 60', script
+    )
     assert outer.stdout.readline() == "1\n"
-    assert "half done" in outer.stderr.readline()
+    assert "left running" in outer.stderr.readline() and "half done" in outer.stderr.readline()
     assert os.listdir(mount.path) == []
 
 

@@ -25,6 +25,12 @@ def observe(root):
     return seen, sorted(os.listdir(root)), os.listxattr(root / "same")
 
 
+def undated(observed):
+    """A commit moves the times of its writes to its own moment."""
+    files, *rest = observed
+    return {name: seen and seen[:-1] for name, seen in files.items()}, rest
+
+
 def test_warm_caches_show_nothing_before_the_commit_and_everything_after(mount):
     root = mount.path
     (root / "d").mkdir()
@@ -50,7 +56,8 @@ def test_warm_caches_show_nothing_before_the_commit_and_everything_after(mount):
         mount.commit(view)
         assert os.pread(longer, 20000, 0) == b"x" * 10000
         assert os.pread(shorter, 100, 0) == b"ol"
-    assert observe(root) == inside
+    after = observe(root)
+    assert undated(after) == undated(inside) and after[0]["same"] == inside[0]["same"]
 
 
 def test_mkdir_and_echo_alone(mount):

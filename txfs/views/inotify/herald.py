@@ -13,6 +13,7 @@ import errno
 import json
 import os
 import re
+import signal
 import stat
 import sys
 from collections.abc import Iterator
@@ -125,8 +126,9 @@ def _touch(descriptor: int, atime: int) -> None:
         raise OSError(ctypes.get_errno(), "utimensat")
 
 
-if __name__ == "__main__":
-    herald = Herald(*json.loads(sys.stdin.readline()))
+if __name__ == "__main__" and (settings := sys.stdin.readline()):
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # The daemon has been killed.
+    herald = Herald(*json.loads(settings))
     for line in sys.stdin:
         order = json.loads(line)
         print(json.dumps(herald.act(*order) if order else herald.watched()), flush=True)
