@@ -195,7 +195,8 @@ class _Importer:
             except TxfsError as error:
                 if error.errno in (errno.ENOSPC, errno.EIO):
                     raise
-                raise _refusal(error.errno, path, f"{error}; remove it from a copy") from None
+                why = f"{error}; remove that with `setfattr -x` or `setfacl -b`"
+                raise _refusal(error.errno, path, why) from None
         return inode
 
     def _copy_xattr(self, file: int, inode: Inode, name: bytes, value: bytes) -> None:

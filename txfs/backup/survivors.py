@@ -2,8 +2,8 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
-from txfs.backup.spool import Spool
 from txfs.errors import DamageError, TxfsError
 from txfs.fs import keys
 from txfs.fs.paths import Paths
@@ -12,6 +12,9 @@ from txfs.store.layout import FILE_BYTES, file_key, key_file
 from txfs.store.node import Node
 from txfs.text import show
 from txfs.txn.versions import Reader
+
+if TYPE_CHECKING:  # The daemon uses this module too, and has no need of SQLite.
+    from txfs.backup.spool import Spool
 
 _ENTRY_BYTES = len(keys.entry_value(0, 0))
 _BY_FILE, _BY_DIRECTORY = b"f", b"d"
@@ -47,7 +50,7 @@ class Survivors:
     """Every name that is still known. A name is stored twice, with its directory and with its file,
     and either is enough."""
 
-    def __init__(self, tree: Tree, spool: Spool) -> None:
+    def __init__(self, tree: Tree, spool: "Spool") -> None:
         self._spool = spool
         for key, value in readable_items(tree, *ALL_KEYS):
             if keys.kind_of(key) == keys.BACKLINK:

@@ -1,4 +1,4 @@
-"""Long results, held compressed until they are read. A changed path then takes about 20 bytes."""
+"""Long results, held compressed until they are read. Paths in order compress well."""
 
 import errno
 import heapq
