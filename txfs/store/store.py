@@ -97,6 +97,11 @@ class Store:
         return self.roots.root
 
     @property
+    def number(self) -> int:
+        """The last commit."""
+        return self.tree.number
+
+    @property
     def durable(self) -> int:
         return self.commits.durable
 

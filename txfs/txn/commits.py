@@ -50,7 +50,7 @@ class Committer:
         versions_grew: Callable[[], None],
     ) -> None:
         self._writer = writer
-        self._store = writer.store
+        self.store = writer.store
         self._meaning = meaning
         self._kept = kept
         self._chores = chores
@@ -101,7 +101,7 @@ class Committer:
             await self._writer.wait_ready()
             try:
                 async with self._writer.drafting():
-                    draft = self._store.draft()
+                    draft = self.store.draft()
                     await in_slices(self._meaning.install(tx, draft))
                     await use(tx, draft)
                     return draft
@@ -113,12 +113,12 @@ class Committer:
 
     def adopt(self, tx: Transaction, draft: Draft | None) -> None:
         """The commit point: from here on everyone reads the draft."""
-        before, locks, locker = self._store.tree, tx.locks, tx.locker
+        before, locks, locker = self.store.tree, tx.locks, tx.locker
         if draft and tx.prepared:
             draft.resolve(tx.name)
         records = len(draft.records) if draft else 0
         if draft and records:
-            self._store.commit(draft, shrinks=not tx.grows)
+            self.store.commit(draft, shrinks=not tx.grows)
             self._writer.committed()
         if locks.commit(locker, records > 0, partial(self._kept.keep, locker, before, records)):
             self._versions_grew()

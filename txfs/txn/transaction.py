@@ -90,6 +90,8 @@ class Transaction(Overlay):
     """Whether it adds data or names. If not, it may commit on a full disk."""
     commutes = False
     """Whether it may have changes that wait to be applied at commit."""
+    half_done = False
+    """An operation has failed halfway, so its changes may not fit together."""
     wanted: frozenset[Claim] = frozenset()
     """What it and its earlier attempts tried to write. A retry locks these first."""
     _counted_fragments = _counted_memory = 0
@@ -150,6 +152,9 @@ class Transaction(Overlay):
 
     def note_bumped(self, files: Sequence[int]) -> None:
         self.bumped = files
+
+    def note_half_done(self) -> None:
+        self.half_done = True
 
     def note_preparing(self) -> None:
         self.preparing = True
