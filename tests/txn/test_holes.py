@@ -60,3 +60,16 @@ async def test_a_search_for_holes_is_a_read():
         assert boundaries(engine.begin(), file) == [PAGE, 2 * PAGE, SIZE]
         with pytest.raises(ConflictError):
             await engine.manager.perform(reader, lambda tx: punch(tx, file, PAGE, PAGE + 1))
+
+
+@pytest.mark.parametrize("offset", [2 * PAGE + 5, SIZE])
+@simulated
+async def test_a_later_write_to_part_of_a_page_leaves_the_hole_that_was_seen(offset):
+    async with running() as engine:
+        await engine.put(f=FULL)
+        file = engine.file(b"f")
+        for hole in ((2 * PAGE, 3 * PAGE), (8 * PAGE, 9 * PAGE)):
+            await engine.manager.perform_plain(lambda tx, hole=hole: punch(tx, file, *hole))
+        seen = boundaries(reader := await engine.overtaken(), file)
+        await engine.write(None, b"f", offset, b"later")
+        assert boundaries(reader, file) == seen == [2 * PAGE, 3 * PAGE, 8 * PAGE, SIZE]

@@ -11,6 +11,9 @@ from txfs.fs import attributes, namespace
 from txfs.fs.access import SYSTEM
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE
+from txfs.txn.atoms import WRITE
+from txfs.txn.chores import Chores
+from txfs.txn.locktable import FileLocks
 
 FILES = 1500
 
@@ -107,3 +110,24 @@ async def test_a_transaction_cannot_read_past_a_long_plain_operation():
             while engine.volume.writer.ready:
                 await trio.lowlevel.checkpoint()
             assert await engine.read(b"f", engine.begin()) == b""
+
+
+@simulated
+async def test_a_long_chore_is_finished_in_the_background():
+    chores, done = Chores(), []
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(chores.run)
+        for count in (1000, 2000):
+            await trio.sleep(1)
+            chores.add(map(done.append, range(1000)))
+            assert count - 1000 < len(done) < count
+            await trio.sleep(1)
+            assert len(done) == count
+        nursery.cancel_scope.cancel()
+
+
+def test_very_many_locks_enter_the_global_tree_before_a_second_holder_comes():
+    locks = FileLocks()
+    for atom in range(0, 8500, 2):
+        locks.grant("only", atom, atom + 1, WRITE)
+    assert len(locks.tree.overlapping(0, 8500, WRITE)) == 4250

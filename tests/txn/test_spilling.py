@@ -149,3 +149,11 @@ async def test_very_many_small_stores_lock_whole_pages(at_once):
                 model[offset : offset + 1] = data
         await engine.commit(tx)
         assert await engine.read(b"f") == model
+
+
+@simulated
+async def test_open_transactions_share_the_memory_for_pages():
+    async with running(cache_size=CACHE) as engine:
+        for number, tx in enumerate([engine.begin() for _ in range(16)]):
+            await engine.edit(tx).put(b"%d" % number, b"x" * 2 * PAGE)
+            assert memory(tx) < PAGE

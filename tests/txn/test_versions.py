@@ -9,6 +9,7 @@ from txfs.errors import ConflictError
 from txfs.fs import directories, keys
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE
+from txfs.txn.atoms import READ
 from txfs.txn.kept import footprint
 from txfs.txn.locktable import FileLocks
 from txfs.txn.transaction import Options, State
@@ -171,3 +172,26 @@ async def test_read_only_transactions_do_not_pile_up_old_pages_in_memory():
             assert await engine.read(b"f", tx) == bytes([number]) * 8 * PAGE
             await engine.commit(tx)
         assert await engine.pinned_pages() == 0
+
+
+@simulated
+async def test_a_commit_that_only_read_keeps_its_locks():
+    """The reader saw a commit that `first` precedes, so it should have seen its write too."""
+    async with running() as engine:
+        await engine.put(f=b"old")
+        first, reader = await engine.overtaken(), engine.begin()
+        assert [await engine.read(name, reader) for name in (b"bait", b"f")] == [b"new", b"old"]
+        await engine.commit(reader)
+        with pytest.raises(ConflictError):
+            await engine.edit(first).put(b"f", b"new")
+
+
+@simulated
+async def test_merging_adds_no_lock_that_was_not_held():
+    async with running() as engine:
+        await engine.put(f=b"old")
+        first, reader = await engine.overtaken(), engine.begin()
+        await engine.read(b"f", reader)
+        await engine.commit(reader)
+        (keeper,) = first.locker.successors
+        assert keeper.holdings[engine.file(b"f")].modes == READ

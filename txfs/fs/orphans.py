@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 _DELAY = 0.05
 _BATCH = 128
-_MOST_ITEMS = 512
+_MOST_ITEMS = 256
 
 
 class Orphans:
