@@ -20,11 +20,9 @@ from txfs.txn.kept import KeptVersions, Pin
 from txfs.txn.locker import Locker
 from txfs.txn.locks import LockManager
 from txfs.txn.operations import Operations, internal_error
-from txfs.txn.shares import MAX_TRANSACTIONS, Shares
+from txfs.txn.shares import Shares
 from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.waiting import WaitLimits, Watch
-
-__all__ = ["MAX_TRANSACTIONS", "Manager", "internal_error"]
 
 _SPILL_AT_COMMIT = 256 << 10
 _DEFAULT = Options()

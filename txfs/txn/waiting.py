@@ -7,9 +7,7 @@ import trio
 
 from txfs.txn.locker import Request
 from txfs.txn.locks import LockManager
-from txfs.txn.shares import MAX_WAITERS, Limit
-
-__all__ = ["MAX_WAITERS", "POLL_INTERVAL", "Wait", "WaitLimits", "Watch"]
+from txfs.txn.shares import Limit
 
 POLL_INTERVAL = 0.2
 
