@@ -158,11 +158,13 @@ class Budget:
                 self._ensure(bare, limited=False)
             return
         reserve = self._share(*_RESERVE)
-        if shrinks:
+        try:
+            self._ensure(need + (reserve // 2 if shrinks else reserve))
+        except TxfsError:
             # Renames and new times can add a little each. They must not use up all of the reserve.
-            tight = self._pool.free.pages < need + reserve // 2
-            reserve = reserve // 2 if tight and added_bytes(present, draft.tree) > 0 else 0
-        self._ensure(need + reserve)
+            if not shrinks or added_bytes(present, draft.tree) > 0:
+                raise
+            self._ensure(need)
 
     # Giving pages back
 
