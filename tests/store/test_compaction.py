@@ -16,11 +16,13 @@ from txfs.errors import DamageError, TxfsError
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Tree
 from txfs.store.compaction.compactor import compact
+from txfs.store.compaction.survey import END, survey
 from txfs.store.compare import differences
 from txfs.store.draft import Draft
 from txfs.store.layout import PAGE, PAGE_FILE, Extent
 from txfs.store.pagefile import lay_out_blob
 from txfs.store.records import Prepare
+from txfs.store.steps import at_once
 from txfs.store.store import NewSnapshot
 
 FILES = range(1, 5)
@@ -265,3 +267,25 @@ def test_it_can_be_stopped_between_steps():
         run(store, check=check, step_pages=110)
     assert pieces(store, 1) < scattered and contents(store.tree) == before
     assert_sound(store)
+
+
+@pytest.mark.parametrize("pages", [7, 1000])
+def test_the_windows_of_a_survey_hold_every_page_once(pages):
+    store = new_store()
+    fill(store, 1, 40), fill(store, 2, 10)
+    old = snapshot(store, b"s")
+    for page in (3, 20, 21, 39):
+        fill(store, 1, 1, page)
+    purge(store, 2)
+
+    def numbers(found):
+        return [page for one in found for page in range(one.start, one.start + one.pages)]
+
+    low, present, older = b"", [], []
+    while low != END:
+        window = at_once(survey(store.tree, [store.snapshots[0].tree], low, pages))
+        found = numbers(itertools.chain(*window.present)), numbers(window.older)
+        assert len(found[0] + found[1]) <= 2 * pages
+        low, present, older = window.high, present + found[0], older + found[1]
+    assert present == numbers(extents(store.tree, 1))
+    assert sorted(older) == sorted({*numbers(extents(old, 1) + extents(old, 2))} - {*present})

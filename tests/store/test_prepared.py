@@ -174,14 +174,16 @@ def test_a_promise_counts_spots_and_pages():
     store.commit(creates(store, [5]))
     assert at_once(promise_for(store.draft(), store.tree)) == Promise(0, 0)
     draft = store.draft()
-    for page in (3, 4, 5, 9):  # two rows of pages, with two ends each
+    for page in (3, 4, 5, 6, 9):  # two rows of pages, with two ends each
         draft.write_page(1, page, b"x")
+    draft.map(1, 10, 500, bytes(24))
+    draft.map(1, 13, 600, bytes(8))
     draft.delete(entry(5))
     for file in (7, 8, 10):  # two rows of new files
         draft.put(file_key(file) + b"\0", b"inode")
         draft.write_page(file, 0, b"x")
     draft.punch(1, 9, 10)
-    assert at_once(promise_for(draft, store.tree)) == Promise(2 * 2 + 2 + 4 * 3 + 64, 4 + 1 + 2 + 2)
+    assert at_once(promise_for(draft, store.tree)) == Promise(2 * 2 + 2 + 5 * 3 + 64, 4 + 1 + 2 + 2)
 
 
 def test_500_creates_commit_after_others_have_added_names_and_filled_the_disk():
