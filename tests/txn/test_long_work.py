@@ -1,5 +1,6 @@
 """Long work lets others be served, and they find everything in order meanwhile."""
 
+import itertools
 from collections import Counter
 from contextlib import asynccontextmanager
 
@@ -11,8 +12,10 @@ from txfs.fs import attributes, namespace
 from txfs.fs.access import SYSTEM
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE
-from txfs.txn.atoms import WRITE
-from txfs.txn.chores import Chores
+from txfs.txn.atoms import READ, WRITE
+from txfs.txn.chores import Chores, do_all, take_slice
+from txfs.txn.locker import Locker
+from txfs.txn.locks import LockManager
 from txfs.txn.locktable import FileLocks
 
 FILES = 1500
@@ -131,3 +134,23 @@ def test_very_many_locks_enter_the_global_tree_before_a_second_holder_comes():
     for atom in range(0, 8500, 2):
         locks.grant("only", atom, atom + 1, WRITE)
     assert len(locks.tree.overlapping(0, 8500, WRITE)) == 4250
+
+
+@pytest.mark.parametrize("steps", range(10))
+def test_keepers_can_be_dropped_at_any_step_of_their_merge(steps):
+    chores = []
+    locks = LockManager(merging=lambda *_: None, defer=chores.append)
+    reader, bystander = locks.begin(Locker(b"reader")), locks.begin(Locker(b"bystander"))
+    locks.acquire(reader, 1, 0, 1, READ)
+    locks.acquire(bystander, 1, 100, 101, READ)
+    for first in (0, 10):
+        writer = locks.begin(Locker(b"writer"))
+        for file, atom in itertools.product((1, 2), range(first, first + 6, 2)):
+            locks.acquire(writer, file, atom, atom + 1, WRITE)
+        assert locks.commit(writer)
+    assert take_slice(chores[0], steps + 1)
+    locks.abort(reader)
+    for chore in chores:
+        do_all(chore)
+    assert list(locks.files) == [1] and not locks.files[1].versions
+    assert list(locks.files[1].holdings) == [bystander]
