@@ -42,7 +42,8 @@ def test_a_run_does_not_commit_half_of_a_nested_run(mount):
         "sh", "-c", 'txfs run --linger 0 -- sh -c "$0"; echo $?; exec sleep 60', script
     )
     assert outer.stdout.readline() == "1\n"
-    assert "left running" in outer.stderr.readline() and "half done" in outer.stderr.readline()
+    said = [outer.stderr.readline() for _ in range(3)]
+    assert "left running" in said[0] and "half done" in "".join(said)
     assert os.listdir(mount.path) == []
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -19,10 +18,10 @@ from txfs.fs.volume import Volume
 from txfs.text import show
 from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.waiting import POLL_INTERVAL
+from txfs.views.family import Family
 from txfs.views.guard import Guard
-from txfs.views.nodes import CONTROL
+from txfs.views.nodes import CONTROL, FILE_MASK
 from txfs.views.recall import Recall
-from txfs.views.registry import Views
 
 Work = Callable[[Perform], Awaitable[None]]
 _ATTEMPTS = 10
@@ -33,7 +32,7 @@ class _Unfenced(TxfsError):
 
 
 class Lifecycle:
-    def __init__(self, volume: Volume, views: Views, recall: Recall, guard: Guard) -> None:
+    def __init__(self, volume: Volume, views: Family, recall: Recall, guard: Guard) -> None:
         self._volume = volume
         self._manager = volume.manager
         self._views = views
@@ -77,7 +76,7 @@ class Lifecycle:
                 await flushing.wait()
 
     async def commit(self, session: Session, tx: Transaction) -> None:
-        if session.locked is not None and session.locked < CONTROL:
+        if session.locked and not session.tx and session.locked & FILE_MASK < CONTROL:
             raise TxfsError(
                 errno.EINVAL, "set this xattr on .txfs or inside the transaction's view"
             )
@@ -237,13 +236,6 @@ class Lifecycle:
                 await self.abort(tx)
 
     # Snapshots
-
-    def require_administrator(self, caller: Caller) -> None:
-        if not may_see(caller.uid, os.geteuid()):
-            raise TxfsError(
-                errno.EACCES,
-                "only root and the mount's owner manage snapshots, dumps and compaction",
-            )
 
     async def delete_snapshot(self, name: bytes, unlinked: bool = False) -> None:
         store = self._volume.store

@@ -21,7 +21,7 @@ from txfs.txn.locker import Locker, Request
 from txfs.txn.transaction import State, Transaction
 from txfs.views.advisory import AdvisoryLock
 from txfs.views.arbiter import Arbiter, Waiter
-from txfs.views.registry import Views
+from txfs.views.family import Family
 
 Reply = dict[str, Any]
 _MOST_PATHS = 10
@@ -42,8 +42,17 @@ def may_see(uid: int, owner: int) -> bool:
     return uid in (0, owner, os.geteuid())
 
 
+def require_administrator(caller: Caller) -> None:
+    if not may_see(caller.uid, os.geteuid()):
+        raise TxfsError(
+            errno.EACCES,
+            "only root and the mount's owner manage snapshots, dumps and compaction; "
+            "run this as one of them",
+        )
+
+
 class Status:
-    def __init__(self, volume: Volume, views: Views, arbiter: Arbiter, store_path: str) -> None:
+    def __init__(self, volume: Volume, views: Family, arbiter: Arbiter, store_path: str) -> None:
         self._volume = volume
         self._views = views
         self._arbiter = arbiter
@@ -82,7 +91,7 @@ class Status:
                 "safe_laps": store.safe.head // store.safe.size,
                 "waiters": len(manager.locks.queue) + len(self._arbiter.waiters),
                 "kept_versions": len(manager.kept),
-                "kernel_inodes": self._views.kernel_inodes(),
+                "kernel_inodes": self._views.registry.kernel_inodes(),
             },
             "space": {
                 "store_bytes": store.space.pool.allocated * PAGE,

@@ -12,7 +12,6 @@ from txfs.errors import TxfsError
 from txfs.fs.access import Caller
 from txfs.txn.shares import Limit
 from txfs.txn.transaction import Transaction
-from txfs.views.nodes import FILE_BITS
 from txfs.views.origin import Origin
 from txfs.views.watches import BriefWatch, CallerWatch
 
@@ -57,7 +56,7 @@ class Session:
 
     def hear_from(self, origin: Origin) -> None:
         """Each command comes in a request of its own, and anyone may have inherited the handle."""
-        in_the_way = self.locked and not self.locked >> FILE_BITS
+        in_the_way = self.locked and not self.tx
         self.watch = BriefWatch(origin) if in_the_way else CallerWatch(origin)
 
     @contextmanager

@@ -1,7 +1,6 @@
 """Serves one store at one mount point until it is unmounted or told to stop."""
 
 import contextlib
-import errno
 import logging
 import os
 import signal
@@ -9,6 +8,7 @@ from collections.abc import Callable
 
 import trio
 
+from txfs.control.realms import Realms
 from txfs.daemon import interpreter
 from txfs.daemon.options import MountOptions
 from txfs.errors import TxfsError
@@ -21,7 +21,7 @@ from txfs.store.disk import HostDisk
 from txfs.store.recovery import open_store
 from txfs.store.store import Store
 from txfs.txn.shares import MAX_TRANSACTIONS, MAX_WAITERS
-from txfs.views.registry import Views
+from txfs.views.registry import Registry
 
 log = logging.getLogger(__name__)
 
@@ -49,50 +49,47 @@ async def _serve(
     failure = None
     async with Volume(store, options.waits, options.versions).running() as volume:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(
-                interpreter.collect_garbage, lambda: _files_in_use(volume) < _FEW_FILES
-            )
             pump = Pump(_MAX_TASKS)
-            views = Views(volume, nursery, Notifications(pump))
-            operations = Operations(volume, views, source, "allow_other" in options.flags)
+            registry = Registry(nursery, Notifications(pump))
+            realms = Realms(volume, registry, source, "allow_other" in options.flags)
+            nursery.start_soon(interpreter.collect_garbage, lambda: _holds_few_files(realms))
             try:
-                device = mounting.mount(operations, pump, source, mountpoint, options.flags)
+                device = mounting.mount(Operations(realms), pump, source, mountpoint, options.flags)
             except TxfsError as error:
                 failure = error
             else:
-                views.attach(mountpoint, device)
-                await _answer(operations, pump, mountpoint, device, ready)
-            volume.manager.on_doom = lambda _: None
+                registry.attach(mountpoint, device)
+                await _answer(realms, pump, ready)
+            realms.detach()
             nursery.cancel_scope.cancel()
         if failure:
             raise failure
-        views.plain.forget_all()
-        with contextlib.suppress(TxfsError):  # The next mount finds whatever is left.
-            await volume.reclaim()
+        await realms.reclaim()
 
 
-def _files_in_use(volume: Volume) -> int:
-    manager = volume.manager
-    return len(manager.locks.files) + sum(len(tx.touched) for tx in manager.transactions.values())
+def _holds_few_files(realms: Realms) -> bool:
+    managers = [realm.volume.manager for realm in realms]
+    changed = sum(len(tx.touched) for one in managers for tx in one.transactions.values())
+    return changed + sum(len(one.locks.files) for one in managers) < _FEW_FILES
 
 
-async def _answer(
-    operations: Operations, pump: Pump, mountpoint: str, device: bytes, ready: Callable[[], None]
-) -> None:
+async def _answer(realms: Realms, pump: Pump, ready: Callable[[], None]) -> None:
+    registry = realms.registry
     try:
         with (
             trio.open_signal_receiver(*_STOPPING) as signals,
-            connection.guarded(device),
+            connection.guarded(registry.device),
         ):
             async with trio.open_nursery() as nursery:
 
                 async def stop_on_signal() -> None:
                     log.info("stopping on %s", signal.Signals(await anext(signals)).name)
                     nursery.cancel_scope.deadline = trio.current_time() + _STOP_PATIENCE
-                    await _stop(operations)
+                    await realms.wind_down()
+                    mounting.stop_serving()
 
                 nursery.start_soon(stop_on_signal)
-                nursery.start_soon(operations.announcer.run)
+                nursery.start_soon(realms.announcer.run)
                 ready()
                 await pump.run()
                 nursery.cancel_scope.cancel()
@@ -102,13 +99,5 @@ async def _answer(
             signal.signal(number, signal.SIG_IGN)
         with trio.move_on_after(_STOP_PATIENCE) as waiting:
             waiting.shield = True
-            await operations.views.notifier.stop()
-        mounting.unmount(mountpoint, device)
-
-
-async def _stop(operations: Operations) -> None:
-    manager, views = operations.volume.manager, operations.views
-    for tx in list(manager.transactions.values()):
-        manager.doom(tx, TxfsError(errno.ESHUTDOWN, "the mount is shutting down"))
-    await views.drop_pages(views.plain, list(views.plain.usage.mappable))
-    mounting.stop_serving()
+            await registry.notifier.stop()
+        mounting.unmount(registry.path, registry.device)

@@ -5,22 +5,22 @@ import itertools
 import os
 import stat
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from pyfuse3 import EntryAttributes
 
 from txfs.control import syntax
-from txfs.control.lifecycle import Lifecycle
-from txfs.control.replies import Status, may_see, render
+from txfs.control.realms import Realms
+from txfs.control.replies import may_see, render, require_administrator
 from txfs.errors import TxfsError
 from txfs.fs import inodes, keys
 from txfs.fs.access import Caller
 from txfs.fs.inodes import Inode
-from txfs.fs.volume import Volume
 from txfs.fuse.entries import entry
-from txfs.txn.transaction import Options, Transaction
+from txfs.txn.transaction import Options
 from txfs.txn.versions import Fixed, Reader
 from txfs.views.nodes import CONTROL, CTL_NUMBERS, FIRST_CTL, SNAPSHOTS, STATUS, TRANSACTIONS
-from txfs.views.registry import Views
 from txfs.views.view import View
 
 _FIXED = {b"status": STATUS, b"tx": TRANSACTIONS, b"snapshots": SNAPSHOTS}
@@ -34,14 +34,8 @@ _MODES = {
 
 
 class ControlTree:
-    def __init__(
-        self, volume: Volume, views: Views, lifecycle: Lifecycle, status: Status, shared: bool
-    ) -> None:
-        self._volume = volume
-        self._views = views
-        self._lifecycle = lifecycle
-        self._status = status
-        self._shared = shared
+    def __init__(self, realms: Realms) -> None:
+        self._realms = realms
         self._ctl_numbers = itertools.count()
         self._born = time.time_ns()
 
@@ -57,31 +51,33 @@ class ControlTree:
     def lookup(self, view: View, directory: int, name: bytes, caller: Caller) -> EntryAttributes:
         if directory == keys.ROOT:
             return self._child(view, CONTROL, directory, name)
+        realm = self._realms.of(view)
         if directory == TRANSACTIONS:
-            tx = self._find(caller, name)
+            with self._keeping_entry():
+                tx = realm.lifecycle.find(caller, name)
             # The kernel skips this check for a name that it has cached.
-            return self._root_of(
-                self._views.of(tx), tx.unlocked(), directory, name, not self._shared
-            )
+            keep_name = not self._realms.shared
+            return self._root_of(realm.views.of(tx), tx.unlocked(), directory, name, keep_name)
         if directory == SNAPSHOTS:
-            snapshot = self._volume.store.snapshot(name)
-            reader = Fixed(self._volume.store.snapshot_tree(snapshot))
-            return self._root_of(self._views.of(snapshot), reader, directory, name, True)
+            snapshot = realm.volume.store.snapshot(name)
+            reader = Fixed(realm.volume.store.snapshot_tree(snapshot))
+            return self._root_of(realm.views.of(snapshot), reader, directory, name, True)
         if name not in self.names(view, directory, caller):
             raise TxfsError(errno.ENOENT)
         # The kernel lets one write at a time into an inode, so each user of ctl gets a new one.
         file = _FIXED.get(name) or FIRST_CTL + next(self._ctl_numbers) % CTL_NUMBERS
         return self._child(view, file, directory, name)
 
-    def _find(self, caller: Caller, name: bytes) -> Transaction:
+    @contextmanager
+    def _keeping_entry(self) -> Iterator[None]:
         """After any error but ENOMEM or EINTR, the kernel drops an entry that it had.
 
         That would take away what `txfs run` has mounted below the view.
         """
         try:
-            return self._lifecycle.find(caller, name)
+            yield
         except TxfsError as error:
-            if error.errno == errno.EACCES and self._views.mount_points.here():
+            if error.errno == errno.EACCES and self._realms.mount.views.mount_points.here():
                 raise TxfsError(errno.ENOMEM) from None
             raise
 
@@ -94,37 +90,40 @@ class ControlTree:
         return record
 
     def names(self, view: View, directory: int, caller: Caller) -> list[bytes]:
+        volume = self._realms.of(view).volume
         if directory == TRANSACTIONS:
-            everyone = self._volume.manager.transactions.values()
+            everyone = volume.manager.transactions.values()
             return [tx.name for tx in everyone if may_see(caller.uid, tx.locker.uid)]
         if directory == SNAPSHOTS:
-            return [snapshot.name for snapshot in self._volume.store.snapshots]
-        return [b"ctl", *_FIXED] if view is self._views.plain else [b"ctl", b"status"]
+            return [snapshot.name for snapshot in volume.store.snapshots]
+        return [b"ctl", *_FIXED] if view is view.plain else [b"ctl", b"status"]
 
     async def make(
         self, view: View, directory: int, name: bytes, caller: Caller
     ) -> EntryAttributes:
+        realm = self._realms.of(view)
         if directory == TRANSACTIONS:
-            self._lifecycle.begin(caller, syntax.name(name), Options())
+            realm.lifecycle.begin(caller, syntax.name(name), Options())
         elif directory == SNAPSHOTS:
-            self._lifecycle.require_administrator(caller)
-            await self._volume.create_snapshot(syntax.name(name))
+            require_administrator(caller)
+            await realm.volume.create_snapshot(syntax.name(name))
         else:
             raise TxfsError(errno.EPERM)
         return self.lookup(view, directory, name, caller)
 
-    async def remove(self, directory: int, name: bytes, caller: Caller) -> None:
+    async def remove(self, view: View, directory: int, name: bytes, caller: Caller) -> None:
+        lifecycle = self._realms.of(view).lifecycle
         if directory == TRANSACTIONS:
-            await self._lifecycle.abort(self._lifecycle.find(caller, name), unlinked=True)
+            await lifecycle.abort(lifecycle.find(caller, name), unlinked=True)
         elif directory == SNAPSHOTS:
-            self._lifecycle.require_administrator(caller)
-            await self._lifecycle.delete_snapshot(name, unlinked=True)
+            require_administrator(caller)
+            await lifecycle.delete_snapshot(name, unlinked=True)
         else:
             raise TxfsError(errno.EPERM)
 
     async def status(self, view: View, caller: Caller) -> bytes:
+        realm = self._realms.of(view)
         if not view.tx:
-            return render(await self._status.of_mount(caller.uid))
-        return render(
-            self._status.of_transaction(self._lifecycle.owned(caller, view.tx), caller.uid)
-        )
+            return render(await realm.status.of_mount(caller.uid))
+        tx = realm.lifecycle.owned(caller, view.tx)
+        return render(realm.status.of_transaction(tx, caller.uid))

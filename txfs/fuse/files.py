@@ -5,6 +5,7 @@ import os
 
 from pyfuse3 import FileInfo, RequestContext
 
+from txfs.control.realms import Realm
 from txfs.errors import TxfsError
 from txfs.fuse._companion import origin
 from txfs.fuse.handler import Handlers, handler
@@ -17,10 +18,10 @@ from txfs.views.view import View
 class FileHandlers(Handlers):
     @handler
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        view, file = self.views.locate(inode)
+        view, file = self.registry.locate(inode)
         if file >= CONTROL:
             return await self._open_control(view, file, flags)
-        return self.file_info(await self.files.open(view, file, flags, origin()))
+        return self.file_info(await self.realms.of(view).files.open(view, file, flags, origin()))
 
     def file_info(self, handle: Handle) -> FileInfo:
         return FileInfo(self.register(handle), direct_io=handle.mode.direct, keep_cache=True)
@@ -35,60 +36,62 @@ class FileHandlers(Handlers):
         self.sessions[number] = session
         return FileInfo(number, direct_io=True, keep_cache=False)
 
-    def ordinary_handle(self, fh: int) -> Handle:
+    def _opened_ordinary(self, fh: int) -> tuple[Realm, Handle]:
         if self.handles[fh].file >= CONTROL:
             raise TxfsError(errno.EINVAL)
-        return self.handles[fh]
+        return self.opened(fh)
 
     @handler
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        handle, sender = self.handles[fh], origin()
+        (realm, handle), sender = self.opened(fh), origin()
         if handle.file < CONTROL:
-            return await self.files.read(handle, sender, off, size)
+            return await realm.files.read(handle, sender, off, size)
         if not sender.direct:
             raise TxfsError(errno.ENODEV)  # A reply is a stream, and cannot be mapped.
         return bytes(await self.sessions[fh].read(size))
 
     @handler
     async def write(self, fh: int, off: int, buf: bytes) -> int:
-        handle, sender = self.handles[fh], origin()
+        (realm, handle), sender = self.opened(fh), origin()
         if handle.file >= CONTROL:
             self.sessions[fh].hear_from(sender)
-            await self.commands.submit(self.sessions[fh], buf)
+            await self.commands.submit(realm, self.sessions[fh], buf)
         elif sender.write_back:
-            await self.files.write_back(handle, off, buf)
+            await realm.files.write_back(handle, off, buf)
         else:
-            await self.files.write(handle, sender, off, buf)
+            await realm.files.write(handle, sender, off, buf)
         return len(buf)
 
     @handler
     async def fallocate(self, fh: int, mode: int, offset: int, length: int, sender: Origin) -> None:
-        await self.files.allocate(self.ordinary_handle(fh), sender, offset, length, mode)
+        realm, handle = self._opened_ordinary(fh)
+        await realm.files.allocate(handle, sender, offset, length, mode)
 
     @handler
     async def lseek(self, fh: int, offset: int, whence: int, sender: Origin) -> int:
-        return await self.files.seek(self.ordinary_handle(fh), sender, offset, whence)
+        realm, handle = self._opened_ordinary(fh)
+        return await realm.files.seek(handle, sender, offset, whence)
 
     @handler
     async def copy_file_range(
         self, fh: int, offset: int, source_fh: int, source_offset: int, length: int, sender: Origin
     ) -> int:
-        source, target = self.handles[source_fh], self.handles[fh]
+        source, (realm, target) = self.handles[source_fh], self.opened(fh)
         if max(source.file, target.file) >= CONTROL:
             raise TxfsError(errno.EXDEV)  # The kernel or the program then reads and writes.
-        return await self.files.copy(source, source_offset, target, offset, length, sender)
+        return await realm.files.copy(source, source_offset, target, offset, length, sender)
 
     @handler
     async def fsync(self, fh: int, datasync: bool) -> None:
-        handle = self.handles[fh]
-        if handle.file < CONTROL or handle.view is self.views.plain:
-            await self.files.sync(handle)
+        realm, handle = self.opened(fh)
+        if handle.file < CONTROL or handle.view is handle.view.plain:
+            await realm.files.sync(handle)
 
     fsyncdir = fsync
 
     @handler
     async def release(self, fh: int) -> None:
-        handle = self.handles[fh]
+        realm, handle = self.opened(fh)
         if handle.file < CONTROL:
-            self.files.close(handle)
+            realm.files.close(handle)
         await self.unregister(fh)

@@ -12,22 +12,15 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import pyfuse3
 
 from txfs.control.commands import Commands
-from txfs.control.lifecycle import Lifecycle
-from txfs.control.replies import Status
+from txfs.control.realms import Realm, Realms
 from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.fs.volume import Volume
 from txfs.fuse._companion import origin
 from txfs.fuse.controltree import ControlTree
 from txfs.fuse.pretence import Pretence
 from txfs.txn.operations import internal_error
-from txfs.views.data import OpenFiles
-from txfs.views.guard import Guard
-from txfs.views.inotify.announcer import Announcer
 from txfs.views.nodes import CONTROL
 from txfs.views.opening import Handle
-from txfs.views.recall import Recall
-from txfs.views.registry import Views
 from txfs.views.view import View
 from txfs.views.watches import ChangeWatch
 
@@ -40,19 +33,13 @@ class Handlers(pyfuse3.Operations):
     supports_dot_lookup = False
     enable_acl = True
 
-    def __init__(self, volume: Volume, views: Views, store_path: str, shared: bool) -> None:
-        self.volume = volume
-        self.views = views
-        self.announcer = Announcer(volume, views, shared)
-        self.herald = self.announcer.charade
-        self.pretence = Pretence(volume, views.plain, self.herald)
-        self.recall = Recall(volume, views, self.announcer.add)
-        self.guard = Guard(volume, views, self.recall)
-        self.files = OpenFiles(volume, views, self.recall, self.guard)
-        self.lifecycle = Lifecycle(volume, views, self.recall, self.guard)
-        status = Status(volume, views, self.guard.arbiter, store_path)
-        self.commands = Commands(volume, views, self.lifecycle, status, self.announcer)
-        self.control = ControlTree(volume, views, self.lifecycle, status, shared)
+    def __init__(self, realms: Realms) -> None:
+        self.realms = realms
+        self.registry = realms.registry
+        self.herald = realms.announcer.charade
+        self.pretence = Pretence(self.herald)
+        self.commands = Commands(realms)
+        self.control = ControlTree(realms)
         self.handles: dict[int, Handle] = {}
         self.sessions: dict[int, Session] = {}
         """By handle: for control files, and for whatever has taken a command by ioctl."""
@@ -68,27 +55,34 @@ class Handlers(pyfuse3.Operations):
         self.handles[number] = handle
         return number
 
+    def opened(self, number: int) -> tuple[Realm, Handle]:
+        handle = self.handles[number]
+        return self.realms.of(handle.view), handle
+
     async def unregister(self, number: int) -> None:
-        self.guard.arbiter.released(self.handles.pop(number), number)
+        realm, handle = self.opened(number)
+        del self.handles[number]
+        realm.guard.arbiter.released(handle, number)
         self.listings.pop(number, None)
         if session := self.sessions.pop(number, None):
-            await self.lifecycle.close(session)
+            await realm.lifecycle.close(session)
 
-    def changing(self, *directories: int) -> ChangeWatch:
+    def changing(self, view: View, *directories: int) -> ChangeWatch:
         """For the present request, while the kernel holds the locks of these directories."""
-        return ChangeWatch(self.recall, origin(), directories, True, len(set(directories)) > 1)
+        recall, spans = self.realms.of(view).recall, directories[0] != directories[-1]
+        return ChangeWatch(recall, origin(), directories, True, spans)
 
     def ordinary(self, node: int) -> tuple[View, int]:
         """Locates a node for a change, which control files do not allow."""
-        view, file = self.views.locate(node)
+        view, file = self.registry.locate(node)
         if file >= CONTROL:
             raise TxfsError(errno.EPERM)
         return view, file
 
     def blame(self, subject: object, error: Exception) -> None:
         failure = internal_error(error)
-        if isinstance(subject, int) and (tx := self.views.transaction_of(subject)):
-            self.volume.manager.doom(tx, failure)
+        if isinstance(subject, int) and (view := self.registry.find(subject)) and view.tx:
+            self.realms.of(view).volume.manager.doom(view.tx, failure)
 
 
 def handler(

@@ -23,7 +23,7 @@ class IoctlHandlers(Handlers):
             if request:
                 session.hear_from(sender)
                 try:
-                    await self.commands.submit(session, request)
+                    await self.commands.submit(self.opened(fh)[0], session, request)
                 except TxfsError as error:
                     code = error.errno
             reply = bytes(await session.read(len(buffer) - 1))

@@ -26,9 +26,10 @@ _DOTS = (b".", b"..")
 class ListingHandlers(Handlers):
     @handler
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
-        view, file = self.views.locate(inode)
+        view, file = self.registry.locate(inode)
         if file < CONTROL:
             view.check_open(False)
+            view.note_listing()
         return self.register(Handle(view, file, caller_of(origin())))
 
     @handler
@@ -40,7 +41,7 @@ class ListingHandlers(Handlers):
             return
         watch = CallerWatch(origin())
         await view.read(lambda reader: _list(view, reader, directory, start_id, token), watch)
-        await self.recall.shown(view, directory)
+        await self.realms.of(view).recall.shown(view, directory)
 
     @handler
     async def releasedir(self, fh: int) -> None:
@@ -61,7 +62,7 @@ class ListingHandlers(Handlers):
                     continue  # It has ended since the listing began.
             if not pyfuse3.readdir_reply(token, name, record, position):
                 if name not in _DOTS:
-                    self.views.forget(record.st_ino, 1)
+                    self.registry.forget(record.st_ino, 1)
                 return
 
 

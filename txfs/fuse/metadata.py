@@ -28,20 +28,20 @@ _ATIME_NOW, _MTIME_NOW = 1 << 7, 1 << 8
 class MetadataHandlers(Handlers):
     @handler
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        if ctx.pid == self.herald.pid and self.herald.is_cast(inode):
-            return self.pretence.attributes(inode)
-        sender = origin()
-        if self.recall.bounced and ctx.pid in self.recall.bounced:
-            await self.recall.bounced.hold_back(ctx.pid, HeldBackWatch(self.recall, sender))
-        view, file = self.views.locate(inode)
+        (view, file), sender = self.registry.locate(inode), origin()
+        if ctx.pid == self.herald.pid and self.herald.is_cast(view, file):
+            return self.pretence.attributes(view, file)
+        recall = self.realms.of(view).recall
+        if recall.bounced and ctx.pid in recall.bounced:
+            await recall.bounced.hold_back(ctx.pid, HeldBackWatch(recall, sender))
         if file >= CONTROL:
             return self.control.attributes(view, file)
         if file in view.gates:
             await view.pass_gate(file)
         if view.only_leads_to_control(file):
-            return entry(inode, inodes.peek(self.volume.latest, file), False)
+            return entry(inode, inodes.peek(view.plain.latest, file), False)
         found = await view.read(lambda reader: attributes.get(reader, file), CallWatch(sender))
-        return entry(inode, found, await self.recall.shown(view, file))
+        return entry(inode, found, await recall.shown(view, file))
 
     @handler
     async def setattr(
@@ -52,16 +52,16 @@ class MetadataHandlers(Handlers):
         fh: int | None,
         ctx: RequestContext,
     ) -> EntryAttributes:
-        view, file = self.views.locate(inode)
+        view, file = self.registry.locate(inode)
         if ctx.pid == self.herald.pid:
-            await self.recall.shown(view, file)
-            return self.pretence.attributes(inode)
+            await self.realms.of(view).recall.shown(view, file)
+            return self.pretence.attributes(view, file)
         if file >= CONTROL:
             if fields.update_mode or fields.update_uid or fields.update_gid:
                 raise TxfsError(errno.EPERM)
             return self.control.attributes(view, file)
         sender = origin()
-        watch = ChangeWatch(self.recall, sender, (file,), False)
+        watch = ChangeWatch(self.realms.of(view).recall, sender, (file,), False)
         wanted = Attributes(
             attr.st_mode if fields.update_mode else None,
             attr.st_uid if fields.update_uid else None,
@@ -87,44 +87,44 @@ class MetadataHandlers(Handlers):
 
     @handler
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        view, file = self.views.locate(inode)
+        view, file = self.registry.locate(inode)
         return await view.read(
             lambda reader: directories.link_target(reader, file), CallWatch(origin())
         )
 
     @handler
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        view, file = self.views.locate(inode)
+        view, file = self.registry.locate(inode)
         if name == STATUS_XATTR:
             return await self.control.status(view, caller_of(origin()))
         if file >= CONTROL or name == CTL_XATTR:
             raise TxfsError(errno.ENODATA)
         if name == acls.ACCESS_NAME and view.only_leads_to_control(file):
-            return xattrs.get(self.volume.latest, file, name)
+            return xattrs.get(view.plain.latest, file, name)
         try:
             return await view.read(lambda r: xattrs.get(r, file, name), CallWatch(origin()))
         finally:
-            await self.recall.shown(view, file)
+            await self.realms.of(view).recall.shown(view, file)
 
     @handler
     async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
-        view, file = self.views.locate(inode)
+        view, file = self.registry.locate(inode)
         if file >= CONTROL:
             return []
         caller, watch = caller_of(origin()), CallWatch(origin())
         names = await view.read(lambda reader: xattrs.names(reader, caller, file), watch)
-        await self.recall.shown(view, file)
+        await self.realms.of(view).recall.shown(view, file)
         return [name for name in names if name not in (CTL_XATTR, STATUS_XATTR)]
 
     @handler
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
         if name == CTL_XATTR:
-            view, _ = self.views.locate(inode)
+            view, _ = self.registry.locate(inode)
             session = self.commands.session(view.tx, origin(), inode)
             try:
-                await self.commands.submit(session, value)
+                await self.commands.submit(self.realms.of(view), session, value)
             finally:
-                await self.lifecycle.close(session)
+                await self.realms.of(view).lifecycle.close(session)
         else:
             await self._set_xattr(inode, name, value)
 
@@ -136,14 +136,17 @@ class MetadataHandlers(Handlers):
         if name == STATUS_XATTR:
             raise TxfsError(errno.EPERM)
         view, file = self.ordinary(inode)
-        watch, flags = ChangeWatch(self.recall, origin(), (file,), False), origin().flags
+        watch, flags = (
+            ChangeWatch(self.realms.of(view).recall, origin(), (file,), False),
+            origin().flags,
+        )
         await view.write(
             lambda tx: xattrs.put(tx, watch.caller, file, name, value, flags=flags), watch
         )
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
-        used, free = self.volume.store.usage()
+        used, free = self.realms.mount.volume.store.usage()
         answer = StatvfsData()
         answer.f_bsize = answer.f_frsize = PAGE
         answer.f_blocks = (used + free) // PAGE
@@ -156,6 +159,6 @@ class MetadataHandlers(Handlers):
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for node, count in inode_list:
             try:
-                self.views.forget(node, count)
+                self.registry.forget(node, count)
             except Exception as error:  # The kernel takes no answer, not even an error.
                 self.blame(node, error)

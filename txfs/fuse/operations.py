@@ -22,7 +22,7 @@ from txfs.fuse.metadata import MetadataHandlers
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 from txfs.views import opening
-from txfs.views.nodes import CONTROL
+from txfs.views.nodes import CONTROL, FILE_MASK
 from txfs.views.opening import Handle
 from txfs.views.origin import caller_of
 from txfs.views.view import PassingView, View
@@ -43,9 +43,9 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
 
     @handler
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        if ctx.pid == self.herald.pid and self.herald.pretends(parent_inode, name):
-            return self.pretence.entry(self.herald.lookup(parent_inode, name), parent_inode, name)
-        view, directory = self.views.locate(parent_inode)
+        view, directory = self.registry.locate(parent_inode)
+        if ctx.pid == self.herald.pid and self.herald.pretends(view, directory, name):
+            return self.pretence.lookup(view, directory, name)
         if directory >= CONTROL or (directory == keys.ROOT and name == keys.RESERVED_NAME):
             return self.control.lookup(view, directory, name, caller_of(origin()))
 
@@ -53,14 +53,15 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
             named = directories.lookup(reader, directory, name)
             return (named.file, attributes.get(reader, named.file)) if named else None
 
-        found = await view.read(look, LookupWatch(self.recall, origin(), directory))
+        recall = self.realms.of(view).recall
+        found = await view.read(look, LookupWatch(recall, origin(), directory))
         record = self._entry(view, directory, name, found) if found else None
-        if view is self.views.plain:
-            if self.recall.has_unsynced:
+        if view is view.plain:
+            if recall.has_unsynced:
                 if record:
                     record.attr_timeout = record.entry_timeout = 0
-                await self.recall.shown(view, directory)
-                await self.recall.shown(view, found[0] if found else directory)
+                await recall.shown(view, directory)
+                await recall.shown(view, found[0] if found else directory)
         elif view.may_cache(directory):
             return record or entries.missing()
         if not record:
@@ -78,7 +79,7 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         target: bytes = b"",
     ) -> EntryAttributes:
         view, directory = self.ordinary(parent)
-        watch = self.changing(directory)
+        watch = self.changing(view, directory)
         made = await view.write(
             lambda tx: namespace.create(
                 tx, watch.caller, directory, name, mode, rdev, target, umask=ctx.umask
@@ -92,7 +93,7 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
         if ctx.pid == self.herald.pid:
-            return self.pretence.make(parent_inode, name)
+            return self.pretence.make(*self.registry.locate(parent_inode), name)
         return await self._make(parent_inode, name, ctx, mode, rdev)
 
     @handler
@@ -106,8 +107,8 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
         if ctx.pid == self.herald.pid:
-            return self.pretence.make(parent_inode, name)
-        view, directory = self.views.locate(parent_inode)
+            return self.pretence.make(*self.registry.locate(parent_inode), name)
+        view, directory = self.registry.locate(parent_inode)
         if directory >= CONTROL:
             return await self.control.make(view, directory, name, caller_of(origin()))
         return await self._make(parent_inode, name, ctx, mode)
@@ -117,24 +118,25 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         if ctx.pid == self.herald.pid:
-            record = self.pretence.make(parent_inode, name)
-            return self.file_info(
-                Handle(self.views.plain, record.st_ino, caller_of(origin()))
-            ), record
+            view, directory = self.registry.locate(parent_inode)
+            record = self.pretence.make(view, directory, name)
+            ghost = Handle(view, record.st_ino & FILE_MASK, caller_of(origin()))
+            return self.file_info(ghost), record
         view, directory = self.ordinary(parent_inode)
-        watch, place = self.changing(directory), (directory, name)
+        watch, place = self.changing(view, directory), (directory, name)
         made = await view.write(
             lambda tx: opening.create(tx, watch.caller, place, mode, ctx.umask, flags), watch
         )
         record = self._entry(view, directory, name, made)
-        return self.file_info(self.files.opened(view, made[0], flags, watch.caller)), record
+        handle = self.realms.of(view).files.opened(view, made[0], flags, watch.caller)
+        return self.file_info(handle), record
 
     @handler
     async def link(
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         view, file, directory = self._in_one_view(inode, new_parent_inode)
-        watch = self.changing(directory)
+        watch = self.changing(view, directory)
         linked = await view.write(
             lambda tx: namespace.link(tx, watch.caller, file, directory, new_name),
             watch,
@@ -149,7 +151,7 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
 
     async def _remove(self, parent: int, name: bytes, is_directory: bool) -> None:
         view, directory = self.ordinary(parent)
-        watch = self.changing(directory)
+        watch = self.changing(view, directory)
 
         def remove(tx: Transaction) -> None:
             with view.removing(tx, directory, name):
@@ -166,9 +168,9 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         if ctx.pid == self.herald.pid:
             return
-        _, directory = self.views.locate(parent_inode)
+        view, directory = self.registry.locate(parent_inode)
         if directory >= CONTROL:
-            await self.control.remove(directory, name, caller_of(origin()))
+            await self.control.remove(view, directory, name, caller_of(origin()))
         else:
             await self._remove(parent_inode, name, True)
 
@@ -186,7 +188,7 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
             return
         view, source, destination = self._in_one_view(parent_inode_old, parent_inode_new)
         old, new = (source, name_old), (destination, name_new)
-        watch = self.changing(source, destination)
+        watch = self.changing(view, source, destination)
 
         def rename(tx: Transaction) -> int:
             with view.removing(tx, *new):

@@ -32,7 +32,7 @@ from txfs.views.view import View
 MAX_LOCKS = 16384
 MAX_LOCK_WAITS = 1024
 
-SHARED = 0
+SHARED = -1
 Place = tuple[int, int]
 """`SHARED` or a view's number, and a file."""
 
@@ -78,7 +78,7 @@ class Arbiter:
         return self._files.get((SHARED, file)) or AdvisoryLocks()
 
     def locked_files(self) -> Iterator[int]:
-        return (file for realm, file in self._files if realm == SHARED)
+        return (file for table, file in self._files if table == SHARED)
 
     def kept_by(self, tx: Transaction) -> set[int]:
         return self._kept.get(tx, set())
@@ -141,8 +141,8 @@ class Arbiter:
     def released(self, handle: Handle, number: int) -> None:
         """The last descriptor of an open file has gone, and with it the locks that it owned."""
         if self._files:
-            for realm in {SHARED, handle.view.number}:
-                self._drop((realm, handle.file), lambda lock: lock.handle == number)
+            for table in {SHARED, handle.view.number}:
+                self._drop((table, handle.file), lambda lock: lock.handle == number)
 
     # Transactions
 
@@ -324,4 +324,4 @@ def place_of(handle: Handle) -> Place:
 
 def _shares(view: View) -> bool:
     """A prepared transaction keeps what it had. Its programs can only read from then on."""
-    return not view.number or bool(view.tx and not view.tx.kept and not view.tx.prepared)
+    return view is view.plain or bool(view.tx and not view.tx.kept and not view.tx.prepared)

@@ -20,7 +20,7 @@ from txfs.fs.volume import Volume
 from txfs.txn.locker import Request
 from txfs.txn.transaction import Transaction
 from txfs.txn.waiting import Watch
-from txfs.views.registry import Views
+from txfs.views.family import Family
 from txfs.views.view import View
 
 _MEMORY = 2.0
@@ -42,7 +42,7 @@ class _Bounce:
 class Bounces:
     """The threads whose present system call may have been bounced."""
 
-    def __init__(self, volume: Volume, views: Views) -> None:
+    def __init__(self, volume: Volume, views: Family) -> None:
         self._manager = volume.manager
         self._views = views
         self._by_pid: dict[int, _Bounce] = {}
@@ -61,7 +61,7 @@ class Bounces:
         self._views.notifier.attributes_now(view.base | file for file in directories)
         bounce = _Bounce(view, uncached, request, trio.current_time() + _MEMORY)
         self._by_pid[pid] = bounce
-        self._views.start_soon(self._forget_in_time, pid, bounce)
+        self._views.registry.start_soon(self._forget_in_time, pid, bounce)
         raise TxfsError(errno.ESTALE)
 
     async def _forget_in_time(self, pid: int, bounce: _Bounce) -> None:

@@ -18,12 +18,12 @@ from txfs.txn.locker import Locker
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 from txfs.views import opening
+from txfs.views.family import Family
 from txfs.views.guard import Guard
 from txfs.views.opening import Handle
 from txfs.views.origin import Origin, caller_of, interrupts
 from txfs.views.pagedrop import PageDrop
 from txfs.views.recall import Recall
-from txfs.views.registry import Views
 from txfs.views.view import View
 from txfs.views.watches import ChangeWatch, DataWatch, WriteBackWatch, WriteWatch
 
@@ -33,7 +33,7 @@ _INSIST_PAUSE = 0.05
 
 
 class OpenFiles:
-    def __init__(self, volume: Volume, views: Views, recall: Recall, guard: Guard) -> None:
+    def __init__(self, volume: Volume, views: Family, recall: Recall, guard: Guard) -> None:
         self._volume = volume
         self._views = views
         self._plain = views.plain
@@ -101,7 +101,7 @@ class OpenFiles:
         """Finds the next data or hole. A store through a mapping must not pass for a hole."""
         view, file = handle.view, handle.file
         if file in view.usage.mappable:
-            await self._views.drop_pages(view, [file])
+            await self._views.registry.drop_pages(view, [file])
         try:
             return await view.read(lambda r: holes.seek(r, file, offset, whence), DataWatch(origin))
         finally:
@@ -131,9 +131,9 @@ class OpenFiles:
             usage.note_paged_in(file, offset, len(data))
             if misplaced:
                 # Not now: the kernel may hold those pages until this write is answered.
-                self._views.write_back(view, [file])
+                self._views.registry.write_back(view, [file])
         elif not self._kernel.drops_after_direct_write and usage.may_have_pages(file):
-            await self._views.drop_pages(view, [file])
+            await self._views.registry.drop_pages(view, [file])
         # Only after a write through the page cache does the kernel ask for O_SYNC's fsync itself.
         await self._changed(handle, direct, handle.mode.direct and bool(origin.flags & os.O_DSYNC))
 
@@ -200,7 +200,7 @@ class OpenFiles:
         if view is self._plain:
             self._guard.note_write_back(file)
         try:
-            with self._views.writing_back(handle.node):
+            with self._views.registry.writing_back(handle.node):
                 stores = await view.read(partial(self._stores_in, handle, offset, pages), watch)
                 await self._insist(
                     handle, lambda tx: contents.write_stores(tx, file, stores), watch

@@ -27,10 +27,10 @@ from txfs.txn.atoms import WRITE
 from txfs.txn.transaction import State, Transaction
 from txfs.views.advisory import END, KINDS, AdvisoryLock, AdvisoryLocks
 from txfs.views.arbiter import SHARED, Arbiter, Waiter, place_of
+from txfs.views.family import Family
 from txfs.views.opening import Handle
 from txfs.views.origin import Origin
 from txfs.views.recall import Recall
-from txfs.views.registry import Views
 from txfs.views.watches import CallerWatch
 
 # A prepared transaction stores its write locks. Four atoms that stand for nothing in a file carry
@@ -59,7 +59,7 @@ class _Concerns:
 
 
 class Guard:
-    def __init__(self, volume: Volume, views: Views, recall: Recall) -> None:
+    def __init__(self, volume: Volume, views: Family, recall: Recall) -> None:
         self.arbiter = Arbiter(volume, recall.senders, self._note_change)
         self._sections: dict[int, tuple[AdvisoryLock, set[Transaction]]] = {}
         """For each file that outsiders have locked exclusively: who saw the past before that."""
@@ -88,7 +88,7 @@ class Guard:
                 raise self.arbiter.conflict(tx, file, torn, why)
             if self._usage.mappable and self._was_locked_outside(file):
                 # A lock on one file can guard the mapping of any other.
-                await self._views.drop_pages(self._views.plain, list(self._usage.mappable))
+                await self._views.registry.drop_pages(self._views.plain, list(self._usage.mappable))
             tx.check_usable()
             outsider = next(iter(self.arbiter.locks_on(file).of(None)), None)
             self._of(tx).company.setdefault(file, _Company(outsider, self._usage.is_mapped(file)))
@@ -189,7 +189,7 @@ class Guard:
         tx.check_usable()
         company = self._of(tx).company.get(file)
         if company and company.lock and not company.mapped and file in self._usage.mappable:
-            await self._views.drop_pages(self._views.plain, [file])
+            await self._views.registry.drop_pages(self._views.plain, [file])
             tx.check_usable()
         self._refuse_shared_mapping(tx, file)
 

@@ -18,12 +18,11 @@ from txfs.mountinfo import Mount, below
 from txfs.text import show
 from txfs.txn.transaction import Transaction
 
-_CONTROL = "/" + keys.RESERVED_NAME.decode()
 
+class MountWatch:
+    """Finds them, as paths from the root of this filesystem."""
 
-class MountPoints:
-    def __init__(self, volume: Volume) -> None:
-        self._volume = volume
+    def __init__(self) -> None:
         self._device = b""
         self._changes = select.poll()
         self._here: set[bytes] | None = None
@@ -34,7 +33,7 @@ class MountPoints:
         self._changes.register(os.open("/proc/self/mountinfo", os.O_RDONLY), select.POLLPRI)
 
     def here(self) -> set[bytes]:
-        """Their paths from the root, in the daemon's own namespace."""
+        """In the daemon's own namespace."""
         if self._changes.poll(0) or self._here is None:
             self._here = self._paths_in("self")
         return self._here
@@ -63,7 +62,26 @@ class MountPoints:
             for mount in mounts
             if (parent := ours.get(mount.parent))
         )
-        return {os.fsencode(path.strip("/")) for path in paths if below(_CONTROL, path) is None}
+        return {os.fsencode(path.strip("/")) for path in paths}
+
+
+class MountPoints:
+    """Those in one writable tree, as paths from its root."""
+
+    def __init__(self, volume: Volume, watch: MountWatch, way: tuple[bytes, ...]) -> None:
+        self._volume = volume
+        self._watch = watch
+        self._prefix = b"".join(name + b"/" for name in way)
+
+    def here(self) -> set[bytes]:
+        return self._within(self._watch.here())
+
+    async def everywhere(self) -> set[bytes]:
+        return self._within(await self._watch.everywhere())
+
+    def _within(self, paths: set[bytes]) -> set[bytes]:
+        inner = (path[len(self._prefix) :] for path in paths if path.startswith(self._prefix))
+        return {path for path in inner if not path.startswith(keys.RESERVED_NAME + b"/")}
 
     def names_on_the_way(self, path: bytes) -> list[tuple[int, directories.Entry]]:
         """The directories and entries that lead to a mount point."""

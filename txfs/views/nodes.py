@@ -26,8 +26,9 @@ CONTROL = 1 << FILE_BITS - 1
 """File numbers from here up are not stored anywhere. This one is the directory `.txfs`."""
 TRANSACTIONS = CONTROL + 1
 SNAPSHOTS = CONTROL + 2
-STATUS = CONTROL + 3
-FIRST_CTL = CONTROL + 4
+BRANCHES = CONTROL + 3
+STATUS = CONTROL + 4
+FIRST_CTL = CONTROL + 5
 CTL_NUMBERS = 1 << 32
 FIRST_GHOST = FIRST_CTL + CTL_NUMBERS
 """See `charade`."""
@@ -37,14 +38,16 @@ GHOSTS = 1 << 32
 class Purpose(enum.Enum):
     """The first slot that a view tries. A writer must not take the slot of the nightly backup."""
 
+    MOUNT = 0
     WRITING = 1
-    READING = 1 << 14
-    SNAPSHOT = 3 << 13
+    READING = 4 << 12
+    SNAPSHOT = 6 << 12
+    BRANCH = 7 << 12
 
 
 class ViewNumbers:
     def __init__(self) -> None:
-        self._slots = {0}
+        self._slots: set[int] = set()
         self._epochs = itertools.count()
 
     def take(self, purpose: Purpose, known: Container[int]) -> int:

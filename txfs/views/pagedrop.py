@@ -19,7 +19,7 @@ from txfs.store.btree import Tree
 from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE
 from txfs.txn.versions import Fixed, Reader
-from txfs.views.registry import Views
+from txfs.views.family import Family
 
 _PASSES = 8
 _LENGTHENED_AT_ONCE = 128
@@ -31,7 +31,7 @@ _PATIENCE = 5.0
 
 class PageDrop:
     def __init__(
-        self, views: Views, files: set[int], before: Tree, after: Tree, latest: Reader
+        self, views: Family, files: set[int], before: Tree, after: Tree, latest: Reader
     ) -> None:
         """The caller keeps the pages of both versions."""
         self._views = views
@@ -63,7 +63,7 @@ class PageDrop:
             for passes_left in reversed(range(_PASSES)):
                 if not passes_left:
                     self._past |= self._pending
-                await self._views.drop_pages(self._views.plain, self._pending)
+                await self._views.registry.drop_pages(self._views.plain, self._pending)
                 self._pending, self._again = self._again, set()
                 if not self._pending:
                     break
@@ -81,7 +81,8 @@ class PageDrop:
             for file in some:
                 with contextlib.suppress(TxfsError):
                     if self.growth(file) > 0 and (size := inodes.peek(self._latest, file).size):
-                        ends[file] = size, contents.read(self._latest, file, size - 1, 1)
+                        last_byte = contents.read(self._latest, file, size - 1, 1)
+                        ends[self._views.plain.base | file] = size, last_byte
             # It can be stuck behind a plain write that waits. By then the kernel has the length.
             with self._views.plain.lengthening(), trio.move_on_after(_LENGTHEN_PATIENCE):
                 await self._views.notifier.lengthen(ends)

@@ -30,10 +30,11 @@ from txfs.txn.locker import Locker, Request
 from txfs.txn.operations import internal_error
 from txfs.txn.transaction import Transaction
 from txfs.views.bounce import Bounces
+from txfs.views.family import Family
 from txfs.views.fileindex import FileIndex
 from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, Name, Named, News
+from txfs.views.nodes import FILE_MASK
 from txfs.views.pagedrop import PageDrop
-from txfs.views.registry import Views
 from txfs.views.usage import count_down
 from txfs.views.view import PlainView, View
 
@@ -69,7 +70,7 @@ class _Effects:
 
 
 class Recall:
-    def __init__(self, volume: Volume, views: Views, announce: Callable[[News], None]) -> None:
+    def __init__(self, volume: Volume, views: Family, announce: Callable[[News], None]) -> None:
         self._announce = announce
         self._volume = volume
         self._views = views
@@ -117,7 +118,7 @@ class Recall:
             failure = error if isinstance(error, TxfsError) else internal_error(error)
             self._volume.manager.thaw(tx, failure)
             raise failure from None
-        await self._views.follow(view, self._volume.latest, effects.directories)
+        await self._views.registry.follow(view, self._volume.latest, effects.directories)
         self._announce(effects.news)
 
     async def settle(self, files: set[int]) -> bool:
@@ -182,7 +183,8 @@ class Recall:
         # If the kernel lacks an inode that it was given, then either its FORGET is on the way, or
         # it is about to make the inode from a reply with a long time-out.
         for _ in range(_INSTANTIATION_TRIES):
-            files = await self._notifier.attributes(files)
+            files = await self._notifier.attributes(files, self._view.base)
+            files = [node & FILE_MASK for node in files]
             if files:
                 await trio.sleep(0.001)
             if not (files := [file for file in files if file in self._view.held]):
@@ -193,9 +195,9 @@ class Recall:
         progress = self._last_progress[locker] = [clock.current_time()]
 
         def timed() -> Iterator[tuple[int, bytes]]:
-            for entry in entries:
+            for directory, name in entries:
                 progress[0] = clock.current_time()
-                yield entry
+                yield self._view.base | directory, name
 
         directories = {directory for directory, _ in entries}
         self._wanted.update(directories)
@@ -243,7 +245,7 @@ class Recall:
                 if drop.growth(file) < 0:
                     self.end_was_read(file)
                     self.shrunk[file] = trio.Event()
-                    self._views.start_soon(self._expect_read, file, self.shrunk[file])
+                    self._views.registry.start_soon(self._expect_read, file, self.shrunk[file])
 
     def growth_of(self, file: int) -> list[int]:
         """By how much commits have just changed the length of a file that the kernel caches."""

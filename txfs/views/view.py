@@ -12,7 +12,7 @@ from typing import TypeVar
 import trio
 
 from txfs.errors import TxfsError
-from txfs.fs import directories, inodes, keys, namespace
+from txfs.fs import clock, directories, inodes, keys, namespace
 from txfs.fs.volume import Volume
 from txfs.txn.atoms import INODE, READ
 from txfs.txn.transaction import State, Transaction
@@ -31,8 +31,13 @@ _NOTHING = nullcontext()
 class View(ABC):
     tx: Transaction | None = None
 
-    def __init__(self, number: int) -> None:
+    def __init__(self, number: int, plain: "PlainView", way: tuple[bytes, ...]) -> None:
         self.number = number
+        self.plain = plain
+        """The view of the committed tree that this one belongs to."""
+        self.way = way
+        """The names that lead from the mount's root to this view's."""
+        self.listed_at = 0
         self.base = number << FILE_BITS
         self.ended = False
         self.held: dict[int, int] = {}
@@ -52,6 +57,13 @@ class View(ABC):
     def write_data(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
         """For a request that may have pages locked, and so must not wait for the notifier."""
         return self.write(operation, watch)
+
+    def note_listing(self) -> None:
+        self.listed_at = clock.now()
+
+    def entries(self) -> Iterator[tuple[int, bytes]]:
+        """Those that dropping the entry of an ended view's root can leave behind."""
+        return iter(())
 
     def end(self) -> None:
         self.ended = True
@@ -117,17 +129,24 @@ class View(ABC):
 
 
 class PlainView(View):
-    """The mount's own root. Each operation is a transaction, and reads take no locks."""
+    """The mount itself, or a branch. Each operation is a transaction, and reads take no locks."""
 
-    def __init__(self, volume: Volume) -> None:
-        super().__init__(0)
+    def __init__(self, number: int, volume: Volume, way: tuple[bytes, ...]) -> None:
+        super().__init__(number, self, way)
         self._volume = volume
-        self.held[keys.ROOT] = 1
+        self.latest = volume.latest
+        if not way:
+            self.held[keys.ROOT] = 1  # The kernel never looks the mount's root up.
         self._lengthening: set[trio.Event] = set()
         volume.orphans.in_use = self.held.__contains__
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
+        if self.ended:
+            raise TxfsError(errno.ESTALE)
         return operation(self._volume.latest)
+
+    def has_transaction(self, name: bytes) -> bool:
+        return name in self._volume.manager.transactions
 
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
         if self._lengthening:
@@ -169,8 +188,8 @@ class PlainView(View):
 class PassingView(View):
     """A view that ends. It remembers its names, so that the kernel can be made to drop them all."""
 
-    def __init__(self, number: int) -> None:
-        super().__init__(number)
+    def __init__(self, number: int, plain: PlainView, way: tuple[bytes, ...] = ()) -> None:
+        super().__init__(number, plain, way)
         self.names: dict[int, tuple[int, bytes]] = {}
         self.moved: set[int] = set()
         self.other_names: dict[int, set[tuple[int, bytes]]] = {}
@@ -204,8 +223,8 @@ class TransactionView(PassingView):
 
     tx: Transaction
 
-    def __init__(self, number: int, volume: Volume, tx: Transaction) -> None:
-        super().__init__(number)
+    def __init__(self, plain: PlainView, volume: Volume, tx: Transaction, number: int) -> None:
+        super().__init__(number, plain, (*plain.way, keys.RESERVED_NAME, b"tx", tx.name))
         self.tx = tx
         self._manager = volume.manager
         self._removals: Counter[int] = Counter()
@@ -259,8 +278,8 @@ class TransactionView(PassingView):
 
 
 class SnapshotView(PassingView):
-    def __init__(self, number: int, reader: Reader) -> None:
-        super().__init__(number)
+    def __init__(self, plain: PlainView, reader: Reader, number: int) -> None:
+        super().__init__(number, plain)
         self._reader = reader
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:

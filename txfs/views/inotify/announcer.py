@@ -7,11 +7,12 @@ import logging
 
 import trio
 
-from txfs.fs.volume import Volume
+from txfs.views.family import Family
 from txfs.views.inotify.charade import Charade
 from txfs.views.inotify.news import News
 from txfs.views.inotify.replay import Replay
-from txfs.views.registry import Views
+from txfs.views.nodes import EPOCH_MASK, FILE_MASK
+from txfs.views.registry import Registry
 
 log = logging.getLogger(__name__)
 
@@ -23,25 +24,23 @@ _FLUSH_PATIENCE = 10.0
 
 
 class Announcer:
-    def __init__(self, volume: Volume, views: Views, shared: bool) -> None:
+    def __init__(self, registry: Registry, shared: bool) -> None:
         self.charade = Charade()
-        self._volume = volume
-        self._views = views
+        self._registry = registry
         self._shared = shared
-        self._news = News()
-        self._new_directories: list[int] = []
+        self._pending: dict[Family, News] = {}
         self._more = trio.Event()
         self._hurry = trio.Event()
         self._quiet = trio.Event()
         self._quiet.set()
 
-    def add(self, news: News) -> None:
+    def add(self, views: Family, news: News) -> None:
         if not news:
             return
-        if self._news:
-            self._news.add(news)
+        if views in self._pending:
+            self._pending[views].add(news)
         else:
-            self._news = news
+            self._pending[views] = news
         self._more.set()
         if self._quiet.is_set():
             self._quiet = trio.Event()
@@ -55,7 +54,9 @@ class Announcer:
         await self._more.wait()
         while True:
             try:
-                async with self.charade.running(self._views.path, self._views.device, self._shared):
+                async with self.charade.running(
+                    self._registry.path, self._registry.device, self._shared
+                ):
                     await self._announce_for_ever()
             except (OSError, trio.BrokenResourceError) as error:
                 log.warning("watchers may miss commits, since their helper has failed: %s", error)
@@ -66,19 +67,21 @@ class Announcer:
 
     async def _announce_for_ever(self) -> None:
         while True:
-            if not (self._news or self._new_directories):
+            if not self._pending:
                 self._quiet.set()
                 self._more = trio.Event()
                 await self._more.wait()
-            news, self._news = self._news, News()
+            pending, self._pending = self._pending, {}
             started = trio.current_time()
             watched = await self.charade.watched()
             pause = (trio.current_time() - started) / _SEARCH_SHARE
-            earlier, self._new_directories = self._new_directories, []
-            if watched is None or watched:
-                replay = Replay(self._volume, self._views, self.charade, news, watched)
-                self._new_directories = await replay.run(earlier)
-            if not (self._news or self._new_directories):
+            for views, news in pending.items():
+                base, files = views.plain.base & ~EPOCH_MASK, None
+                if watched is not None:
+                    files = {one & FILE_MASK for one in watched if one & ~FILE_MASK == base}
+                if not views.plain.ended and files != set():
+                    self.add(views, await Replay(views, self.charade, news, files).run())
+            if not self._pending:
                 self._quiet.set()
             with trio.move_on_after(min(max(pause, _LEAST_PAUSE), _LONGEST_PAUSE)):
                 await self._hurry.wait()

@@ -22,6 +22,7 @@ import trio
 from txfs.fs.inodes import Inode
 from txfs.views.inotify.news import Name, Named
 from txfs.views.nodes import FIRST_GHOST, GHOSTS
+from txfs.views.view import PlainView, View
 
 _SCRIPT = str(Path(__file__).with_name("herald.py"))
 
@@ -34,6 +35,7 @@ class Charade:
         self._password = os.urandom(16).hex()
         self._ghosts = itertools.count()
         self._names: Mapping[Name, Named | None] = {}
+        self._view: View | None = None
         self._cast: dict[int, int] = {}
         self._is_safe: Callable[[], bool] = lambda: True
         self.appearing: Named | None = None
@@ -82,6 +84,7 @@ class Charade:
 
     async def play(
         self,
+        view: PlainView,
         verb: str,
         paths: list[list[bytes]],
         names: Mapping[Name, Named | None],
@@ -92,6 +95,8 @@ class Charade:
 
         Pretending makes the kernel drop a name's real entry, so `is_safe` is asked just before.
         """
+        self._view = view
+        paths = [[*view.way, *path] for path in paths]
         self._names, self.appearing, self._is_safe = names, appearing, is_safe
         self._cast = dict(filter(None, [*names.values(), appearing]))
         try:
@@ -99,13 +104,13 @@ class Charade:
                 [verb, *([step.decode("latin-1") for step in path] for path in paths)]
             )
         finally:
-            self._names, self.appearing, self._cast = {}, None, {}
+            self._view, self._names, self.appearing, self._cast = None, {}, None, {}
 
     # The answers
 
-    def pretends(self, directory: int, name: bytes) -> bool:
+    def pretends(self, view: View, directory: int, name: bytes) -> bool:
         return name == self._password.encode() or (
-            (directory, name) in self._names and self._is_safe()
+            view is self._view and (directory, name) in self._names and self._is_safe()
         )
 
     def lookup(self, directory: int, name: bytes) -> Named | None:
@@ -113,8 +118,8 @@ class Charade:
             return self.ghost(stat.S_IFREG)
         return self._names[directory, name]
 
-    def is_cast(self, file: int) -> bool:
-        return file in self._cast
+    def is_cast(self, view: View, file: int) -> bool:
+        return view is self._view and file in self._cast
 
     def ghost_inode(self, file: int) -> Inode:
         return Inode(self._cast.get(file, stat.S_IFREG) | 0o700, os.geteuid(), os.getegid(), 1)

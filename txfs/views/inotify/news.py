@@ -22,10 +22,12 @@ class News:
         self.names: dict[Name, Named | None] = {}
         """What each changed name stood for before."""
         self.files: dict[int, int] = {}
+        self.new_directories: list[int] = []
+        """Announced already. A recursive watcher is watching them by now, and wants their names."""
         self.overflowed = False
 
     def __bool__(self) -> bool:
-        return bool(self.names or self.files or self.overflowed)
+        return bool(self.names or self.files or self.new_directories or self.overflowed)
 
     def name_changed(self, name: Name, before: Named | None) -> None:
         if self._has_room():
@@ -35,8 +37,12 @@ class News:
         if self._has_room():
             self.files[file] = self.files.get(file, 0) | how
 
+    def directory_appeared(self, directory: int) -> None:
+        self.new_directories.append(directory)
+
     def add(self, later: "News") -> None:
         self.overflowed |= later.overflowed
+        self.new_directories += later.new_directories
         for name, before in later.names.items():
             self.name_changed(name, before)
         for file, how in later.files.items():

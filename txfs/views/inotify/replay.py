@@ -19,10 +19,9 @@ import trio
 
 from txfs.errors import TxfsError
 from txfs.fs import directories, inodes, keys
-from txfs.fs.volume import Volume
+from txfs.views.family import Family
 from txfs.views.inotify.charade import Charade
 from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, MOST_CHANGES, Name, Named, News
-from txfs.views.registry import Views
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +35,9 @@ Way = list[tuple[Name, int | None]]
 
 class Replay:
     def __init__(
-        self, volume: Volume, views: Views, charade: Charade, news: News, watched: set[int] | None
+        self, views: Family, charade: Charade, news: News, watched: set[int] | None
     ) -> None:
-        self._latest = volume.latest
+        self._latest = views.plain.latest
         self._plain = views.plain
         self._points = views.mount_points
         self._charade = charade
@@ -49,11 +48,11 @@ class Replay:
         self._created: set[Name] = set()
         self._elsewhere: set[bytes] | None = None
         self._close_deadline = trio.current_time() + _CLOSE_PATIENCE
-        self._new_directories: list[int] = []
+        self._sequel = News()
 
-    async def run(self, new_before: list[int]) -> list[int]:
-        """Returns the new directories. A recursive watcher is watching those by the next batch."""
-        for directory in filter(self._watched.__contains__, new_before):
+    async def run(self) -> News:
+        """Returns what is left for the next batch."""
+        for directory in filter(self._watched.__contains__, self._news.new_directories):
             await self._note_contents(directory)
         files = self._news.files
         if self._news.overflowed:
@@ -76,7 +75,7 @@ class Replay:
             await _try(self._add(name))
         for file, how in files.items():
             await _try(self._change(file, how))
-        return self._new_directories
+        return self._sequel
 
     async def _note_contents(self, directory: int) -> None:
         with contextlib.suppress(TxfsError):
@@ -125,7 +124,7 @@ class Replay:
             # A directory has only one entry in the kernel, so no ghost can stand in for it.
             played = await self._play("mkdir", {name: None}, now)
             if now.file not in self._former:
-                self._new_directories.append(now.file)
+                self._sequel.directory_appeared(now.file)
         elif stat.S_ISREG(now.type):
             played = await self._play("create", {name: None}, self._charade.ghost(stat.S_IFREG))
         else:
@@ -136,7 +135,7 @@ class Replay:
     async def _change(self, file: int, how: int) -> bool:
         if file == keys.ROOT:
             wanted = file in self._watched and how & ATTRIBUTES
-            return bool(wanted) and await self._charade.play("touch", [[b"."]], {})
+            return bool(wanted) and await self._charade.play(self._plain, "touch", [[b"."]], {})
         names = list(directories.names_of(self._latest, file))
         heard = [name for name in names if name[0] in self._watched and name not in self._created]
         for name in heard or (names[:1] if file in self._watched else ()):
@@ -149,12 +148,14 @@ class Replay:
             return False
         path = [[*(step for (_, step), _ in way), name[1]]]
         if how & ATTRIBUTES:
-            await self._charade.play("touch", path, {})
+            await self._charade.play(self._plain, "touch", path, {})
         if how & MODIFIED and stat.S_ISREG(inode.mode):
             # Nobody could start a program while the herald had it open for writing.
             runnable = inode.mode & _RUNNABLE
             if (
-                not await self._charade.play("modify" if runnable else "rewrite", path, {})
+                not await self._charade.play(
+                    self._plain, "modify" if runnable else "rewrite", path, {}
+                )
                 or runnable
             ):
                 await self._play("create", {name: None}, self._charade.ghost(stat.S_IFREG))
@@ -209,12 +210,12 @@ class Replay:
             return all(self._may_hide(name, b"/".join(path)) for name, path in paths.items())
 
         played = is_safe() and await self._charade.play(
-            verb, list(paths.values()), script, appearing, is_safe
+            self._plain, verb, list(paths.values()), script, appearing, is_safe
         )
         for name, path in paths.items():
             # A process that is inside a hidden directory has no path until this.
             if (now := self._now(name)) and stat.S_ISDIR(now.type) and now.file in self._plain.held:
-                await self._charade.play("look", [path], {})
+                await self._charade.play(self._plain, "look", [path], {})
         return played
 
     async def _prepare_to_hide(self, name: Name) -> None:
