@@ -206,3 +206,24 @@ def test_a_strangers_look_leaves_a_run_its_mounts(make_mount):
         assert look.returncode and finish(run) == "kept\n"
     finally:
         execute("umount", mount.path / "vol")
+
+
+@pytest.mark.parametrize("within", ["", "--within d"])
+@pytest.mark.parametrize("ending", ["commit", "abort"])
+def test_a_commit_just_before_a_backup_starts_is_in_the_next_one(mount, tmp_path, within, ending):
+    def backup(root):
+        listed = f"tar -g {tmp_path}/list -C {root}/d -cf - . | tar -t"
+        return set(execute("sh", "-c", listed).stdout.split()) - {"./"}
+
+    (mount.path / "d").mkdir()
+    for name in "early", "late", "still":
+        (mount.path / "d" / name).write_text("old")
+    view = mount.path / ".txfs/tx" / mount.ctl(f"begin --read-only {within}")["name"]
+    (mount.path / "d/early").write_text("new")
+    assert backup(view) == {"./early", "./late", "./still"}
+    (mount.path / "d/late").write_text("new")
+    dated = (mount.path / "d/late").stat().st_ctime_ns
+    mount.ctl(f"{ending} {view.name}")
+    assert (mount.path / "d/late").stat().st_ctime_ns == dated
+    view = mount.path / ".txfs/tx" / mount.ctl("begin --read-only")["name"]
+    assert backup(view) == {"./early", "./late"}

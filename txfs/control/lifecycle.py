@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -18,10 +19,13 @@ from txfs.fs.volume import Volume
 from txfs.text import show
 from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.waiting import POLL_INTERVAL
+from txfs.views import unseen
 from txfs.views.family import Family
 from txfs.views.guard import Guard
 from txfs.views.nodes import CONTROL, FILE_MASK
 from txfs.views.recall import Recall
+
+log = logging.getLogger(__name__)
 
 Work = Callable[[Perform], Awaitable[None]]
 _ATTEMPTS = 10
@@ -62,10 +66,19 @@ class Lifecycle:
 
     async def abort(self, tx: Transaction, unlinked: bool = False) -> None:
         try:
+            await self._date_unseen(tx)
             await self._manager.abort(tx)
         finally:
             if tx.state is State.ENDED:
                 await self._views.retire(tx, unlinked)
+
+    async def _date_unseen(self, tx: Transaction) -> None:
+        if tx.kept and tx.state is State.ACTIVE:
+            try:
+                await unseen.date_anew(self._volume, self._views, tx)
+            except TxfsError as error:
+                # A backup must be possible on a full disk, of all things.
+                log.warning("an incremental backup may miss the last commits: %s", error)
 
     async def flush(self, session: Session, tx: Transaction) -> None:
         """Brings in what has been stored through mappings, which can mean waiting for locks."""
@@ -81,6 +94,7 @@ class Lifecycle:
                 errno.EINVAL, "set this xattr on .txfs or inside the transaction's view"
             )
         try:
+            await self._date_unseen(tx)
             await self._finalize(session, tx, self._manager.freeze, preparing=False)
             await self._recall.commit(tx, partial(self._views.retire, tx))
         except TxfsError:

@@ -29,7 +29,7 @@ class ListingHandlers(Handlers):
         view, file = self.registry.locate(inode)
         if file < CONTROL:
             view.check_open(False)
-            view.note_listing()
+            view.note_listing(ctx.pid)
         return self.register(Handle(view, file, caller_of(origin())))
 
     @handler

@@ -62,10 +62,9 @@ class Family:
             self._by_subject[subject] = self.registry.add(purpose, make)
         return self._by_subject[subject]
 
-    def last_listing(self, tx: Transaction) -> int:
-        """When a program in the transaction last began to list a directory, or 0."""
+    def last_program_start(self, tx: Transaction) -> int:
         view = self._by_subject.get(tx)
-        return view.listed_at if view else 0
+        return view.last_program_start if view else 0
 
     def flush(self, tx: Transaction) -> trio.Event | None:
         """Starts to write back the view's mapped pages, if it can have any."""

@@ -37,7 +37,9 @@ class View(ABC):
         """The view of the committed tree that this one belongs to."""
         self.way = way
         """The names that lead from the mount's root to this view's."""
-        self.listed_at = 0
+        self.last_program_start = 0
+        """When a process last listed its first directory here."""
+        self._lister = 0
         self.base = number << FILE_BITS
         self.ended = False
         self.held: dict[int, int] = {}
@@ -58,8 +60,9 @@ class View(ABC):
         """For a request that may have pages locked, and so must not wait for the notifier."""
         return self.write(operation, watch)
 
-    def note_listing(self) -> None:
-        self.listed_at = clock.now()
+    def note_listing(self, pid: int) -> None:
+        if pid != self._lister or not pid:
+            self._lister, self.last_program_start = pid, clock.now()
 
     def entries(self) -> Iterator[tuple[int, bytes]]:
         """Those that dropping the entry of an ended view's root can leave behind."""
