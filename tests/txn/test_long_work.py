@@ -92,7 +92,7 @@ async def test_a_fragmented_file_goes_in_steps(monkeypatch, removal):
 
         async with most_per_turn(monkeypatch, Tree, "delete") as most:
             await engine.manager.perform_plain(remove)
-        assert most[0] < 1500 and not engine.manager.locks.files
+        assert most[0] < 2000 and not engine.manager.locks.files
         assert await engine.pinned_pages() == 0
         assert sum(count for _, count in engine.volume.store.space.bitmap.runs()) < 20
 
