@@ -292,3 +292,12 @@ def test_a_request_that_is_taken_back_does_not_stop_the_daemon(make_mount, scrat
     wait_until(lambda: not (scratch / "paused").exists())
     time.sleep(0.1)
     wait_until(lambda: "poll" in place.read_text(), PROMPT)
+
+
+def test_status_names_the_new_file_that_is_waited_for(mount):
+    holder, waiter = mount.begin(), mount.begin()
+    (holder / "zz").touch()
+    assert mount.status(holder)["holds"] == ["zz"]
+    mount.start("sh", "-c", f"echo lock zz > {waiter}/.txfs/ctl")
+    wait_until(lambda: mount.status(waiter)["waiting_for"])
+    assert mount.status(waiter)["waiting_for"] == [{"transaction": holder.name, "path": "zz"}]

@@ -5,12 +5,14 @@ import errno
 import itertools
 import json
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import trio
 
 from txfs.changes.pacing import Pace
 from txfs.errors import ConflictError, TxfsError
+from txfs.fs import keys
 from txfs.fs.access import Caller
 from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
@@ -109,10 +111,7 @@ class Status:
         volume = self._volume
         for_programs = [one for one in self._arbiter.waiters if one.wanted.tx is tx]
         state = "prepared" if tx.prepared else "waiting" if waits or for_programs else "active"
-        written = (
-            file for file, holding in tx.locker.holdings.items() if holding.modes & EXCLUDING
-        )
-        held = (volume.path_of(tx, file) for file in itertools.islice(written, _MOST_PATHS))
+        held = (volume.path_of(tx, *one) for one in itertools.islice(_written(tx), _MOST_PATHS))
         return {
             "name": decode(tx.name),
             "state": "doomed" if tx.state is State.DOOMED else state,
@@ -125,7 +124,7 @@ class Status:
             "durability": tx.options.durability,
             "changed_files": len(tx.touched),
             "locked_files": len(tx.locker.holdings),
-            "holds": [decode(path) for path in held if path],
+            "holds": [decode(path) for path in dict.fromkeys(held) if path],
             "savepoints": [decode(name) for name in tx.savepoints],
             "doomed": failure(tx.doomed) if tx.doomed else None,
             "waiting_for": [
@@ -162,6 +161,15 @@ class Status:
             "lock": waiter.blockers[0].kind,
             "holders": [_party(lock, uid) for lock in _distinct(waiter.blockers)],
         }
+
+
+def _written(tx: Transaction) -> Iterator[tuple[int, bytes | None]]:
+    """The files that others have to wait for. A directory stands for the names changed in it."""
+    for file, holding in tx.locker.holdings.items():
+        if holding.modes & EXCLUDING:
+            entries = tx.changes().tree.scan(*keys.kind_range(file, keys.ENTRY))
+            names = [keys.entry_name(key) for key, _ in itertools.islice(entries, _MOST_PATHS)]
+            yield from ((file, name) for name in names) if names else [(file, None)]
 
 
 def _party(lock: AdvisoryLock, uid: int) -> Reply:
