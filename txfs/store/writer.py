@@ -129,11 +129,16 @@ class Writer:
         async with self._forcing:
             await self._force(snapshot, None)
 
-    async def relocate(self, rewrite: Steps[Relocation]) -> None:
-        """Forces a relocation, which is worked out between commits. For use `between_forces`."""
-        await self._force(None, rewrite)
+    async def force_after(self, change: Steps[Relocation | None]) -> None:
+        """Forces a change that is not logged, and is made between commits.
 
-    async def _force(self, snapshot: NewSnapshot | None, rewrite: Steps[Relocation] | None) -> None:
+        For use `between_forces`.
+        """
+        await self._force(None, change)
+
+    async def _force(
+        self, snapshot: NewSnapshot | None, rewrite: Steps[Relocation | None] | None
+    ) -> None:
         store = self.store
         await self._catch_up()
         with trio.CancelScope() as whole:
@@ -191,11 +196,11 @@ class Writer:
         """Pages that steady work frees and takes again stay: the host would only be asked twice."""
         store = self.store
         while store.writable:
-            number = store.tree.number
+            number = store.number
             await trio.sleep(GIVE_BACK_PERIOD)
             with suppress(TxfsError):  # The store has failed, and has logged why.
                 await self._catch_up()
-                if store.tree.number == number and store.space.limbo_pages > _IDLE_LIMBO_PAGES:
+                if store.number == number and store.space.limbo_pages > _IDLE_LIMBO_PAGES:
                     await self.force()
             await self.give_back(store.space.pool.idle_pages())
 

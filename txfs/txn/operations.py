@@ -41,7 +41,7 @@ class Operations:
         doom: Callable[[Transaction, TxfsError], None],
     ) -> None:
         self._writer = writer
-        self._store = writer.store
+        self._store = committer.store
         self._meaning = meaning
         self._locks = locks
         self._limits = limits
@@ -132,6 +132,8 @@ class Operations:
         self, tx: Transaction, error: Exception, clean: bool, reclaimed: bool
     ) -> Exception:
         """Returns an error after which the operation can run again. Raises all others."""
+        if not clean:
+            tx.note_half_done()
         if isinstance(error, TxfsError):
             if error.errno == errno.ENOSPC and clean and not reclaimed:
                 return error

@@ -228,7 +228,7 @@ class _Step:
         for snapshot in store.snapshots:
             if root := await in_turns(rewriter.rewrite(snapshot.tree)):
                 snapshots[snapshot] = root
-        await self._writer.relocate(self._relocation(rewriter, snapshots, misplaced))
+        await self._writer.force_after(self._relocation(rewriter, snapshots, misplaced))
 
     def _relocation(
         self, rewriter: Rewriter, snapshots: dict[Snapshot, Node], misplaced: set[Pointer]
