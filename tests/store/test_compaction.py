@@ -285,7 +285,7 @@ def test_the_windows_of_a_survey_hold_every_page_once(pages):
     while low != END:
         window = at_once(survey(store.tree, [store.snapshots[0].tree], low, pages))
         found = numbers(itertools.chain(*window.present)), numbers(window.older)
-        assert len(found[0] + found[1]) <= 2 * pages
+        assert len(found[0] + found[1]) <= pages
         low, present, older = window.high, present + found[0], older + found[1]
     assert present == numbers(extents(store.tree, 1))
     assert sorted(older) == sorted({*numbers(extents(old, 1) + extents(old, 2))} - {*present})

@@ -13,7 +13,7 @@ from tools.crashsim.life import reopened
 from txfs.errors import DamageError, TxfsError
 from txfs.store import pagetable
 from txfs.store.disk import HostDisk
-from txfs.store.layout import PAGE, PAGE_FILE, SAFE_FILE, Extent, file_key
+from txfs.store.layout import EXTENT, PAGE, PAGE_FILE, SAFE_FILE, Extent, file_key
 from txfs.store.node import Node
 from txfs.store.pagefile import PageFile
 from txfs.store.records import Prepare
@@ -330,3 +330,45 @@ def test_the_debt_covers_the_force_of_leaves_that_have_split():
     debt = store.budget.debt
     store.force()
     assert 400 < sum(count for _, count in store.space.bitmap.runs()) <= debt < 440
+    assert all(value[0] == EXTENT for _, value in pagetable.entries(store.tree, 1))
+
+
+def test_the_budget_covers_a_long_catalog_and_counts_promises_as_used():
+    store = new_store()
+    before, draft = store.usage()[0], store.draft()
+    for number in range(60):
+        draft.prepare(Prepare(b"%0255d" % number, store.write_blob(b"state"), [], 10, 0))
+    store.commit(draft)
+    assert store.usage()[0] - before >= 60 * (2 + 10) * PAGE
+    expected = store.budget.catalog_pages()
+    store.force()
+    places = store.root.catalog, *store.space.bitmap.places.values()
+    assert 10 < sum(count for place in places for _, count in place.runs) <= expected
+
+
+def test_the_caches_stay_within_their_size():
+    store = new_store(cache_size=256 << 10)
+    put(store, range(10, 1500))
+    fill(store, 1, 1)
+    fill(store, 2, 40)
+    store.force()
+    pages_of(store.tree, 1)
+    for page in range(0, 40, 2):
+        pagetable.read(store.tree, 2, page * PAGE, 2 * PAGE)
+    before = store.disk.bytes_read
+    pages_of(store.tree, 1)
+    assert store.disk.bytes_read == before
+    for _ in range(2):
+        before = store.disk.bytes_read
+        assert len([*store.tree.scan(b"", b"\xff")]) > 1490
+    assert store.disk.bytes_read > before
+
+
+def test_a_little_in_limbo_makes_a_force_due_but_stops_no_commit():
+    store = new_store()
+    store.space.retire(store.budget.allocate(2048))
+    assert not store.wants_force
+    store.space.retire(store.budget.allocate(1))
+    assert store.wants_force and not store.crowded
+    store.space.retire(store.budget.allocate(3 * 2048))
+    assert store.crowded
