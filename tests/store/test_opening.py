@@ -5,6 +5,7 @@ import errno
 import stat
 
 import pytest
+from msgspec.structs import replace
 
 from tests.store.support import commit, new_store, problems, read
 from tools.crashsim.disk import SimulatedDisk
@@ -57,7 +58,7 @@ def test_a_newer_format(tmp_path, slots):
     with open(tmp_path / PAGE_FILE, "r+b") as pages:
         for slot in slots:
             pages.seek(slot * PAGE)
-            pages.write(pack_root(root, FORMAT_VERSION + 1))
+            pages.write(pack_root(replace(root, format=FORMAT_VERSION + 1)))
     assert_refused(tmp_path, errno.ENOTSUP, f"format version {FORMAT_VERSION + 1}.*upgrade txfs")
 
 

@@ -185,7 +185,7 @@ async def test_what_each_state_refuses():
                 with refuses(errno.ESTALE, "has ended"):
                     await ending(tx)
         tx = engine.begin()
-        engine.volume.store.failure = TxfsError(errno.EIO, "the store has failed")
+        engine.volume.store.fail(OSError(errno.EIO, "the disk has failed"))
         with refuses(errno.EIO, "the store has failed"):
             await engine.write(tx, b"f", 0, b"x")
 

@@ -57,6 +57,15 @@ def check(store: Store, progress: Progress = no_progress) -> Report:
         files = _files_that_differ(tree, newer)
         _check_files(report, tree, files, findings.damaged[snapshot.name], prefix)
         newer = tree
+    for branch in store.branches.values():
+        prefix = b".txfs/branches/%s/" % branch.name
+        try:
+            tree = branch.tree
+        except TxfsError:
+            report.damaged_files.append(decode(prefix))
+            continue
+        files = _files_that_differ(tree, store.tree)
+        _check_files(report, tree, files, findings.damaged_in_branches[branch.name], prefix)
     for record in store.prepared.values():
         if not _prepared_is_whole(store, record):
             report.problems.append(f"the prepared transaction {show(record.name)} is damaged")

@@ -17,7 +17,8 @@ from txfs.store.layout import EXTENT_PAGES, PAGE, decode, encode
 from txfs.store.records import MAX_FILES, Key, Page
 
 MAGIC = b"txfsdump"
-DUMP_VERSION = 1
+DUMP_VERSION = 2
+"""Version 1 has the same records. Its readers would drop the ACLs in inodes without a word."""
 MAX_FRAME = 4 << 20
 MAX_FRAME_RECORDS = 1024
 # A store that loads a dump must have numbers left for new files.
@@ -96,7 +97,7 @@ def read_frames(stream: BinaryIO) -> Iterator[tuple[list[Record], int]]:
         what = "is not a txfs dump" if start else "is empty"
         raise TxfsError(errno.EINVAL, f"the input {what}; give it what `txfs dump` wrote")
     _, checksum = _START.unpack(start)
-    if checksum != DUMP_VERSION:
+    if not 1 <= checksum <= DUMP_VERSION:
         raise TxfsError(
             errno.ENOTSUP,
             f"the dump has format version {checksum}, and this txfs reads up to {DUMP_VERSION}; "

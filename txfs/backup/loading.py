@@ -112,18 +112,21 @@ def _check_base(store: Store, header: Header) -> None:
             f"the store has the snapshot {show(header.name)} already; go on with the next dump",
         )
     if not header.base:
-        if store.snapshots or any(store.tree.scan(keys.key(keys.ROOT, keys.ENTRY), b"\xff")):
+        if store.snapshots.with_bases or any(
+            store.tree.scan(keys.key(keys.ROOT, keys.ENTRY), b"\xff")
+        ):
             raise TxfsError(
                 errno.ENOTEMPTY,
-                "a full dump needs a new or empty store, and this one has files or snapshots; "
-                "name a new path",
+                "a full dump needs a new or empty store, and this one has files, snapshots or "
+                "branches; name a new path",
             )
         return
     name, identity = header.base
     base = next((one for one in store.snapshots if one.identity == identity), None)
     if not base:
         raise _missing_base(name)
-    if next(differences(store.snapshot_tree(base), store.tree), None):
+    # What is under file 0 is the store's own, and never in a dump.
+    if any(key_file(key) for key, _, _ in differences(store.snapshot_tree(base), store.tree)):
         raise TxfsError(
             errno.ESTALE,
             f"the store has changed since its snapshot {show(name)}, on which the dump builds; "

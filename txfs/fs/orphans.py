@@ -1,32 +1,48 @@
-"""Files that have lost their last name. They are purged once nobody has them open."""
+"""What nothing leads to any more, and is removed in the background.
+
+Files that have lost their last name are purged once nobody has them open. The records of what was
+merged from a branch go after the branch, so that no crash leaves a branch without them.
+"""
 
 import errno
+import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 import trio
 
 from txfs.errors import TxfsError
 from txfs.fs import keys
+from txfs.store.records import MAX_KEY
+from txfs.store.store import Store
 from txfs.store.writer import Writer
 
 log = logging.getLogger(__name__)
 
+MERGED = 7
+_IDENTITY_BYTES = 16
 _DELAY = 0.05
 _BATCH = 128
 _MOST_ITEMS = 256
 
 
 class Orphans:
-    def __init__(self, writer: Writer) -> None:
+    def __init__(self, writer: Writer, store: Store) -> None:
         self._writer = writer
-        self._store = writer.store
+        self._store = store
         self.in_use: Callable[[int], bool] = lambda _: False
         """Whether anything outside the transactions can still reach a file without a name."""
-        stored = self._store.tree.scan(*keys.kind_range(0, keys.ORPHAN))
-        self._all = {int.from_bytes(keys.rest_of(key)) for key, _ in stored}
-        self._due = set(self._all)
+        self._all: set[int] = set()
+        self._due: set[int] = set()
         self._wake = trio.Event()
+        self._knows_stored = False
+
+    def _find_stored(self) -> None:
+        """Not before they are needed, so that a damaged branch keeps nothing from mounting."""
+        if not self._knows_stored and self._store.writable:
+            self._knows_stored = True
+            for key, _ in self._store.tree.scan(*keys.kind_range(0, keys.ORPHAN)):
+                self.add(int.from_bytes(keys.rest_of(key)))
 
     def add(self, file: int) -> None:
         self._all.add(file)
@@ -51,8 +67,11 @@ class Orphans:
     async def reclaim(self) -> None:
         """Purges the orphans that nobody uses. It needs no locks, since nothing leads to them."""
         size = _BATCH
-        while self._due and not (self._store.failure or self._store.options.read_only):
+        self._find_stored()
+        while self._due:
             await self._writer.wait_ready()
+            if not self._store.writable:
+                return
             batch = [self._due.pop() for _ in range(min(size, len(self._due)))]
             unused = [file for file in batch if not self.in_use(file)]
             try:
@@ -84,3 +103,22 @@ class Orphans:
             self._writer.committed()
         self._all -= set(files).difference(left)
         self._due.update(left)
+
+
+async def drop_records_of_deleted_branches(writer: Writer, live: Container[bytes]) -> None:
+    """`live` has the identities of the others. It needs no locks, since nothing reads them."""
+    store, (low, end) = writer.store, keys.kind_range(0, MERGED)
+    while first := next(store.tree.scan(low, end), None):
+        identity = keys.rest_of(first[0])[:_IDENTITY_BYTES]
+        low = keys.key(0, MERGED, identity)
+        beyond = low.ljust(MAX_KEY + 1, b"\xff")
+        if identity in live:
+            low = beyond
+        else:
+            await writer.wait_ready()
+            draft = store.draft()
+            for key, _ in itertools.islice(store.tree.scan(low, beyond), _MOST_ITEMS):
+                draft.delete(key)
+            store.commit(draft, shrinks=True)
+            writer.committed()
+        await trio.lowlevel.checkpoint()

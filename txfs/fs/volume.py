@@ -1,10 +1,12 @@
 """A running filesystem: a store, its writer and its transactions, without any mount."""
 
+import errno
+import logging
 import os
 import stat
 import time
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager, suppress
 
 import trio
 
@@ -13,45 +15,70 @@ from txfs.fs import keys, subtree
 from txfs.fs.access import Caller
 from txfs.fs.inodes import Inode
 from txfs.fs.install import install
-from txfs.fs.orphans import Orphans
+from txfs.fs.orphans import Orphans, drop_records_of_deleted_branches
 from txfs.fs.paths import Paths
 from txfs.fs.times import Observed
+from txfs.store.branches import Branch, NewBranch, Own
 from txfs.store.draft import Draft
 from txfs.store.layout import encode
-from txfs.store.store import NewSnapshot, Store
+from txfs.store.steps import Steps, in_turns
+from txfs.store.store import BranchStore, NewSnapshot, Store
 from txfs.store.writer import RunBlocking, Writer
+from txfs.text import show
 from txfs.txn.kept import Pin
 from txfs.txn.locker import Request
 from txfs.txn.manager import Manager
 from txfs.txn.transaction import Transaction
 from txfs.txn.waiting import WaitLimits
 
+log = logging.getLogger(__name__)
+
 _DEFAULT_LIMITS = WaitLimits()
 
 
 class Volume:
+    """The mount's tree, or a branch's. All share the writer, the space and the users' limits.
+
+    The methods for snapshots and branches mean the same on any of them.
+    """
+
     def __init__(
         self,
         store: Store,
         limits: WaitLimits = _DEFAULT_LIMITS,
         versions: bool = True,
         run_blocking: RunBlocking | None = None,
+        mount: "Volume | None" = None,
     ) -> None:
-        if not store.tree.number and not store.options.read_only:
+        if not store.number and not store.options.read_only:
             _make_root(store)
         self.store = store
+        self.branch = store.branch
+        self.mount: Volume = mount or self
         self.latest = Observed(store)
-        self.writer = Writer(store, run_blocking)
-        self.manager = Manager(self.writer, self, limits, versions)
-        self.orphans = Orphans(self.writer)
+        self.writer: Writer = mount.writer if mount else Writer(store, run_blocking)
+        self.manager: Manager = Manager(
+            self.writer, store, self, limits, versions, mount.manager if mount else None
+        )
+        self.orphans = Orphans(self.writer, store)
+        self._branches: dict[bytes, Volume] = mount._branches if mount else {}
+        self._identities: set[bytes] = mount._identities if mount else set()
+        """Of the branches, and of those whose deletion a crash could still undo."""
+        self._nursery: trio.Nursery | None = None
+        self._background = trio.CancelScope()
+        for branch in () if mount else store.branches.values():
+            self._open_branch(branch)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator["Volume"]:
         """Runs the background work. Closing the store is left to whoever opened it."""
         failure = None
         async with trio.open_nursery() as nursery:
-            for task in (self.writer.run, self.manager.run, self.orphans.run):
-                nursery.start_soon(task)
+            self._nursery = nursery
+            nursery.start_soon(self.writer.run)
+            nursery.start_soon(self._drop_stale_records)
+            for volume in (self, *self._branches.values()):
+                nursery.start_soon(volume._run_background)
             try:
                 yield self
             except Exception as error:
@@ -59,6 +86,13 @@ class Volume:
             nursery.cancel_scope.cancel()
         if failure:
             raise failure
+
+    async def _run_background(self) -> None:
+        with trio.CancelScope() as self._background:
+            async with trio.open_nursery() as nursery:
+                if not (self.branch and self.branch.deleted):
+                    nursery.start_soon(self.manager.run)
+                    nursery.start_soon(self.orphans.run)
 
     # What the transaction manager needs to know
 
@@ -83,16 +117,114 @@ class Volume:
         return await subtree.pin(tx, path)
 
     async def reclaim(self) -> None:
-        await self.orphans.reclaim()
+        for volume in [self.mount, *self._branches.values()]:
+            with suppress(TxfsError):  # Its own background task logs why.
+                await volume.orphans.reclaim()
 
     # Snapshots
 
     async def create_snapshot(self, name: bytes) -> None:
-        await self.reclaim()
+        await self.mount.orphans.reclaim()
         await self.writer.force(NewSnapshot(name, os.urandom(16), time.time_ns()))
 
     async def delete_snapshot(self, name: bytes) -> None:
         await self.writer.delete_snapshot(self.store.snapshot(name))
+
+    # Branches
+
+    @property
+    def branches(self) -> Mapping[bytes, "Volume"]:
+        """By name, oldest first."""
+        return self._branches
+
+    def branch_named(self, name: bytes) -> "Volume":
+        if name not in self._branches:
+            raise TxfsError(
+                errno.ENOENT, f"there is no branch {show(name)}; `txfs branch list` shows them"
+            )
+        return self._branches[name]
+
+    def check_new_branch(self, name: bytes, uid: int) -> None:
+        if not keys.is_file_name(name):
+            raise TxfsError(
+                errno.EINVAL,
+                f"{show(name)} cannot name a branch; choose a name that a file could have",
+            )
+        self.store.check_writable()
+        self.store.branches.check_new(name)
+        if not self.manager.shares.branches.allows(uid):
+            raise self.manager.shares.branches.refusal(uid)
+
+    async def create_branch(self, name: bytes, uid: int, snapshot: bytes | None = None) -> "Volume":
+        """Forks the mount's present version, or a snapshot. The branch is durable on return."""
+        store = self.mount.store
+
+        def decide() -> NewBranch:
+            self.mount.check_new_branch(name, uid)
+            store.budget.admit_branch(urgent=False)
+            origin = None if snapshot is None else store.snapshot(snapshot)
+            return NewBranch(name, os.urandom(16), uid, time.time_ns(), origin)
+
+        await self.mount.orphans.reclaim()
+        return await self.mount._fork(decide)
+
+    async def _fork(self, decide: Callable[[], NewBranch]) -> "Volume":
+        """`decide` is called in the very moment of the fork."""
+        names = []
+
+        def ask() -> Steps[None]:
+            self.store.branches.ask_for(new := decide())
+            names.append(new.name)
+            yield from ()
+
+        async with self.writer.between_forces():
+            with trio.CancelScope(shield=True):  # A branch must not be left without its volume.
+                await self.writer.force_after(ask())
+            return self._open_branch(self.store.branches[names[0]])
+
+    def _open_branch(self, branch: Branch) -> "Volume":
+        store, manager = BranchStore(self.store, branch), self.manager
+        volume = Volume(store, manager.limits, manager.locks.versions, mount=self)
+        self._branches[branch.name] = volume
+        self._identities.add(branch.identity)
+        manager.shares.branches.count(branch.uid, 1)
+        if self._nursery:
+            self._nursery.start_soon(volume._run_background)
+        return volume
+
+    async def delete_branch(self, name: bytes) -> None:
+        """Its open transactions are doomed. What is kept of its versions stays readable."""
+        volume, store = self.branch_named(name), self.mount.store
+        branch = store.branches[name]
+
+        def delete(own: Own) -> Steps[None]:
+            yield from store.branches.delete(branch, own, store.tree)
+            del self._branches[name]
+            self.manager.shares.branches.count(branch.uid, -1)
+            volume._background.cancel()
+            volume.manager.doom_all(branch.gone())
+
+        async with self.writer.between_forces():
+            store.check_writable()
+            with branch.closing():
+                own = await in_turns(store.branches.own(branch, branch.number + 1))
+                await self.writer.force_after(delete(own))
+        self._identities.remove(branch.identity)
+        await self._drop_stale_records()
+
+    async def _drop_stale_records(self) -> None:
+        """If this fails, they go with the next branch, or at the next mount."""
+        try:
+            if self.mount.store.writable:
+                await drop_records_of_deleted_branches(self.writer, self._identities)
+        except TxfsError as error:
+            log.warning("cannot remove the records of a deleted branch: %s", error)
+
+    async def branch_bytes(self, name: bytes) -> int:
+        """What deleting this branch would free."""
+        self.branch_named(name)
+        store = self.mount.store
+        return await in_turns(store.branches.bytes_held(store.branches[name], store.tree))
 
 
 def _make_root(store: Store) -> None:

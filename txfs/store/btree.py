@@ -44,9 +44,9 @@ class Tree:
         self._inherited_debt = 0
         self.root = root or self._new(0, [], [])
 
-    def fork(self) -> "Tree":
-        """The next version. This one must not be changed afterwards."""
-        return Tree(self.nodes, self.root, self.number + 1, self.max_weight)
+    def fork(self, number: int = 0) -> "Tree":
+        """The next version, by default with the next number. This one must not change any more."""
+        return Tree(self.nodes, self.root, number or self.number + 1, self.max_weight)
 
     def move_to(self, root: Node) -> None:
         """The same version is held by other nodes now."""

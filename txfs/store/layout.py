@@ -1,7 +1,8 @@
 """The units of the on-disk format. docs/internals/formats.md describes the whole.
 
-Every commit has a number, one above the last. Pages and tree nodes carry the number of the commit
-that made them, `born`, which tells who can still see them and what a dump must hold.
+Every commit has a number, one above the last commit to any tree. Pages and tree nodes carry the
+number of the commit that made them, `born`, which tells who can still see them and what a dump must
+hold.
 """
 
 import struct
@@ -13,7 +14,7 @@ from xxhash import xxh3_64_digest
 from txfs.errors import DamageError
 from txfs.store.runs import Run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PAGE = 4096
 PAGE_FILE = "pages"
 HOST = 0

@@ -59,7 +59,7 @@ class LongDraft(Draft):
     """Any change may replace `tree`, so no scan of it may be under way."""
 
     def __init__(self, store: Store) -> None:
-        super().__init__(store.tree.fork())
+        super().__init__(store.draft().tree)
         self._store = store
         self._private = RunSet()
         self._changes = 0
@@ -126,8 +126,7 @@ class LongDraft(Draft):
 
     def _sort_out_replaced(self) -> None:
         """What the draft itself had written is free at once. The rest waits for the commit."""
-        snapshots, number = self._store.snapshots, self.tree.number
-        newest_snapshot = snapshots[-1].number if snapshots else -1
+        newest_snapshot, number = self._store.snapshots.newest_number, self.tree.number
         for extent in self.dropped:
             if extent.born == number:
                 self._free(extent.run())

@@ -8,8 +8,9 @@ from txfs.store.layout import CHECKSUM_BYTES, DATA_PREFIX, EXTENT_PAGES, MAX_PAG
 from txfs.store.runs import Run
 
 MAX_FILES = 1 << 40
+MAX_KEY = 300
 File = Annotated[int, msgspec.Meta(ge=0, lt=MAX_FILES)]
-Key = Annotated[bytes, msgspec.Meta(min_length=DATA_PREFIX, max_length=300)]
+Key = Annotated[bytes, msgspec.Meta(min_length=DATA_PREFIX, max_length=MAX_KEY)]
 Physical = Annotated[int, msgspec.Meta(ge=0, lt=1 << 40)]
 Page = Annotated[int, msgspec.Meta(ge=0, le=MAX_PAGES)]
 InPage = Annotated[bytes, msgspec.Meta(max_length=PAGE)]
@@ -96,6 +97,8 @@ class Segment(msgspec.Struct, array_like=True):
     next_file: File
     records: list[Record]
     spilled: Pointer | None = None
+    branch: bytes | None = None
+    """The identity of the branch that it changes, or None for the mount's tree."""
 
 
 SEGMENTS = msgspec.msgpack.Decoder(list[Segment])

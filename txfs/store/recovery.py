@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
-from txfs.store.layout import PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
-from txfs.store.records import RECORDS, SEGMENTS, Segment
+from txfs.store.layout import FORMAT_VERSION, PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
+from txfs.store.records import RECORDS, SEGMENTS, Record, Segment
 from txfs.store.root import Root, not_a_store, pack_root, read_roots
 from txfs.store.safe import Safe
-from txfs.store.store import DEFAULT_SAFE_SIZE, Store, StoreOptions
+from txfs.store.store import DEFAULT_SAFE_SIZE, BranchStore, Store, StoreOptions
 
 _UNFINISHED = PAGE_FILE + ".new"
 FIRST_FILE = 2
@@ -62,7 +62,7 @@ def _check_max_size(options: StoreOptions, safe_size: int) -> None:
 def _create(disk: Disk, safe_size: int) -> None:
     """The page file gets its name last. Until then its other name marks the files as ours."""
     salt = int.from_bytes(os.urandom(8))
-    root = Root(os.urandom(16), salt, 0, 0, FIRST_FILE, safe_size, 0, None, None)
+    root = Root(os.urandom(16), salt, 0, 0, FIRST_FILE, safe_size, 0, None, None, FORMAT_VERSION)
     disk.create(_UNFINISHED)
     disk.sync_directory()
     disk.create(SAFE_FILE)
@@ -121,20 +121,33 @@ def _replay(store: Store) -> None:
                 _apply(store, segment)
     if more_were_lost:
         raise DamageError(
-            f"the safe is unreadable after commit {store.tree.number}, and later commits follow"
+            f"the safe is unreadable after commit {store.number}, and later commits follow"
         )
 
 
 def _apply(store: Store, segment: Segment) -> None:
-    if segment.number != store.tree.number + 1:
-        raise DamageError(f"the safe lacks commit {store.tree.number + 1}")
+    if segment.number != store.number + 1:
+        raise DamageError(f"the safe lacks commit {store.number + 1}")
     records = segment.records
     if segment.spilled:
         store.space.pool.claim(segment.spilled.runs)
         store.space.retire(segment.spilled.runs)
         records = decode(RECORDS, store.pages.read_blob(segment.spilled), "a commit segment")
+    if segment.branch is None:
+        _commit_again(store, records)
+    elif branch := store.branches.with_identity(segment.branch):
+        _commit_again(BranchStore(store, branch), records)
+    elif store.accounted:
+        raise DamageError(f"commit {segment.number} is to a branch that the catalog lacks")
+    else:
+        store.pass_over_commit()
+    store.skip_files_below(segment.next_file)
+
+
+def _commit_again(store: Store, records: list[Record]) -> None:
     draft = store.draft()
     for record in records:
         draft.replay(record)
+    if store.branch and (draft.prepared or draft.resolved):
+        raise DamageError("the safe has a prepared transaction in a branch")
     store.replayed(draft)
-    store.skip_files_below(segment.next_file)

@@ -35,6 +35,8 @@ _CHECKSUM = struct.Struct("<Q")
 class Snapshot(msgspec.Struct, array_like=True, eq=False):
     """A kept root. `identity` survives dump and load, and tells a dump's base from a namesake.
 
+    One without a name is the base of the branch with the same identity.
+
     An open store has one object for each snapshot. Only its `tree` changes, when pages are moved.
     """
 
@@ -45,10 +47,20 @@ class Snapshot(msgspec.Struct, array_like=True, eq=False):
     tree: Pointer
 
 
+class StoredBranch(msgspec.Struct, array_like=True):
+    name: bytes
+    identity: bytes
+    uid: int
+    created_ns: int
+    number: int
+    tree: Pointer
+
+
 class Catalog(msgspec.Struct, array_like=True):
     bitmap: dict[int, Pointer]
     snapshots: list[Snapshot]
     prepared: list[Prepare]
+    branches: list[StoredBranch] = []
 
 
 class Root(msgspec.Struct, array_like=True, frozen=True):
@@ -61,15 +73,19 @@ class Root(msgspec.Struct, array_like=True, frozen=True):
     safe_tail: int
     tree: Pointer | None
     catalog: Pointer | None
+    format: int = 1
+    mirror: list[object] | None = None
+    cluster: list[object] | None = None
+    """The format has room for these two. This txfs only refuses a store that has either."""
 
 
 CATALOG = msgspec.msgpack.Decoder(Catalog)
 _ROOT = msgspec.msgpack.Decoder(Root)
 
 
-def pack_root(root: Root, version: int = FORMAT_VERSION) -> bytes:
+def pack_root(root: Root) -> bytes:
     payload = encode(root)
-    framed = _FRAME.pack(MAGIC, version, len(payload)) + payload
+    framed = _FRAME.pack(MAGIC, root.format, len(payload)) + payload
     if len(framed) + _CHECKSUM.size > PAGE:
         raise TxfsError(errno.ENOSPC, "the store is too fragmented to hold its catalog")
     return (framed + _CHECKSUM.pack(xxh3_64_intdigest(framed))).ljust(PAGE, b"\0")
@@ -82,6 +98,11 @@ def write_root(pages: PageFile, slot: int, root: Root) -> None:
 
 def with_generation(root: Root, generation: int) -> Root:
     return msgspec.structs.replace(root, generation=generation)
+
+
+def upgraded(root: Root) -> Root:
+    """Format 2 only adds to format 1, so nothing but the roots has to be written."""
+    return msgspec.structs.replace(root, format=FORMAT_VERSION)
 
 
 def read_roots(disk: Disk) -> list[Root | None]:
@@ -116,7 +137,14 @@ def _unpack(disk: Disk, slot: bytes) -> Root | None:
             f"the store {disk.label} has format version {version}, and this txfs reads up to "
             f"{FORMAT_VERSION}; upgrade txfs",
         )
-    return decode(_ROOT, slot[_FRAME.size : end], "a root")
+    root = decode(_ROOT, slot[_FRAME.size : end], "a root")
+    if root.mirror is not None or root.cluster is not None:
+        what = "is shared by several hosts" if root.mirror is None else "has a mirror"
+        raise TxfsError(
+            errno.ENOTSUP,
+            f"the store {disk.label} {what}, which this txfs cannot handle; upgrade txfs",
+        )
+    return root
 
 
 def not_a_store(disk: Disk) -> TxfsError:

@@ -19,10 +19,12 @@ from xxhash import xxh3_64_intdigest
 
 from txfs.errors import DamageError
 from txfs.store.disk import Disk
-from txfs.store.layout import FORMAT_VERSION, HOST, PAGE, SAFE_FILE, array_header, pages_for
+from txfs.store.layout import HOST, PAGE, SAFE_FILE, array_header, pages_for
 
 MIN_SAFE_SIZE = 16 * PAGE
 _MAGIC = b"txfssafe"
+_HEADER_VERSION = 1
+"""Of the first page alone. It is the roots that give the store's format."""
 _IDENTITY = struct.Struct("<8sII16s")
 _CHECKSUM = struct.Struct("<Q")
 _BATCH = struct.Struct("<QI")
@@ -67,7 +69,7 @@ class Safe:
         self._disk.resize(SAFE_FILE, PAGE + self.size)
 
     def _identity(self) -> bytes:
-        fields = _IDENTITY.pack(_MAGIC, FORMAT_VERSION, HOST, self._store_id)
+        fields = _IDENTITY.pack(_MAGIC, _HEADER_VERSION, HOST, self._store_id)
         return fields + _CHECKSUM.pack(xxh3_64_intdigest(fields))
 
     def write_identity(self) -> None:

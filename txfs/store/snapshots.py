@@ -3,15 +3,16 @@
 A page belongs to every version from the commit that made it to the commit that dropped it. So a
 snapshot is the only holder of its pages that were born after the snapshot before it and are gone
 from the version after it. No node is older than anything below it, so both walks stop at whatever
-did not change.
+did not change. The bases of branches are snapshots in all of this, but have no names.
 """
 
 import errno
+from bisect import insort
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
-from txfs.errors import TxfsError
+from txfs.errors import DamageError, TxfsError
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE, Pointer
 from txfs.store.node import Node, Nodes
@@ -25,25 +26,32 @@ MAX_SNAPSHOTS = 4096
 
 
 class Snapshots(Sequence[Snapshot]):
-    """Oldest first. A change to the list is durable with the next force."""
+    """Those with names, oldest first. A change to the list is durable with the next force."""
 
     def __init__(self, nodes: Nodes, space: Space) -> None:
         self._nodes = nodes
         self._space = space
+        self._named: list[Snapshot] = []
         self._all: list[Snapshot] = []
+        self._bases: dict[bytes, Snapshot] = {}
+        self._readers_end = 0
         self._open: WeakValueDictionary[Snapshot, Tree] = WeakValueDictionary()
 
     def __getitem__(self, index: Any) -> Any:
-        return self._all[index]
+        return self._named[index]
 
     def __iter__(self) -> Iterator[Snapshot]:
-        return iter(self._all)
+        return iter(self._named)
 
     def __len__(self) -> int:
-        return len(self._all)
+        return len(self._named)
 
     def copy(self) -> list[Snapshot]:
-        return self._all.copy()
+        return self._named.copy()
+
+    @property
+    def with_bases(self) -> Sequence[Snapshot]:
+        return self._all
 
     @property
     def newest_number(self) -> int:
@@ -51,10 +59,19 @@ class Snapshots(Sequence[Snapshot]):
         return self._all[-1].number if self._all else -1
 
     def named(self, name: bytes) -> Snapshot:
-        for snapshot in self._all:
+        for snapshot in self._named:
             if snapshot.name == name:
                 return snapshot
         raise _missing(name)
+
+    def base_of(self, identity: bytes) -> Snapshot:
+        if identity not in self._bases:
+            raise DamageError("the catalog lacks the base of a branch")
+        return self._bases[identity]
+
+    def check_exists(self, snapshot: Snapshot) -> None:
+        if snapshot not in self._all:
+            raise _missing(snapshot.name)
 
     def tree(self, snapshot: Snapshot) -> Tree:
         """It stays readable while the snapshot exists, even if its pages are moved.
@@ -67,18 +84,33 @@ class Snapshots(Sequence[Snapshot]):
         return tree
 
     def check_new(self, name: bytes) -> None:
-        if any(snapshot.name == name for snapshot in self._all):
+        if any(snapshot.name == name for snapshot in self._named):
             raise TxfsError(
                 errno.EEXIST,
                 f"the snapshot {show(name)} exists already; delete it or choose another name",
             )
-        if len(self._all) >= MAX_SNAPSHOTS:
+        if len(self._named) >= MAX_SNAPSHOTS:
             raise TxfsError(
                 errno.EMLINK, f"a store holds at most {MAX_SNAPSHOTS} snapshots; delete one first"
             )
 
     def add(self, snapshots: Iterable[Snapshot]) -> None:
-        self._all += snapshots
+        """None of them is older than those that are there."""
+        for snapshot in snapshots:
+            self._all.append(snapshot)
+            if snapshot.name:
+                self._named.append(snapshot)
+            else:
+                self._bases[snapshot.identity] = snapshot
+
+    def add_base(self, base: Snapshot) -> None:
+        """Of the present version, or of the version of any snapshot."""
+        insort(self._all, base, key=lambda snapshot: snapshot.number)
+        self._bases[base.identity] = base
+
+    def note_readers_up_to(self, number: int) -> None:
+        """Kept versions of a deleted branch go on reading old pages that any snapshot may hold."""
+        self._readers_end = max(self._readers_end, number + 1)
 
     def move(self, snapshot: Snapshot, root: Node, place: Pointer) -> None:
         """The same contents are in other pages now."""
@@ -98,11 +130,15 @@ class Snapshots(Sequence[Snapshot]):
         older, newer = self._neighbours(snapshot, present)
         alone = yield from held_alone(self.tree(snapshot), older, newer)
         self._all.remove(snapshot)
-        self._space.disown(alone)
+        if snapshot.name:
+            self._named.remove(snapshot)
+        else:
+            del self._bases[snapshot.identity]
+        died = max(newer.number, self._readers_end)
+        self._space.disown(retired._replace(died=died) for retired in alone)
 
     def _neighbours(self, snapshot: Snapshot, present: Tree) -> tuple[int, Tree]:
-        if snapshot not in self._all:
-            raise _missing(snapshot.name)
+        self.check_exists(snapshot)
         index = self._all.index(snapshot)
         later = self._all[index + 1 : index + 2]
         older = self._all[index - 1].number if index else -1

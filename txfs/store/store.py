@@ -1,12 +1,12 @@
 """The store: the present version, and the commit that replaces it.
 
 Its parts have one job each: `budget` is the space policy, `commits` the queue for the safe,
-`roots` does the forces, and `snapshots` and `prepared` hold what the catalog lists. None of them
-waits. They hand out the blocking work, for `Writer` to run in threads or for a simulator to run in
-any order. One batch and one force may be under way at once.
+`roots` does the forces, and `snapshots`, `branches` and `prepared` hold what the catalog lists.
+None of them waits. They hand out the blocking work, for `Writer` to run in threads or for a
+simulator to run in any order. One batch and one force may be under way at once.
 
-1. `tree` is the result of commits 1 to `tree.number`. After a crash, recovery yields the result of
-   a prefix of them that reaches at least to `durable`.
+1. `tree` and the trees of the branches are the result of commits 1 to `number`. After a crash,
+   recovery yields the result of a prefix of them that reaches at least to `durable`.
 2. A page that the roots or the live part of the safe can reach is never written, and never given
    back to the host.
 3. Pages that a segment names are synced before the segment is written.
@@ -24,6 +24,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from txfs.errors import TxfsError
+from txfs.store.branches import Branch, Branches
 from txfs.store.btree import Tree
 from txfs.store.disk import Disk
 from txfs.store.draft import Draft
@@ -62,8 +63,20 @@ class StoreOptions:
     """The most bytes that the store takes of the host, with its safe."""
 
 
+@dataclass(slots=True)
+class _Common:
+    """What a commit to any tree changes for all of them."""
+
+    number: int
+    next_file: int
+    failure: TxfsError | None = None
+    half_adopted: bool = False
+
+
 class Store:
-    """Made by `recovery.open_store`."""
+    """Made by `recovery.open_store`. Its `tree` is the mount's."""
+
+    branch: Branch | None = None
 
     def __init__(self, disk: Disk, root: Root, options: StoreOptions) -> None:
         self.disk = disk
@@ -76,19 +89,26 @@ class Store:
         self.safe = safe = Safe(disk, root.store_id, root.salt, root.safe_size, root.safe_tail)
         self.space = space = Space(disk)
         self.snapshots = Snapshots(nodes, space)
+        self.branches = Branches(nodes, space, self.snapshots)
         self.prepared = Promises()
         self.budget = Budget(disk, space, safe, self.snapshots, self.prepared, options.max_size)
         self.commits = CommitQueue(self.pages, safe, space, root.number)
         self.roots = Forces(
-            root, nodes, safe, self.commits, space, self.budget, self.snapshots, self.prepared
+            root,
+            nodes,
+            safe,
+            self.commits,
+            space,
+            self.budget,
+            self.snapshots,
+            self.branches,
+            self.prepared,
         )
         self.tree = Tree(nodes, nodes.load(root.tree) if root.tree else None, root.number)
         self.budget.charge(self.tree.added_debt())
-        self.next_file = root.next_file
         self.accounted = root.catalog is None
         """Whether the owners of pages are known. Only a salvage goes on without."""
-        self.failure: TxfsError | None = None
-        self._half_adopted = False
+        self._common = _Common(root.number, root.next_file)
 
     # Figures
 
@@ -98,8 +118,12 @@ class Store:
 
     @property
     def number(self) -> int:
-        """The last commit."""
-        return self.tree.number
+        """The last commit to any tree. `tree.number` is the last one to this tree."""
+        return self._common.number
+
+    @property
+    def next_file(self) -> int:
+        return self._common.next_file
 
     @property
     def durable(self) -> int:
@@ -138,6 +162,10 @@ class Store:
     # Failure
 
     @property
+    def failure(self) -> TxfsError | None:
+        return self._common.failure
+
+    @property
     def writable(self) -> bool:
         return not (self.failure or self.options.read_only)
 
@@ -148,14 +176,15 @@ class Store:
             raise TxfsError(errno.EROFS, "the store is open read-only")
 
     def fail(self, error: Exception) -> TxfsError:
-        if not self.failure:
+        common = self._common
+        if not common.failure:
             cause = error.strerror if isinstance(error, OSError) else repr(error)
-            self.failure = TxfsError(
+            common.failure = TxfsError(
                 errno.EIO,
                 f"the store takes no more writes after an error ({cause}); mount it again",
             )
-            log.error("%s", self.failure)
-        return self.failure
+            log.error("%s", common.failure)
+        return common.failure
 
     # Private pages
 
@@ -186,16 +215,16 @@ class Store:
 
     def new_file(self) -> int:
         """A file number that no version of this store has used."""
-        self.next_file += 1
-        return self.next_file - 1
+        self._common.next_file += 1
+        return self._common.next_file - 1
 
     def skip_files_below(self, file: int) -> None:
         """Numbers below this one have been used, before a crash or in the store of a dump."""
-        self.next_file = max(self.next_file, file)
+        self._common.next_file = max(self.next_file, file)
 
     def draft(self) -> Draft:
         """No other draft may be committed, and no force started, until this one is done with."""
-        return Draft(self.tree.fork(), self.options.whole_pages)
+        return Draft(self.tree.fork(self._common.number + 1), self.options.whole_pages)
 
     def commit(self, draft: Draft, *, shrinks: bool = False, logged: bool = True) -> int:
         """Makes the draft the present version and queues its segment, or raises and does neither.
@@ -203,21 +232,23 @@ class Store:
         `shrinks` lets it use the reserve. If not `logged`, a force must come next.
         """
         self.check_writable()
-        number = draft.tree.number
-        if number != self.tree.number + 1:
+        number, common, branch = draft.tree.number, self._common, self.branch
+        if number != common.number + 1:
             raise RuntimeError("the draft is out of date")
         debt = draft.tree.added_debt()
         records = draft.encoded() if logged else []
-        self.budget.admit(self.tree, draft, debt + self.commits.pages_to_spill(records), shrinks)
+        pages = debt + self.commits.pages_to_spill(records)
+        self.budget.admit(self.tree, draft, pages, shrinks, on_branch=branch is not None)
         try:
             self._adopt(draft, debt, replaying=False)
             if logged:
                 names_pages = bool(draft.mapped or draft.placed or draft.prepared)
-                self.commits.add(number, self.next_file, records, names_pages)
+                identity = branch.identity if branch else None
+                self.commits.add(number, common.next_file, records, names_pages, identity)
         except Exception as error:
             raise self.fail(error) from error
         except BaseException:
-            self._half_adopted = True
+            self._common.half_adopted = True
             raise
         return number
 
@@ -240,7 +271,9 @@ class Store:
         if draft.dropped or draft.tree.retired:
             for place in draft.tree.retired:
                 self.nodes.forget(place)
-            space.disown(_unshared(draft, self.snapshots.newest_number))
+            shared = self.branch.kept_base.number if self.branch else self.snapshots.newest_number
+            space.disown(_unshared(draft, shared))
+        self._common.number = number
         self.tree = Tree(self.nodes, draft.tree.root, number)
         self.budget.charge(debt)
         self.prepared.follow(self.tree)
@@ -252,6 +285,7 @@ class Store:
             return
         catalog = decode(CATALOG, self.pages.read_blob(self.root.catalog), "the catalog")
         self.snapshots.add(catalog.snapshots)
+        self.branches.add(catalog.branches)
         for record in catalog.prepared:
             self.prepared.add(record)
         self.prepared.follow(self.tree)
@@ -268,8 +302,12 @@ class Store:
             self._adopt(draft, draft.tree.added_debt(), replaying=True)
             at_once(self.space.catch_up())
         else:
-            self.tree = draft.tree
+            self.tree, self._common.number = draft.tree, draft.tree.number
         self.commits.reached(draft.tree.number)
+
+    def pass_over_commit(self) -> None:
+        """For a salvage that has lost the catalog, and meets a commit to a branch."""
+        self._common.number += 1
 
     # Forces
 
@@ -281,10 +319,10 @@ class Store:
         Nothing may be committed between the steps.
         """
         self.check_writable()
-        if self._half_adopted:
+        if self._common.half_adopted:
             raise interrupted()
         tree = self.tree
-        force = yield from self.roots.start(tree, self.next_file, snapshot, relocation)
+        force = yield from self.roots.start(tree, self.number, self.next_file, snapshot, relocation)
         self.tree = Tree(self.nodes, relocation.root if relocation else tree.root, tree.number)
         return force
 
@@ -302,7 +340,7 @@ class Store:
     def close(self) -> None:
         """Leaves an empty safe behind, and no surplus, unless the store has failed."""
         try:
-            if self.writable and not (self._half_adopted or self.roots.under_way):
+            if self.writable and not (self._common.half_adopted or self.roots.under_way):
                 if not self.commits.all_forced:
                     self.force()
                 self._give_back()
@@ -318,6 +356,11 @@ class Store:
             if not pool.finish_punching(punching):
                 return
 
+    def forced_tree(self) -> Tree | None:
+        """The version in the root, which needs no memory."""
+        place = self.root.tree
+        return Tree(self.nodes, self.nodes.load(place), self.root.number) if place else None
+
     # Snapshots
 
     def snapshot(self, name: bytes) -> Snapshot:
@@ -330,6 +373,45 @@ class Store:
         self.snapshots.check_new(name)
         self.check_writable()
         self.budget.allocate(0)
+
+
+class BranchStore(Store):
+    """The same store, with a branch's tree in place of the mount's. All other parts are shared.
+
+    It is for reading and committing. Forcing and closing are left to the mount's store.
+    """
+
+    branch: Branch
+
+    def __init__(self, store: Store, branch: Branch) -> None:
+        vars(self).update({name: part for name, part in vars(store).items() if name != "tree"})
+        self.branch = branch
+        self.prepared = Promises()  # It stays empty: only the mount's tree is promised room.
+
+    @property
+    def tree(self) -> Tree:
+        return self.branch.tree
+
+    @tree.setter
+    def tree(self, tree: Tree) -> None:
+        self.branch.switch_to(tree)
+
+    @property
+    def writable(self) -> bool:
+        return super().writable and not self.branch.closed
+
+    def check_writable(self) -> None:
+        super().check_writable()
+        if self.branch.closed:
+            raise self.branch.gone()
+
+    def start_force(
+        self, snapshot: NewSnapshot | None = None, relocation: Relocation | None = None
+    ) -> Steps[Force]:
+        raise RuntimeError("only the mount's store can be forced")
+
+    def forced_tree(self) -> Tree | None:
+        return self.branch.forced_tree()
 
 
 def _unshared(draft: Draft, in_snapshots: int) -> Iterator[Retired]:

@@ -26,6 +26,7 @@ class Findings:
     problems: list[str] = field(default_factory=list)
     damaged: dict[bytes | None, set[int]] = field(default_factory=dict)
     """Files with damaged data, by snapshot. None stands for the present version."""
+    damaged_in_branches: dict[bytes, set[int]] = field(default_factory=dict)
 
 
 def verify(store: Store, progress: Callable[[int], None] = lambda _: None) -> Findings:
@@ -34,7 +35,10 @@ def verify(store: Store, progress: Callable[[int], None] = lambda _: None) -> Fi
 
 
 class _Verifier:
-    """Walks the versions oldest first. Each answers for what was born since the one before."""
+    """Walks the versions oldest first. Each answers for what was born since the one before.
+
+    A branch comes right after its base.
+    """
 
     def __init__(self, store: Store, progress: Callable[[int], None]) -> None:
         self._store = store
@@ -51,9 +55,15 @@ class _Verifier:
     def run(self) -> Findings:
         store = self._store
         self._check_fixed_parts()
-        for snapshot in store.snapshots:
-            self._findings.damaged[snapshot.name] = self._walk(snapshot.tree, *ALL_KEYS)
+        for snapshot in store.snapshots.with_bases:
+            damaged = self._walk(snapshot.tree, *ALL_KEYS)
             self._older = snapshot.number
+            if snapshot.name:
+                self._findings.damaged[snapshot.name] = damaged
+            elif branch := store.branches.with_identity(snapshot.identity):
+                self._findings.damaged_in_branches[branch.name] = self._walk(branch.top, *ALL_KEYS)
+            else:
+                self._problem("the catalog lists a base without its branch")
         self._findings.damaged[None] = self._walk(store.tree.root, *ALL_KEYS)
         for record in store.prepared.values():
             self._check_blob(record.state, "a prepared transaction")

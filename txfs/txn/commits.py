@@ -16,6 +16,7 @@ import trio
 from txfs.errors import TxfsError
 from txfs.store.draft import Draft
 from txfs.store.steps import in_turns
+from txfs.store.store import Store
 from txfs.store.writer import Writer
 from txfs.txn import prepared
 from txfs.txn.chores import Chores, SmallSteps, in_slices
@@ -44,13 +45,14 @@ class Committer:
     def __init__(
         self,
         writer: Writer,
+        store: Store,
         meaning: Meaning,
         kept: KeptVersions,
         chores: Chores,
         versions_grew: Callable[[], None],
     ) -> None:
         self._writer = writer
-        self.store = writer.store
+        self.store = store
         self._meaning = meaning
         self._kept = kept
         self._chores = chores

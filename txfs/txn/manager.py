@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 import trio
 
 from txfs.errors import ConflictError, TxfsError
-from txfs.store.btree import Tree
 from txfs.store.layout import Extent
+from txfs.store.store import Store
 from txfs.store.writer import Writer
 from txfs.text import show
 from txfs.txn import conflicts, prepared
@@ -30,14 +30,21 @@ _DEFAULT = Options()
 
 class Manager:
     def __init__(
-        self, writer: Writer, meaning: Meaning, limits: WaitLimits, versions: bool
+        self,
+        writer: Writer,
+        store: Store,
+        meaning: Meaning,
+        limits: WaitLimits,
+        versions: bool,
+        mount: "Manager | None" = None,
     ) -> None:
+        """A branch's manager is given the `mount`'s, whose limits and chores it shares."""
         self.writer = writer
-        self.store = store = writer.store
+        self.store = store
         self.limits = limits
         self._meaning = meaning
-        self.shares = Shares(store.options.cache_size)
-        self.chores = Chores()
+        self.shares: Shares = mount.shares if mount else Shares(store.options.cache_size)
+        self.chores: Chores = mount.chores if mount else Chores()
         self.kept = KeptVersions(store)
         self.locks = LockManager(
             versions=versions,
@@ -47,7 +54,9 @@ class Manager:
             defer=self.chores.add,
         )
         self.transactions: dict[bytes, Transaction] = {}
-        self._committer = Committer(writer, meaning, self.kept, self.chores, self._bound_versions)
+        self._committer = Committer(
+            writer, store, meaning, self.kept, self.chores, self._bound_versions
+        )
         self._operations = Operations(
             writer,
             meaning,
@@ -78,7 +87,8 @@ class Manager:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self.chores.run)
+            if not self.store.branch:
+                nursery.start_soon(self.chores.run)
             nursery.start_soon(self._enforce_timeouts)
 
     async def _enforce_timeouts(self) -> None:
@@ -117,6 +127,7 @@ class Manager:
             )
         if options.within is not None and not options.read_only:
             raise TxfsError(errno.EINVAL, "--within is for queries; add --read-only")
+        present = self.store.tree  # A branch's may be gone or damaged.
         self.shares.transactions.take(uid)
         anonymous = not name
         while not name or name in self.transactions:
@@ -126,7 +137,7 @@ class Manager:
         self.transactions[name] = tx
         tx.note_begin(pid, gid, anonymous)
         if options.read_only or self.store.options.read_only:
-            tx.read_only_at(Pin(self.store, self.store.tree))
+            tx.read_only_at(Pin(self.store, present))
         else:
             if retrying:
                 tx.follow(retrying)
@@ -156,12 +167,11 @@ class Manager:
     async def _read_from_disk(self, tx: Transaction) -> None:
         """Moves a new read-only transaction on to a version that is wholly in the page file."""
         store = self.store
-        if store.failure or store.options.read_only or store.tree.number == store.root.number:
+        if store.failure or store.options.read_only or store.tree.number <= store.root.number:
             return
         await self.writer.force()
         tx.check_usable()
-        if store.root.tree and not tx.used:
-            forced = Tree(store.nodes, store.nodes.load(store.root.tree), store.root.number)
+        if not tx.used and (forced := store.forced_tree()):
             tx.read_only_at(Pin(store, forced))
 
     # Ending
@@ -175,6 +185,13 @@ class Manager:
             tx.want(self.locks.each_held(tx.locker, EXCLUDING))
         self.chores.add(tx.end(reason))
         self.on_doom(tx)
+
+    def doom_all(self, reason: TxfsError) -> None:
+        """For a tree that is gone. One that is committing fails by itself."""
+        for tx in list(self.transactions.values()):
+            self.doom(tx, reason)
+            if tx.doomed:
+                self._forget(tx, "aborts")
 
     def _bound_versions(self) -> None:
         """Past the limit, the user for whom most is kept loses the transaction that pins most."""
@@ -221,6 +238,8 @@ class Manager:
         if tx.state is State.ENDING:
             tx.thaw()
             self.doom(tx, reason)
+            if self.store.branch and self.store.branch.deleted:
+                self._forget(tx, "aborts")
 
     def _failed(self, tx: Transaction, error: Exception) -> TxfsError:
         failure = error if isinstance(error, TxfsError) else internal_error(error)
@@ -249,6 +268,12 @@ class Manager:
         tx.check_usable()
         if not tx.prepared:
             tx.check_writable()
+            if self.store.branch:
+                raise TxfsError(
+                    errno.ENOTSUP,
+                    f"the transaction {show(tx.name)} is in a branch, where no room can be set "
+                    "aside for its commit; commit it without preparing it",
+                )
             if tx.workspace.loose_bytes:  # It may stay for days, and must not keep them in memory.
                 await self.perform(tx, lambda tx: tx.workspace.spill())
             # Its place is taken beforehand, so that several at once cannot all have the last.

@@ -16,6 +16,7 @@ MAX_TRANSACTIONS = 4096
 MAX_WAITERS = 1024
 MAX_SAVEPOINTS = 4096
 """In one transaction, and for one ordinary user."""
+MAX_BRANCHES = 1024
 _MAX_PREPARED = 1024
 _PARTS = 4
 _LEAST_MEMORY = 128 << 20
@@ -88,6 +89,12 @@ class Shares:
             errno.ENFILE,
             "user {uid} has reached the limit of {most} prepared transactions; "
             "commit or abort one first",
+        )
+        self.branches = Limit(
+            MAX_BRANCHES,
+            MAX_BRANCHES,
+            errno.EMLINK,
+            "user {uid} has reached the limit of {most} branches; delete one first",
         )
         self.memory = Limit(
             _PARTS * max(cache_size, _LEAST_MEMORY),

@@ -2,7 +2,7 @@
 
 Each step surveys a window of keys, copies the pages that its pass chooses, and forces trees that
 name the copies. To a crash that is a force like any other. Commits go on during the copying, and
-pause only while the present tree is rewritten and placed.
+pause only while the trees that take commits are rewritten and placed.
 """
 
 import contextlib
@@ -107,8 +107,9 @@ class _Compactor:
         """Returns where the next one begins."""
         store = self._store
         store.check_writable()
-        snapshots = [snapshot.tree for snapshot in store.snapshots]
-        window = await in_turns(survey(store.tree, snapshots, low, pages))
+        others = [branch.top for branch in store.branches.values()]
+        others += [snapshot.tree for snapshot in store.snapshots.with_bases]
+        window = await in_turns(survey(store.tree, others, low, pages))
         with contextlib.closing(_Step(self._writer, how, window)) as step:
             pinned = await in_turns(step.plan(self._newest_kept()))
             await step.carry_out()
@@ -225,7 +226,7 @@ class _Step:
         await self._writer.run_blocking(partial(copy, store.disk, self._moves))
         rewriter = Rewriter(store.nodes, window, self._moves, misplaced.__contains__)
         snapshots = {}
-        for snapshot in store.snapshots:
+        for snapshot in store.snapshots.with_bases:
             if root := await in_turns(rewriter.rewrite(snapshot.tree)):
                 snapshots[snapshot] = root
         await self._writer.force_after(self._relocation(rewriter, snapshots, misplaced))
@@ -235,8 +236,12 @@ class _Step:
     ) -> Steps[Relocation]:
         store = self._store
         root = (yield from rewriter.rewrite(store.tree.root)) or store.tree.root
+        branches = {}
+        for branch in store.branches.values():
+            if top := (yield from rewriter.rewrite(branch.top)):
+                branches[branch] = top
         # Every version up to the present one may be kept, and then reads the old pages.
-        filled, vacated, needless = yield from rewriter.outcome(store.tree.number + 1)
+        filled, vacated, needless = yield from rewriter.outcome(store.number + 1)
         states = {}
         for name, record in list(store.prepared.items()):
             if record.state in misplaced:
@@ -248,7 +253,7 @@ class _Step:
         store.space.bitmap.evict(misplaced.__contains__)
         self._private.hand_over()
         store.space.give_back(needless)
-        return Relocation(root, snapshots, states, filled, vacated, arena)
+        return Relocation(root, snapshots, branches, states, filled, vacated, arena)
 
     def _copy_state(self, state: Pointer) -> Steps[Pointer]:
         data = self._store.pages.read_blob(state)

@@ -38,7 +38,7 @@ class Window(NamedTuple):
     present: list[list[Extent]]
     """For each file of the present tree, in the order of its pages."""
     older: list[Extent]
-    """What only snapshots hold."""
+    """What only snapshots and branches hold."""
     places: list[Pointer]
     """Of the nodes on the way."""
 
@@ -50,9 +50,9 @@ def reach(low: bytes) -> bytes:
     return page_key(key_file(low), max(0, key_page(low) - EXTENT_PAGES + 1))
 
 
-def survey(present: Tree, snapshots: list[Pointer], low: bytes, pages: int) -> Steps[Window]:
+def survey(present: Tree, others: list[Node | Pointer], low: bytes, pages: int) -> Steps[Window]:
     """The window from `low` on that holds about so many pages."""
-    walk = _Walk(present.nodes, [present.root, *snapshots], low)
+    walk = _Walk(present.nodes, [present.root, *others], low)
     high = yield from walk.collect(pages)
     found = sorted(walk.found)
     yield
@@ -65,12 +65,12 @@ def survey(present: Tree, snapshots: list[Pointer], low: bytes, pages: int) -> S
         if index % _EXTENTS_PER_STEP == 0:
             yield
     current = list(itertools.chain.from_iterable(files.values()))
-    known, others = set(current), list[Extent]()
+    known, rest = set(current), list[Extent]()
     for index, keyed in enumerate(found, 1):
-        others += [extent for _, extent in _clipped(*keyed, low, high) if extent not in known]
+        rest += [extent for _, extent in _clipped(*keyed, low, high) if extent not in known]
         if index % _EXTENTS_PER_STEP == 0:
             yield
-    older = yield from _beyond(current, others)
+    older = yield from _beyond(current, rest)
     return Window(low, high, list(files.values()), older, walk.places)
 
 

@@ -83,16 +83,23 @@ class CommitQueue:
         """Recovery would have nothing to replay, and nothing would be lost."""
         return not self._queue and self._safe.head == self._safe.tail
 
-    def add(self, number: int, next_file: int, records: list[bytes], names_pages: bool) -> None:
+    def add(
+        self,
+        number: int,
+        next_file: int,
+        records: list[bytes],
+        names_pages: bool,
+        branch: bytes | None = None,
+    ) -> None:
         """`pages_to_spill` pages must be free."""
         spilled = None
         if pages := self.pages_to_spill(records):
             spilled = _Spilled(pointer_to(records, self._space.pool.take(pages)), records)
-            segment = encode(Segment(number, next_file, [], spilled.place))
+            segment = encode(Segment(number, next_file, [], spilled.place, branch))
             self._spilled_bytes += spilled.place.length
             self.logged_bytes += spilled.place.length
         else:
-            segment = encode((number, next_file, msgspec.Raw(b"".join(records)), None))
+            segment = encode((number, next_file, msgspec.Raw(b"".join(records)), None, branch))
         self._queue.append(_Queued(number, segment, names_pages or bool(spilled), spilled))
         self._bytes += len(segment)
         self.logged_bytes += len(segment)

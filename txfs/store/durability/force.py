@@ -9,7 +9,7 @@ from txfs.store.layout import PAGE, Loose, Pointer, blob_pages, encode, key_file
 from txfs.store.node import Node, Nodes
 from txfs.store.pagefile import Write, extents_of, lay_out, lay_out_blob
 from txfs.store.records import Prepare
-from txfs.store.root import Catalog, Root, Snapshot, with_generation, write_root
+from txfs.store.root import Catalog, Root, Snapshot, StoredBranch, with_generation, write_root
 from txfs.store.runs import Run
 from txfs.store.space.ledger import Retired, Space
 from txfs.store.steps import Steps
@@ -105,11 +105,13 @@ class Force:
                 page += extent.pages
         leaf.hold_as(keys, values)
 
-    def place_catalog(self, snapshots: list[Snapshot], prepared: list[Prepare]) -> Pointer:
+    def place_catalog(
+        self, snapshots: list[Snapshot], prepared: list[Prepare], branches: list[StoredBranch]
+    ) -> Pointer:
         bitmap = self._space.bitmap
         for old in bitmap.save(self._place_blob):
             self._space.retire(old.runs)
-        catalog = encode(Catalog(bitmap.places, snapshots, prepared))
+        catalog = encode(Catalog(bitmap.places, snapshots, prepared, branches))
         if (pages := blob_pages(len(catalog))) > _MAX_CATALOG_RUNS:
             self._refill_arena(pages)
             if len(self._arena) > _MAX_CATALOG_RUNS:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import msgspec
 
 from txfs.errors import TxfsError
+from txfs.store.branches import Branch, Branches
 from txfs.store.btree import Tree
 from txfs.store.durability.commits import CommitQueue
 from txfs.store.durability.force import Force
 from txfs.store.layout import PAGE, ROOT_SLOTS, Pointer, blob_pages
 from txfs.store.node import Node, Nodes
-from txfs.store.root import Root, Snapshot, with_generation, write_root
+from txfs.store.root import Root, Snapshot, upgraded, with_generation, write_root
 from txfs.store.runs import Run
 from txfs.store.safe import Safe
 from txfs.store.snapshots import Snapshots
@@ -33,6 +34,7 @@ class Relocation(NamedTuple):
     root: Node
     """Of the present tree."""
     snapshots: dict[Snapshot, Node]
+    branches: dict[Branch, Node]
     states: dict[bytes, Pointer]
     """Of prepared transactions, by name."""
     filled: list[Run]
@@ -52,6 +54,7 @@ class Forces:
         space: Space,
         budget: Budget,
         snapshots: Snapshots,
+        branches: Branches,
         promises: Promises,
     ) -> None:
         self.root = root
@@ -61,33 +64,43 @@ class Forces:
         self._space = space
         self._budget = budget
         self._snapshots = snapshots
+        self._branches = branches
         self._promises = promises
         self.finished = 0
         self.under_way = False
         """It stays true if Ctrl-C leaves a force half done."""
 
     def settle_roots(self, found: list[Root | None]) -> None:
-        """After recovery, makes both slots durable and alike.
+        """After recovery, makes both slots durable, alike and of the present format.
 
         Only the slot that was written last can be in doubt. The other stays whole meanwhile.
+        Nothing else of a newer format is written before this ends, so an older release either
+        refuses the store or finds all of it as it knows it.
         """
-        root = self.root
-        slot = found.index(root)
-        other = found[1 - slot]
+        slot = found.index(self.root)
+        other, was = found[1 - slot], self.root
+        root = self.root = upgraded(was)
         if other:
             write_root(self._nodes.pages, slot, root)
         if not other or with_generation(other, root.generation) != root:
             self.root = with_generation(root, root.generation + 1)
             write_root(self._nodes.pages, 1 - slot, self.root)
+        if not other and was != root:
+            self.root = with_generation(root, root.generation + 2)
+            write_root(self._nodes.pages, slot, self.root)
 
     def start(
         self,
         tree: Tree,
+        number: int,
         next_file: int,
         snapshot: NewSnapshot | None,
         relocation: Relocation | None,
     ) -> Steps[Force]:
-        """Lays out a force of `tree`. Nothing may be committed between the steps."""
+        """Lays out a force of the mount's `tree` and of the branches, as of commit `number`.
+
+        Nothing may be committed between the steps.
+        """
         if self.under_way:
             raise interrupted()
         self.under_way = True
@@ -101,23 +114,31 @@ class Forces:
         self._budget.settle()
         force = Force(self._nodes, space, arena)
         place = yield from force.place(relocation.root if relocation else tree.root)
+        moved = relocation.branches if relocation else {}
+        for branch in self._branches.values():
+            if isinstance(top := moved.get(branch, branch.top), Node):
+                yield from force.place(top)
         if relocation:
             yield from self._relocate(force, relocation)
         yield from space.catch_up()
         if snapshot:
             self._snapshots.add([Snapshot(*snapshot, tree.number, place)])
+        self._branches.make_new(tree.number, place)
+        branches = [branch.note_forced() for branch in self._branches.values()]
         if self.root.catalog:
             space.retire(self.root.catalog.runs)
         force.seal(
             msgspec.structs.replace(
                 self.root,
                 generation=self.root.generation + ROOT_SLOTS,
-                number=tree.number,
+                number=number,
                 next_file=next_file,
                 safe_size=self._safe.size,
                 safe_tail=self._safe.head,
                 tree=place,
-                catalog=force.place_catalog([*self._snapshots], [*self._promises.values()]),
+                catalog=force.place_catalog(
+                    [*self._snapshots.with_bases], [*self._promises.values()], branches
+                ),
             )
         )
         return force
@@ -132,6 +153,8 @@ class Forces:
         # From here on there is no step, so that nobody sees some trees moved and others not.
         for snapshot, root in relocation.snapshots.items():
             self._snapshots.move(snapshot, root, places[snapshot])
+        for branch, root in relocation.branches.items():
+            branch.switch_to(Tree(self._nodes, root, branch.number))
         for name, state in relocation.states.items():
             self._promises.move_state(name, state)
 

@@ -65,7 +65,9 @@ class Budget:
     def catalog_pages(self) -> int:
         """The most that a force needs for the bitmap and the catalog."""
         chunks = self._pool.total // CHUNK_PAGES + 2
-        catalog = 64 * chunks + 512 * (len(self._snapshots) + 2) + self._promises.catalog_bytes
+        # A branch has an entry of its own beside that of its base.
+        entries = 2 * len(self._snapshots.with_bases) - len(self._snapshots)
+        catalog = 64 * chunks + 512 * (entries + 2) + self._promises.catalog_bytes
         return chunks * BLOB_COPIES + blob_pages(catalog)
 
     def _for_force(self) -> int:
@@ -101,7 +103,7 @@ class Budget:
             raise TxfsError(
                 errno.ENOSPC,
                 f"no space left: the store has reached its max_size of {self._max_size} bytes; "
-                "delete files or snapshots, or mount it with a larger max_size",
+                "delete files, snapshots or branches, or mount it with a larger max_size",
             )
 
     def _ensure(self, pages: int, *, limited: bool = True) -> None:
@@ -146,10 +148,16 @@ class Budget:
             self._pool.add(start, count)
             raise
 
-    def admit(self, present: Tree, draft: Draft, pages: int, shrinks: bool) -> None:
+    def admit_branch(self, *, urgent: bool) -> None:
+        """Raises unless there is room for a new one. If `urgent`, half the reserve may go."""
+        self._ensure(self.margin() - (self._share(*_RESERVE) // 2 if urgent else 0))
+
+    def admit(
+        self, present: Tree, draft: Draft, pages: int, shrinks: bool, *, on_branch: bool = False
+    ) -> None:
         """Raises unless there is room for a commit that needs so many pages."""
         bare = pages + self._for_force()
-        need = bare + self._promises.pages_after(draft)
+        need = bare + (self._promises.pages if on_branch else self._promises.pages_after(draft))
         if draft.resolved:
             try:
                 self._ensure(need)
