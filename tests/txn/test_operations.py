@@ -186,7 +186,7 @@ async def test_what_each_state_refuses():
                     await ending(tx)
         tx = engine.begin()
         engine.volume.store.fail(OSError(errno.EIO, "the disk has failed"))
-        with refuses(errno.EIO, "the store has failed"):
+        with refuses(errno.EIO, "the disk has failed"):
             await engine.write(tx, b"f", 0, b"x")
 
 

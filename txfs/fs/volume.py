@@ -1,6 +1,7 @@
 """A running filesystem: a store, its writer and its transactions, without any mount."""
 
 import errno
+import itertools
 import logging
 import os
 import stat
@@ -20,7 +21,7 @@ from txfs.fs.paths import Paths
 from txfs.fs.times import Observed
 from txfs.store.branches import Branch, NewBranch, Own
 from txfs.store.draft import Draft
-from txfs.store.layout import encode
+from txfs.store.layout import Extent, encode
 from txfs.store.steps import Steps, in_turns
 from txfs.store.store import BranchStore, NewSnapshot, Store
 from txfs.store.writer import RunBlocking, Writer
@@ -67,7 +68,7 @@ class Volume:
         self._nursery: trio.Nursery | None = None
         self._background = trio.CancelScope()
         for branch in () if mount else store.branches.values():
-            self._open_branch(branch)
+            self._publish(self._open_branch(branch))
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator["Volume"]:
@@ -83,6 +84,7 @@ class Volume:
                 yield self
             except Exception as error:
                 failure = error  # Raised below, so that callers need not unwrap a group.
+            await self.manager.finish_keeping()
             nursery.cancel_scope.cancel()
         if failure:
             raise failure
@@ -166,10 +168,10 @@ class Volume:
             return NewBranch(name, os.urandom(16), uid, time.time_ns(), origin)
 
         await self.mount.orphans.reclaim()
-        return await self.mount._fork(decide)
+        return self.mount._publish(await self.mount._fork(decide))
 
     async def _fork(self, decide: Callable[[], NewBranch]) -> "Volume":
-        """`decide` is called in the very moment of the fork."""
+        """`decide` is called in the very moment of the fork. Nobody else sees the branch yet."""
         names = []
 
         def ask() -> Steps[None]:
@@ -184,22 +186,28 @@ class Volume:
 
     def _open_branch(self, branch: Branch) -> "Volume":
         store, manager = BranchStore(self.store, branch), self.manager
-        volume = Volume(store, manager.limits, manager.locks.versions, mount=self)
-        self._branches[branch.name] = volume
         self._identities.add(branch.identity)
         manager.shares.branches.count(branch.uid, 1)
+        return Volume(store, manager.limits, manager.locks.versions, mount=self)
+
+    def _publish(self, volume: "Volume") -> "Volume":
+        assert volume.branch
+        self._branches[volume.branch.name] = volume
         if self._nursery:
             self._nursery.start_soon(volume._run_background)
         return volume
 
     async def delete_branch(self, name: bytes) -> None:
         """Its open transactions are doomed. What is kept of its versions stays readable."""
-        volume, store = self.branch_named(name), self.mount.store
-        branch = store.branches[name]
+        await self._delete(self.branch_named(name))
+
+    async def _delete(self, volume: "Volume") -> None:
+        branch, store = volume.branch, self.mount.store
+        assert branch
 
         def delete(own: Own) -> Steps[None]:
             yield from store.branches.delete(branch, own, store.tree)
-            del self._branches[name]
+            self._branches.pop(branch.name, None)
             self.manager.shares.branches.count(branch.uid, -1)
             volume._background.cancel()
             volume.manager.doom_all(branch.gone())
@@ -225,6 +233,50 @@ class Volume:
         self.branch_named(name)
         store = self.mount.store
         return await in_turns(store.branches.bytes_held(store.branches[name], store.tree))
+
+    # Transactions that become branches
+
+    def check_keep(self, name: bytes, uid: int) -> None:
+        """Raises unless a transaction of this tree can be marked to be kept under this name."""
+        if self.branch:
+            raise TxfsError(
+                errno.ENOTSUP,
+                f"a transaction in the branch {show(self.branch.name)} cannot be kept as another "
+                "branch; commit it to this one instead",
+            )
+        self.check_new_branch(name, uid)
+
+    def keep(self, tx: Transaction, name: bytes) -> None:
+        """Whatever `tx` does not commit is to become this branch."""
+        tx.check_usable()
+        tx.check_writable()
+        self.check_keep(name, tx.locker.uid)
+        tx.keep_as(name)
+
+    async def make_branch_of(self, tx: Transaction) -> tuple[bytes, list[Extent]]:
+        """Neither a name that was taken meanwhile nor the user's share may cost the work."""
+        assert tx.keep
+        others = (b"%s-%d" % (tx.keep[:240], number) for number in itertools.count(2))
+        names = itertools.chain([tx.keep], others)
+
+        def decide() -> NewBranch:
+            self.store.budget.admit_branch(urgent=True)
+            name = next(name for name in names if name not in self.store.branches)
+            return NewBranch(name, os.urandom(16), tx.locker.uid, time.time_ns())
+
+        volume = await self._fork(decide)
+        assert volume.branch
+        try:
+            draft = await volume.manager.install_stranger(tx)
+        except Exception:
+            try:
+                await self._delete(volume)
+            finally:
+                if not volume.branch.deleted:
+                    self._publish(volume)
+            raise
+        self._publish(volume)
+        return volume.branch.name, draft.mapped
 
 
 def _make_root(store: Store) -> None:

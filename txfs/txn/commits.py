@@ -15,6 +15,7 @@ import trio
 
 from txfs.errors import TxfsError
 from txfs.store.draft import Draft
+from txfs.store.layout import Extent
 from txfs.store.steps import in_turns
 from txfs.store.store import Store
 from txfs.store.writer import Writer
@@ -36,6 +37,9 @@ class Meaning(Protocol):
 
     async def narrow(self, tx: Transaction, path: bytes) -> Pin:
         """Pins only what is below a path, of the forced version that `tx` reads."""
+
+    async def make_branch_of(self, tx: Transaction) -> tuple[bytes, list[Extent]]:
+        """Forks the present and installs `tx` there. Returns the name, and the pages it took."""
 
     async def reclaim(self) -> None:
         """Drops whatever takes space and is no longer needed."""
@@ -68,7 +72,7 @@ class Committer:
 
     async def install(self, tx: Transaction) -> Draft | None:
         """Commits a frozen transaction."""
-        if not (tx.changes().tree.root.keys or tx.prepared):
+        if not (tx.has_changes or tx.prepared):
             self.adopt(tx, None)
             return None
         return await self._with_draft(tx, self._commit)
@@ -77,6 +81,15 @@ class Committer:
         """Stores a frozen transaction, with room for its commit."""
         tx.note_preparing()
         await self._with_draft(tx, self._prepare)
+
+    async def install_stranger(self, tx: Transaction) -> Draft:
+        """Commits the changes of a transaction of another tree, and leaves its locks alone."""
+
+        async def commit(_: Transaction, draft: Draft) -> None:
+            self.store.commit(draft, shrinks=True)  # Saving work is worth some of the reserve.
+            self._writer.committed()
+
+        return await self._with_draft(tx, commit)
 
     async def finish_plain(self, tx: Transaction, draft: Draft, rest: SmallSteps) -> None:
         """Commits a plain operation whose install has turned out to be long."""

@@ -26,6 +26,7 @@ class Locker(Vertex):
         "commits",
         "committed",
         "holdings",
+        "leaving",
         "memory",
         "modes",
         "name",
@@ -43,6 +44,8 @@ class Locker(Vertex):
         """Lower is older. A retry has the age of its first attempt."""
         self.seasoned = False
         """A retry wins a cycle against a younger transaction."""
+        self.leaving = False
+        """It will not commit, and holds its locks only while its changes are being saved."""
         self.began = 0
         self.settled = 0
         self.committed = 0

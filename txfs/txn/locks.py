@@ -195,6 +195,9 @@ class LockManager:
         locker = request.locker
         for holder in holders:
             if locker.precedes(holder):
+                if holder.leaving:  # The cycle will go with it, and it waits for nobody.
+                    request.blockers = [holder]
+                    raise Blocked(request)
                 if locker.claims is None:
                     raise Cycle(request, holder)
                 # A plain operation has read before some writers. It can start again after them.
@@ -279,6 +282,11 @@ class LockManager:
         self._settle(locker)
         self._wake_behind(locker)
         self._merge_all()
+
+    def leave(self, locker: Locker) -> None:
+        """Like `prepare`, for a locker that is sure to be aborted soon."""
+        locker.leaving = True
+        self.prepare(locker)
 
     def commit(
         self, locker: Locker, changed: bool = True, keep: Callable[[], None] = lambda: None

@@ -3,7 +3,7 @@
 import errno
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 
 import trio
 
@@ -12,7 +12,7 @@ from txfs.store.layout import Extent
 from txfs.store.store import Store
 from txfs.store.writer import Writer
 from txfs.text import show
-from txfs.txn import conflicts, prepared
+from txfs.txn import conflicts, prepared, rescue
 from txfs.txn.atoms import EXCLUDING
 from txfs.txn.chores import Chores
 from txfs.txn.commits import Committer, Meaning
@@ -57,6 +57,8 @@ class Manager:
         self._committer = Committer(
             writer, store, meaning, self.kept, self.chores, self._bound_versions
         )
+        self._rescuer = rescue.Rescuer(writer, meaning, self.chores)
+        self.install_stranger = self._committer.install_stranger
         self._operations = Operations(
             writer,
             meaning,
@@ -89,6 +91,7 @@ class Manager:
         async with trio.open_nursery() as nursery:
             if not self.store.branch:
                 nursery.start_soon(self.chores.run)
+                nursery.start_soon(self._rescuer.run)
             nursery.start_soon(self._enforce_timeouts)
 
     async def _enforce_timeouts(self) -> None:
@@ -142,10 +145,13 @@ class Manager:
             if retrying:
                 tx.follow(retrying)
             self.locks.begin(tx.locker)
-        if options.timeout is not None:
-            deadline = tx.began_at + options.timeout
-            self._next_timeout.deadline = min(self._next_timeout.deadline, deadline)
+        self._watch_timeout(tx)
         return tx
+
+    def _watch_timeout(self, tx: Transaction) -> None:
+        if tx.options.timeout is not None:
+            deadline = tx.began_at + tx.options.timeout
+            self._next_timeout.deadline = min(self._next_timeout.deadline, deadline)
 
     async def start(self, tx: Transaction, watch: Watch | None = None) -> None:
         """The part of beginning that can wait. If it fails, the caller aborts the transaction."""
@@ -177,12 +183,17 @@ class Manager:
     # Ending
 
     def doom(self, tx: Transaction, reason: TxfsError) -> None:
-        """The transaction can no longer commit. Its locks and copies go at once."""
+        """The transaction can no longer commit. Its locks and copies go at once.
+
+        If it is to be kept, they go once its changes are in their branch: see `kept_as`.
+        """
         if tx.state is not State.ACTIVE:
             return
         if isinstance(reason, ConflictError):
             self._counters["conflicts"] += 1
             tx.want(self.locks.each_held(tx.locker, EXCLUDING))
+        if tx.needs_rescue:
+            self._rescuer.take_over(tx)
         self.chores.add(tx.end(reason))
         self.on_doom(tx)
 
@@ -209,13 +220,23 @@ class Manager:
             self.shares.transactions.count(tx.locker.uid, -1)
             self._counters[counter] += 1
 
-    async def abort(self, tx: Transaction) -> None:
-        """Waits only if the transaction is prepared."""
-        if not tx.prepared:
+    async def abort(self, tx: Transaction, *, unless_lost: bool = False) -> None:
+        """Waits only if the transaction is prepared, or is to be kept and `unless_lost`.
+
+        In both cases a failure to keep it is raised, and leaves it as it was.
+        """
+        if tx.prepared:
+            await self.keep_copy(tx)
+        elif unless_lost and tx.needs_rescue:
+            await self._keep(tx, self._rescuer.move)
+            self._forget(tx, "aborts")
+            return await self.writer.sync(self.store.number)
+        else:
             if not tx.doomed:
                 tx.check_usable()
-            self._forget(tx, "aborts")
-            return
+            if tx.needs_rescue:
+                self._rescuer.take_over(tx)
+            return self._forget(tx, "aborts")
         await self.writer.wait_ready()
         tx.check_usable()
         draft = self.store.draft()
@@ -288,3 +309,40 @@ class Manager:
                 self.shares.prepared.count(tx.locker.uid, -1)
             tx.count_memory(exactly=True)
         await self.writer.sync(self.store.tree.number)
+
+    # Keeping what is not committed
+
+    async def keep_copy(self, tx: Transaction) -> None:
+        """If it is to be kept, makes its branch now, of all its changes. It goes on, unmarked."""
+        if tx.needs_rescue:
+            await self._keep(tx, self._rescuer.copy)
+
+    async def _keep(self, tx: Transaction, how: Callable[[Transaction], Awaitable[bytes]]) -> None:
+        tx.check_usable()
+        tx.freeze()
+        try:
+            with trio.CancelScope(shield=True):
+                branch = await how(tx)
+                tx.start_rescue().succeed(branch)
+        except Exception as error:
+            raise rescue.refusal(tx, error, "it stays open") from None
+        finally:
+            if tx.state is State.ENDING:
+                tx.thaw()
+                self._watch_timeout(tx)
+
+    async def kept_as(self, tx: Transaction) -> bytes | None:
+        """The branch that its changes went to, once that is durable. Raises if they were lost."""
+        if not tx.rescue:
+            return None
+        await tx.rescue.done.wait()
+        if tx.rescue.failure:
+            raise tx.rescue.failure.with_traceback(None)
+        return tx.rescue.branch
+
+    async def finish_keeping(self) -> None:
+        """Before the end: aborts the open transactions that are to be kept, and waits for all."""
+        for tx in list(self.transactions.values()):
+            if tx.state is State.ACTIVE and tx.needs_rescue:
+                await self.abort(tx)
+        await self._rescuer.finish()

@@ -38,6 +38,7 @@ class _Stored(msgspec.Struct, array_like=True):
     memo: bytes = b""
     spilled: list[Item] = []
     """Items whose values are in the transaction's own pages."""
+    keep: bytes | None = None
 
 
 _STORED = msgspec.msgpack.Decoder(_Stored)
@@ -76,7 +77,7 @@ def _encoded(tx: Transaction) -> Steps[bytes]:
     held = tx.locks.each_held(tx.locker, CHANGING)
     locks = yield from _array((file, low, high - 1, mode) for file, low, high, mode in held)
     in_memory = yield from _array(items())
-    return encode([tx.locker.uid, in_memory, cuts, locks, holes, tx.memo, spilled])
+    return encode([tx.locker.uid, in_memory, cuts, locks, holes, tx.memo, spilled, tx.keep])
 
 
 def save(tx: Transaction, trial: Draft) -> Steps[None]:
@@ -110,6 +111,7 @@ def restore(
     tx = Transaction(store, locks, shares or Shares(store.options.cache_size), locker, Options())
     tx.restore(changes, {key_file(key) for key, _ in stored.items})
     tx.remember(stored.memo)
+    tx.keep_as(stored.keep)
     tx.note_prepared()
     for file, low, last, mode in stored.locks:
         locks.grant(locker, file, low, last + 1, mode)

@@ -63,6 +63,23 @@ class _Savepoint(NamedTuple):
     next_file: int
 
 
+class Rescue:
+    """How the making of a branch from a transaction's changes has ended, once it is `done`."""
+
+    def __init__(self) -> None:
+        self.done = trio.Event()
+        self.branch: bytes | None = None
+        self.failure: TxfsError | None = None
+
+    def succeed(self, branch: bytes) -> None:
+        self.branch = branch
+        self.done.set()
+
+    def fail(self, failure: TxfsError) -> None:
+        self.failure = failure
+        self.done.set()
+
+
 class Transaction(Overlay):
     """Anyone may read its attributes. Only its methods change them."""
 
@@ -92,6 +109,10 @@ class Transaction(Overlay):
     """Whether it may have changes that wait to be applied at commit."""
     half_done = False
     """An operation has failed halfway, so its changes may not fit together."""
+    keep: bytes | None = None
+    """The branch that is to get whatever it does not commit."""
+    rescue: Rescue | None = None
+    _bequeathed = False
     wanted: frozenset[Claim] = frozenset()
     """What it and its earlier attempts tried to write. A retry locks these first."""
     _counted_fragments = _counted_memory = 0
@@ -166,13 +187,44 @@ class Transaction(Overlay):
         self._shares.prepared.count(self.locker.uid, 1)
         self.locks.prepare(self.locker)
 
+    def keep_as(self, branch: bytes | None) -> None:
+        self.keep = branch
+
+    @property
+    def has_changes(self) -> bool:
+        return bool(self.changes().tree.root.keys)
+
+    @property
+    def needs_rescue(self) -> bool:
+        return self.keep is not None and self.has_changes
+
+    def start_rescue(self) -> Rescue:
+        self.keep, self.rescue = None, Rescue()
+        return self.rescue
+
+    def twin(self) -> "Transaction":
+        """A frozen transaction that knows what this one does, but has no copies and no locks."""
+        locker = Locker(self.name, self.locker.uid)
+        twin = Transaction(self.store, self.locks, self._shares, locker, self.options)
+        twin.state, twin.keep, twin.half_done = State.ENDING, self.keep, self.half_done
+        twin.touched = self.touched
+        return twin
+
+    def bequeath(self) -> "Transaction":
+        """A twin that has taken the copies and the locks. This one has to `end` at once."""
+        heir = self.twin()
+        heir.workspace, self.workspace = self.workspace, heir.workspace
+        heir.locker, self._bequeathed = self.locker, True
+        self.locks.leave(self.locker)
+        return heir
+
     def end(self, doomed: TxfsError | None = None, installed: Iterable[Extent] = ()) -> SmallSteps:
         """Lets go of all that it holds. The steps free its private pages, but those `installed`."""
         uid, shares = self.locker.uid, self._shares
         if self.kept:
             self.kept.release()
             self.kept = None
-        if not self.locker.committed:
+        if not (self.locker.committed or self._bequeathed):
             self.locks.abort(self.locker)
         if self.prepared and self.state is not State.ENDED:
             shares.prepared.count(uid, -1)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from txfs.store import pagetable
-from txfs.store.btree import Tree
+from txfs.store.btree import ALL_KEYS, Tree
 from txfs.store.difference import Range, patch
 from txfs.store.layout import (
     EXTENT,
@@ -24,6 +24,7 @@ from txfs.store.layout import (
     pages_for,
 )
 from txfs.store.runs import Run
+from txfs.store.steps import Steps
 from txfs.store.store import Store
 from txfs.txn.changes import (
     PATCH,
@@ -42,6 +43,7 @@ from txfs.txn.private import PrivatePages
 BULK_PAGES = 16
 _FRAGMENT_OVERHEAD = 200
 _LONG_VALUE = 1024
+_ITEMS_PER_STEP = 128
 
 
 class Mark(NamedTuple):
@@ -305,6 +307,19 @@ class Workspace:
         for changes in (self.changes, *(mark.changes for mark in self._marks.values())):
             yield changes.tree
             yield from changes.cuts.trees()
+
+    def copy_from(self, other: "Workspace") -> Steps[None]:
+        """Fills an empty workspace, with pages of its own. The other must not change meanwhile."""
+        self.changes = Changes(self.changes.tree, other.changes.cuts)
+        for count, (key, value) in enumerate(other.changes.items(*ALL_KEYS), 1):
+            if is_page_key(key) and value[0] == EXTENT:
+                data = pagetable.contents(other.changes.tree, value)
+                self._map(key_file(key), key_page(key), self._pages().write(data))
+                yield
+            else:
+                self.changes.tree.put(key, value)
+            if count % _ITEMS_PER_STEP == 0:
+                yield
 
     # Ending
 
