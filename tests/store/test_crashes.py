@@ -34,6 +34,13 @@ def test_every_power_cut_leaves_an_allowed_state():
     assert wanted | {"cuts during recovery", "kills, then cuts"} <= (+covered).keys()
 
 
+def test_branches_and_the_upgrade_from_format_1_survive_power_cuts():
+    finished = Simulation(seed=9, share=0.1)
+    finished.run()
+    wanted = {"branches", "branches deleted", "actions in branches", "transactions kept"}
+    assert wanted | {"cuts during an upgrade"} <= (+finished.covered).keys()
+
+
 def test_the_simulator_misses_each_sync_that_is_removed():
     source = "".join(path.read_text() for path in Path(txfs.store.__file__).parent.rglob("*.py"))
     calls = re.findall(r"(?:disk|pages)\.sync\w*\(|(?<!def )write_root\(", source)

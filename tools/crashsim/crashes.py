@@ -12,14 +12,16 @@ from tools.crashsim.image import Image, Write
 from tools.crashsim.life import Life, Moment, reopened
 from tools.crashsim.miniature import miniature
 from tools.crashsim.model import Expected, Violation
+from tools.crashsim.upgrading import writing_format_1
 from txfs.backup.check import check
 from txfs.errors import TxfsError
-from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS
+from txfs.store.layout import FORMAT_VERSION, PAGE, PAGE_FILE, ROOT_SLOTS
 from txfs.store.root import read_roots
 
 STATES = "crash states"
 _LIVES = 4
 _STEPS = 30
+_UPGRADES = 20
 _CUTS_PER_MOMENT = 2
 
 
@@ -43,8 +45,25 @@ class Simulation:
         for dump in workload.make_dumps(rng) if rng.random() < 0.3 else ():
             life = self._live(start, partial(workload.load, dump=dump))
             start = self._live(self._crash(life), partial(workload.load, dump=dump)).now()
+        if not start.image.files and rng.random() < 0.5:
+            with writing_format_1():
+                old = self._live(start, partial(workload.work, steps=_STEPS, branches=False), False)
+            for _ in range(_UPGRADES):
+                self._upgrade(start := self._crash(old))
         for _ in range(_LIVES):
             start = self._crash(self._live(start, partial(workload.work, steps=_STEPS)))
+
+    def _upgrade(self, moment: Moment) -> None:
+        """A release that knows only format 1 must be refused by whichever root it finds."""
+        if self._rng.random() < 0.25:
+            moment = moment._replace(image=self._with_rotten_root(moment.image.cut(self._rng)))
+        life = self.recover(moment)
+        roots = read_roots(SimulatedDisk(life.disk.image().cut(self._rng)))
+        if [root and root.format for root in roots] != [FORMAT_VERSION] * ROOT_SLOTS:
+            raise Violation("an upgrade has left a root of the old format")
+        self.covered["upgrades"] += 1
+        if self._rng.random() < self._share:
+            self.covered["cuts during an upgrade"] += self._cut_recovery(life)
 
     def _crash(self, life: Life) -> Moment:
         image, expected = self._rng.choice(life.moments[len(life.moments) // 3 :])
@@ -54,14 +73,14 @@ class Simulation:
         disk = SimulatedDisk(start.image, without=self._without)
         return Life(disk, start.expected, random.Random(self._rng.random()))
 
-    def _live(self, start: Moment, script: Callable[[Life], None]) -> Life:
+    def _live(self, start: Moment, script: Callable[[Life], None], cutting: bool = True) -> Life:
         life = self._life(start)
         script(life)
         if life.errors:
             raise Violation(f"an error on a sound disk: {life.errors[0]}")
         self.covered += life.covered
         self.syncs.update(life.disk.syncs)
-        for moment in life.moments:
+        for moment in life.moments if cutting else ():
             if self._rng.random() >= self._share:
                 continue
             for _ in range(1 if moment.image.settled else _CUTS_PER_MOMENT):

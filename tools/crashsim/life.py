@@ -29,6 +29,7 @@ class Life:
         self._states = list(expected.states)
         self._acknowledged = 0
         self.unsettled = expected.unsettled
+        self.unsettled_branch = expected.unsettled_branch
         disk.on_change = self._note
 
     @property
@@ -37,7 +38,7 @@ class Life:
 
     def now(self) -> Moment:
         states = tuple(self._states[self._acknowledged :])
-        return Moment(self.disk.image(), Expected(states, self.unsettled))
+        return Moment(self.disk.image(), Expected(states, self.unsettled, self.unsettled_branch))
 
     def _note(self) -> None:
         self.moments.append(self.now())
@@ -63,6 +64,12 @@ class Life:
         self.unsettled = None
         self._note()
 
+    def settle_branch(self, exists: bool) -> None:
+        if not exists:
+            self._states = [state.without_branch(self.unsettled_branch) for state in self._states]
+        self.unsettled_branch = None
+        self._note()
+
     def open(self) -> Store:
         """Whatever recovery shows has to stay."""
         options = StoreOptions(
@@ -74,7 +81,7 @@ class Life:
         # Looking at the store must not use up a call that is meant to fail.
         shown = reopened(self.disk.image()) if self.disk.fault else store
         self._states, self._acknowledged = [self.now().expected.match(shown)], 0
-        self.unsettled = None
+        self.unsettled = self.unsettled_branch = None
         self._note()
         return store
 

@@ -5,9 +5,12 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from txfs.fs import contents, directories, keys, xattrs
-from txfs.store.btree import Tree
+from txfs.fs.orphans import MERGED
+from txfs.store.branches import Branch
+from txfs.store.btree import Item, Tree
+from txfs.store.records import MAX_KEY
 from txfs.store.store import Store
-from txfs.txn.versions import Fixed
+from txfs.txn.versions import Fixed, Reader
 
 
 class Violation(Exception):
@@ -35,15 +38,40 @@ def changed(files: Files, changes: Changes) -> Files:
     return {name: data for name, data in (files | changes).items() if data is not None}
 
 
+class Fork(NamedTuple):
+    """A branch."""
+
+    base: Files
+    files: Files
+    merged: frozenset[Item] = frozenset()
+    """The mount's records of what has been merged from it."""
+
+
 class State(NamedTuple):
     """The result of some prefix of the commits. Its dictionaries are never changed in place."""
 
     files: Files
     prepared: dict[bytes, Changes]
     snapshots: dict[bytes, Files]
+    branches: dict[bytes, Fork]
+
+    def files_of(self, branch: bytes | None) -> Files:
+        return self.files if branch is None else self.branches[branch].files
+
+    def after(self, changes: Changes, branch: bytes | None = None) -> "State":
+        files = changed(self.files_of(branch), changes)
+        if branch is None:
+            return self._replace(files=files)
+        return self.with_branch(branch, self.branches[branch]._replace(files=files))
+
+    def with_branch(self, name: bytes, fork: Fork) -> "State":
+        return self._replace(branches=self.branches | {name: fork})
+
+    def without_branch(self, name: bytes | None) -> "State":
+        return self._replace(branches={n: f for n, f in self.branches.items() if n != name})
 
 
-EMPTY = State({}, {}, {})
+EMPTY = State({}, {}, {}, {})
 
 
 class Expected(NamedTuple):
@@ -53,25 +81,44 @@ class Expected(NamedTuple):
     """From the last acknowledged commit to the last one begun."""
     unsettled: tuple[bytes, Files] | None = None
     """A snapshot that is being taken or deleted. It is either whole or absent."""
+    unsettled_branch: bytes | None = None
+    """Likewise. Later commits can be durable while the force that decides this is not."""
 
     def match(self, store: Store) -> State:
         """The state that the store is in. Raises if that is not one of ours."""
         files = files_in(store.tree)
         snapshots = {one.name: files_in(store.snapshot_tree(one)) for one in store.snapshots}
         settled = dict(one for one in snapshots.items() if one != self.unsettled)
+        branches = {
+            name: Fork(files_in(one.base), files_in(one.tree), merged_from(one, store.tree))
+            for name, one in store.branches.items()
+        }
         for state in self.states:
+            if self.unsettled_branch not in branches:
+                state = state.without_branch(self.unsettled_branch)
             wanted = dict(one for one in state.snapshots.items() if one != self.unsettled)
             same_prepared = state.prepared.keys() == store.prepared.keys()
-            if state.files == files and wanted == settled and same_prepared:
+            same_trees = (state.files, wanted, state.branches) == (files, settled, branches)
+            if same_trees and same_prepared:
                 return state._replace(snapshots=snapshots)
         raise Violation(
-            f"commit {store.tree.number}, with the snapshots {list(snapshots)} and the prepared "
-            f"transactions {list(store.prepared)}, is none of {len(self.states)} allowed states"
+            f"commit {store.number}, with the snapshots {list(snapshots)}, the branches "
+            f"{list(branches)} and the prepared transactions {list(store.prepared)}, "
+            f"is none of {len(self.states)} allowed states"
         )
 
 
+def merged_from(branch: Branch, mount: Tree) -> frozenset[Item]:
+    prefix = keys.key(0, MERGED, branch.identity)
+    return frozenset(mount.scan(prefix, prefix.ljust(MAX_KEY + 1, b"\xff")))
+
+
 def files_in(tree: Tree) -> Files:
-    reader, pending = Fixed(tree), [(b"", keys.ROOT)]
+    return files_seen_by(Fixed(tree))
+
+
+def files_seen_by(reader: Reader) -> Files:
+    pending = [(b"", keys.ROOT)]
     names: dict[tuple[int, bool], list[bytes]] = defaultdict(list)
     while pending:
         prefix, directory = pending.pop()

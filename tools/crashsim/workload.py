@@ -1,6 +1,7 @@
 """Random work for a life, through the real volume, manager and writer on a simulated clock."""
 
 import contextlib
+import errno
 import io
 import random
 import sys
@@ -18,9 +19,9 @@ from tools.crashsim.model import (
     Changes,
     Expected,
     Files,
+    Fork,
     State,
     Violation,
-    changed,
     files_in,
     top_of,
 )
@@ -42,12 +43,12 @@ class Dump(NamedTuple):
     files: Files
 
 
-def work(life: Life, steps: int) -> None:
+def work(life: Life, steps: int, branches: bool = True) -> None:
     """Opens the store, works on it and closes it, unless an error ends that early."""
     try:
         with contextlib.closing(life.open()) as store:
             lap = store.safe.head // store.safe.size
-            _simulate(life, store, lambda workload: workload.run(steps))
+            _simulate(life, store, lambda workload: workload.run(steps, branches))
             life.covered["laps"] += store.safe.head // store.safe.size - lap
             life.covered["pages given back"] += life.disk.punched_pages
             life.covered["forces"] += store.forces
@@ -71,7 +72,9 @@ def load(life: Life, dump: Dump) -> None:
     try:
         with contextlib.closing(life.open()) as store:
             if dump.name not in life.state.snapshots:
-                life.begin(State(dump.files, {}, life.state.snapshots | {dump.name: dump.files}))
+                life.begin(
+                    State(dump.files, {}, life.state.snapshots | {dump.name: dump.files}, {})
+                )
                 loading.load(store, *loading.open_dump(io.BytesIO(dump.stream)))
                 life.acknowledge()
                 life.covered["loads"] += 1
@@ -126,7 +129,7 @@ class Workload:
         self._nursery = nursery
         self._compacting = False
 
-    async def run(self, steps: int) -> None:
+    async def run(self, steps: int, branches: bool = True) -> None:
         actions = {
             self.commit: 10,
             self.plain: 4,
@@ -138,6 +141,8 @@ class Workload:
             self.compact: 1,
             self.read_later: 1,
         }
+        if branches:
+            actions |= {self.branch: 3, self.keep: 1}
         for action in self._rng.choices(list(actions), list(actions.values()), k=steps):
             try:
                 await action()
@@ -153,22 +158,35 @@ class Workload:
                 await trio.sleep(0.1)
             await self.snapshot(name)
 
-    def _edits(self, count: int, most_tops: int = len(TOPS)) -> list[Edit]:
+    def _some_tree(self) -> tuple[bytes | None, Volume]:
+        """The mount, or as often a branch."""
+        names = sorted(self._life.state.branches.keys() - {self._life.unsettled_branch})
+        if not names or self._rng.random() < 0.5:
+            return None, self._volume
+        self._life.covered["actions in branches"] += 1
+        return (name := self._rng.choice(names)), self._volume.branches[name]
+
+    def _edits(
+        self, count: int, most_tops: int = len(TOPS), branch: bytes | None = None
+    ) -> list[Edit]:
         state = self._life.state
         locked = {top_of(path) for changes in state.prepared.values() for path in changes}
         tops = self._rng.sample([top for top in TOPS if top not in locked], k=4)
-        edits = random_edits(self._rng, state.files, tops[:most_tops], count)
+        edits = random_edits(self._rng, state.files_of(branch), tops[:most_tops], count)
         self._life.covered.update(f"edits: {edit.kind}" for edit in edits)
         return edits
 
-    async def _begin(self, options: Options, most_tops: int = 4) -> tuple[Transaction, Changes]:
+    async def _begin(
+        self, options: Options, most_tops: int = 4, branch: bytes | None = None
+    ) -> tuple[Transaction, Changes]:
         """Like a careless script, it goes on after an error."""
-        tx = self._manager.begin(options=options)
+        manager = self._volume.branches[branch].manager if branch else self._manager
+        tx = manager.begin(options=options)
         changes: Changes = {}
-        for edit in self._edits(self._rng.randint(1, 8), most_tops):
+        for edit in self._edits(self._rng.randint(1, 8), most_tops, branch):
             changes |= edit.changes
             try:
-                await self._manager.perform(tx, edit.operation)
+                await manager.perform(tx, edit.operation)
             except TxfsError as error:
                 self._life.errors.append(error)
         return tx, changes
@@ -200,21 +218,25 @@ class Workload:
         if tx.state in (was, Stage.DOOMED):
             life.retract()
             if not tx.prepared:
-                await self._manager.abort(tx)
+                branch = tx.store.branch
+                await (
+                    self._volume.branches[branch.name] if branch else self._volume
+                ).manager.abort(tx)
 
     async def commit(self) -> None:
         durable = self._rng.random() < 0.7
-        tx, changes = await self._begin(Options(durability="full" if durable else "relaxed"))
-        state = self._life.state
-        after = state._replace(files=changed(state.files, changes))
-        await self._end(tx, self._manager.commit, after, durable)
+        branch, volume = self._some_tree()
+        options = Options(durability="full" if durable else "relaxed")
+        tx, changes = await self._begin(options, branch=branch)
+        await self._end(tx, volume.manager.commit, self._life.state.after(changes, branch), durable)
         self._life.covered["commits" if durable else "relaxed commits"] += 1
 
     async def plain(self) -> None:
-        [edit], state = self._edits(1), self._life.state
-        self._life.begin(state._replace(files=changed(state.files, edit.changes)))
+        branch, volume = self._some_tree()
+        [edit] = self._edits(1, branch=branch)
+        self._life.begin(self._life.state.after(edit.changes, branch))
         try:
-            await self._manager.perform_plain(edit.operation)
+            await volume.manager.perform_plain(edit.operation)
         except TxfsError:
             self._life.retract()
             raise
@@ -222,7 +244,7 @@ class Workload:
 
     async def fsync(self) -> None:
         if self._rng.random() < 0.5:
-            await self._volume.writer.sync(self._store.tree.number)
+            await self._volume.writer.sync(self._store.number)
         else:
             await trio.sleep(1)  # Whatever was committed becomes durable within this time.
         if not self._store.failure:
@@ -246,7 +268,8 @@ class Workload:
 
     async def read_later(self) -> None:
         """Keeps the present version, as a read-only transaction does, and reads it much later."""
-        tree, files, space = self._store.tree, self._life.state.files, self._store.space
+        (branch, volume), space = self._some_tree(), self._store.space
+        tree, files = volume.store.tree, self._life.state.files_of(branch)
         space.keep(tree.number)
 
         async def read(delay: float) -> None:
@@ -283,7 +306,7 @@ class Workload:
         changes, ending = prepared.pop(name), self._manager.commit
         if not commit and self._rng.random() < 0.3:
             changes, ending = {}, self._manager.abort
-        after = State(changed(state.files, changes), prepared, state.snapshots)
+        after = state.after(changes)._replace(prepared=prepared)
         await self._end(self._manager.transactions[name], ending, after)
 
     async def snapshot(self, name: bytes | None = None) -> None:
@@ -292,7 +315,7 @@ class Workload:
         if life.unsettled:
             return
         name = name or b"snapshot-%d" % self._rng.randrange(3)
-        files, _, before = life.state
+        files, before = life.state.files, life.state.snapshots
         deleting, place = name in before, life.begin(life.state)
         life.unsettled = name, before.get(name, files)
 
@@ -315,3 +338,63 @@ class Workload:
         count = len(store.snapshots)
         while life.unsettled and len(store.snapshots) == count and not store.failure:
             await trio.sleep(0.001)
+
+    async def branch(self) -> None:
+        """Makes or deletes one. Returns once that has begun, so that commits overtake its force."""
+        life, store, state = self._life, self._store, self._life.state
+        name = b"branch-%d" % self._rng.randrange(3)
+        deleting = name in state.branches
+        if life.unsettled_branch or (deleting and self._rng.random() < 0.5):
+            return
+        origin = self._rng.choice([None, None, *([] if life.unsettled else state.snapshots)])
+        base = state.files if origin is None else state.snapshots[origin]
+        life.unsettled_branch = name
+        place = life.begin(state if deleting else state.with_branch(name, Fork(base, base)))
+
+        async def change() -> None:
+            try:
+                if deleting:
+                    await self._volume.delete_branch(name)
+                else:
+                    await self._volume.create_branch(name, 0, origin)
+                life.settle_branch(exists=not deleting)
+                life.acknowledge(place)
+                life.covered["branches deleted" if deleting else "branches"] += 1
+            except TxfsError as error:
+                life.errors.append(error)
+                if not store.failure:
+                    life.settle_branch(exists=deleting)
+
+        self._nursery.start_soon(change)
+        while life.unsettled_branch and (name in store.branches) == deleting and not store.failure:
+            await trio.sleep(0.001)
+
+    async def keep(self) -> None:
+        """A doomed transaction becomes a branch, or a copy of one that goes on does."""
+        life, name = self._life, b"branch-%d" % self._rng.randrange(3)
+        if life.unsettled_branch or name in life.state.branches:
+            return
+        tx, changes = await self._begin(Options())
+        try:
+            if tx.doomed or not tx.has_changes:
+                return
+            self._volume.keep(tx, name)
+            life.unsettled_branch, files = name, life.state.files
+            life.begin(life.state.with_branch(name, Fork(files, files)))
+            life.begin(life.state.after(changes, name))
+            if self._rng.random() < 0.5:
+                await self._manager.keep_copy(tx)
+            else:
+                self._manager.doom(tx, TxfsError(errno.ETIMEDOUT))
+            await self._manager.kept_as(tx)
+            life.settle_branch(exists=True)
+            life.acknowledge()
+            life.covered["transactions kept"] += 1
+        except TxfsError:
+            if life.unsettled_branch and not self._store.failure:
+                life.retract()
+                life.settle_branch(exists=name in self._store.branches)
+            raise
+        finally:
+            tx.keep_as(None)
+            await self._manager.abort(tx)

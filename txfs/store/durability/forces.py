@@ -82,11 +82,11 @@ class Forces:
         root = self.root = upgraded(was)
         if other:
             write_root(self._nodes.pages, slot, root)
-        if not other or with_generation(other, root.generation) != root:
-            self.root = with_generation(root, root.generation + 1)
-            write_root(self._nodes.pages, 1 - slot, self.root)
-        if not other and was != root:
-            self.root = with_generation(root, root.generation + 2)
+            behind = [1 - slot] if with_generation(other, root.generation) != root else []
+        else:
+            behind = [1 - slot] if was == root else [1 - slot, slot]
+        for slot in behind:
+            self.root = with_generation(root, self.root.generation + 1)
             write_root(self._nodes.pages, slot, self.root)
 
     def start(
