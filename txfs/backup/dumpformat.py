@@ -40,6 +40,8 @@ class Header(_Record, tag=0):
     created_ns: int
     next_file: File
     base: tuple[_Name, _Identity] | None
+    branches: list[_Name] = []
+    """Those that the store had. They are not in the dump."""
 
 
 class Item(_Record, tag=1):

@@ -41,7 +41,12 @@ def dump(store: Store, snapshot: Snapshot, base: Snapshot | None) -> Iterator[by
         )
     named_base = (base.name, base.identity) if base else None
     header = Header(
-        snapshot.name, snapshot.identity, snapshot.created_ns, store.next_file, named_base
+        snapshot.name,
+        snapshot.identity,
+        snapshot.created_ns,
+        store.next_file,
+        named_base,
+        [*store.branches],
     )
     old = store.snapshot_tree(base) if base else Tree(store.nodes, None, -1)
     records = _records(old, store.snapshot_tree(snapshot))

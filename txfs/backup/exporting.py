@@ -11,7 +11,14 @@ from contextlib import closing
 
 from txfs.backup import hostxattrs
 from txfs.backup.hosttree import HostTree, appearing
-from txfs.backup.opening import Progress, host_errors, no_progress, reading
+from txfs.backup.opening import (
+    Progress,
+    branches_left_out,
+    host_errors,
+    no_note,
+    no_progress,
+    reading,
+)
 from txfs.backup.spool import Spool
 from txfs.backup.survivors import Survivors, readable_items
 from txfs.errors import TxfsError
@@ -31,14 +38,23 @@ from txfs.store.layout import (
     page_key,
     value_pages,
 )
+from txfs.store.recovery import Report
 from txfs.text import show
 from txfs.txn.versions import Fixed
 
 
 def export_tree(
-    store: str, destination: str, salvage: bool = False, progress: Progress = no_progress
+    store: str,
+    destination: str,
+    salvage: bool = False,
+    progress: Progress = no_progress,
+    note: Report = no_note,
+    branch: bytes | None = None,
 ) -> list[str]:
-    """Returns a sentence on each thing that could not be saved."""
+    """Of the mount's tree, or of a branch. Returns a sentence on each thing that was lost.
+
+    `note` is told of branches that are left out.
+    """
     notes: list[str] = []
     with host_errors():
         if os.path.lexists(destination) and (
@@ -55,9 +71,12 @@ def export_tree(
             Spool() as linked,
             Spool() as made,
         ):
-            survivors = Survivors(opened.tree, names) if salvage else None
-            notes += _Exporter(opened.tree, host, survivors, progress, linked).run(made)
+            tree = opened.tree if branch is None else opened.branches.named(branch).tree
+            survivors = Survivors(tree, names) if salvage else None
+            notes += _Exporter(tree, host, survivors, progress, linked).run(made)
             _sync_filesystem(os.path.dirname(staging))
+    if branch is None and (left_out := branches_left_out(opened.branches, "export")):
+        note(left_out)
     return notes
 
 

@@ -18,7 +18,14 @@ from txfs.backup.dumpformat import (
     read_frames,
 )
 from txfs.backup.invariants import Invariants
-from txfs.backup.opening import Progress, host_errors, no_progress, writing
+from txfs.backup.opening import (
+    Progress,
+    branches_left_out,
+    host_errors,
+    no_note,
+    no_progress,
+    writing,
+)
 from txfs.backup.spool import Spool
 from txfs.errors import TxfsError
 from txfs.fs import keys
@@ -27,17 +34,22 @@ from txfs.store.btree import Tree
 from txfs.store.compare import differences
 from txfs.store.layout import file_key, is_page_key, key_file
 from txfs.store.longdraft import LongDraft, long_draft
+from txfs.store.recovery import Report
 from txfs.store.store import NewSnapshot, Store
 from txfs.text import decode, show
 
 
-def load_dump(store: str, stream: BinaryIO, progress: Progress = no_progress) -> str:
-    """Returns the name of the snapshot that the store gains."""
+def load_dump(
+    store: str, stream: BinaryIO, progress: Progress = no_progress, note: Report = no_note
+) -> str:
+    """Returns the name of the snapshot that the store gains. `note` hears of missing branches."""
     header, records = open_dump(stream, progress)
     if header.base and not os.path.lexists(store):
         raise _missing_base(header.base[0])
     with writing(store) as opened, host_errors():
         load(opened, header, records)
+    if left_out := branches_left_out(header.branches, "dump"):
+        note(left_out)
     return decode(header.name)
 
 

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 
 from txfs.backup.hosttree import appearing
@@ -13,12 +13,28 @@ from txfs.store.recovery import Report, open_store
 from txfs.store.store import Store, StoreOptions
 from txfs.text import show
 
+_MOST_NAMED = 5
 Progress = Callable[[int], None]
 """Is told how many more bytes have been handled."""
 
 
 def no_progress(_: int) -> None:
     pass
+
+
+def no_note(_: str) -> None:
+    pass
+
+
+def branches_left_out(branches: Iterable[bytes], what: str) -> str | None:
+    """A sentence for the user, if there are any. `what` is "dump" or "export"."""
+    if not (names := [show(name) for name in branches]):
+        return None
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return (
+        f"the {what} does not hold the work in the store's branches "
+        f"({', '.join(names[:_MOST_NAMED])}{more}); `txfs export --branch` saves one"
+    )
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from txfs.fs.install import install
 from txfs.fs.orphans import Orphans, drop_records_of_deleted_branches
 from txfs.fs.paths import Paths
 from txfs.fs.times import Observed
-from txfs.store.branches import Branch, NewBranch, Own
+from txfs.store.branches import Branch, NewBranch, Own, no_such_branch
 from txfs.store.draft import Draft
 from txfs.store.layout import Extent, encode
 from txfs.store.steps import Steps, in_turns
@@ -141,9 +141,7 @@ class Volume:
 
     def branch_named(self, name: bytes) -> "Volume":
         if name not in self._branches:
-            raise TxfsError(
-                errno.ENOENT, f"there is no branch {show(name)}; `txfs branch list` shows them"
-            )
+            raise no_such_branch(name)
         return self._branches[name]
 
     def check_new_branch(self, name: bytes, uid: int) -> None:

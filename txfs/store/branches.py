@@ -105,6 +105,12 @@ class Branch:
         self._tree = None
 
 
+def no_such_branch(name: bytes) -> TxfsError:
+    return TxfsError(
+        errno.ENOENT, f"there is no branch {show(name)}; `txfs branch list` shows them"
+    )
+
+
 class Own(NamedTuple):
     """What was born in a branch, and is still in it."""
 
@@ -131,6 +137,11 @@ class Branches(Mapping[bytes, Branch]):
 
     def __len__(self) -> int:
         return len(self._all)
+
+    def named(self, name: bytes) -> Branch:
+        if name not in self._all:
+            raise no_such_branch(name)
+        return self._all[name]
 
     def with_identity(self, identity: bytes) -> Branch | None:
         return self._by_identity.get(identity)

@@ -87,20 +87,29 @@ class Pin:
 class KeptVersions:
     """The versions for transactions that come before a commit, and their share of the cache."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, peers: "set[KeptVersions] | None" = None) -> None:
+        """One user's branches divide a share. `peers` has those of them that keep anything."""
         self._store = store
+        self._peers = set() if peers is None else peers
         self._pins: dict[Locker, Pin] = {}
         """By the commits that some open transaction must not see."""
-        self._limit = store.options.cache_size // 4
         self._room = self._limit
         """The versions cannot be past their limit before they have grown by this much."""
         self._readers_crowd = False
         self._new_readers = 0
 
+    @property
+    def _limit(self) -> int:
+        return self._store.options.cache_size // 4 // max(1, len(self._peers))
+
     def __len__(self) -> int:
         return len(self._pins)
 
     def keep(self, keeper: Locker, before: Tree, records: int) -> None:
+        if not self._pins:
+            self._peers.add(self)
+            for peer in self._peers:
+                peer._room = min(peer._room, self._limit)
         self._pins[keeper] = Pin(self._store, before)
         keeper.read_before_at(before)
         self._room -= _cost(keeper) + _MOST_PER_RECORD * records
@@ -115,6 +124,8 @@ class KeptVersions:
     def drop(self, keeper: Locker) -> None:
         self._pins.pop(keeper).release()
         keeper.read_before_at(None)
+        if not self._pins:
+            self._peers.remove(self)
 
     def excess(self) -> list[Locker]:
         """If the versions are past their limit: those they are kept for, the costliest first."""

@@ -2,7 +2,7 @@
 
 import errno
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 
 import trio
@@ -45,7 +45,10 @@ class Manager:
         self._meaning = meaning
         self.shares: Shares = mount.shares if mount else Shares(store.options.cache_size)
         self.chores: Chores = mount.chores if mount else Chores()
-        self.kept = KeptVersions(store)
+        self._kept_in_branches: dict[int, set[KeptVersions]] = defaultdict(set)
+        """By the branches' owners."""
+        peers = mount._kept_in_branches[store.branch.uid] if mount and store.branch else None
+        self.kept = KeptVersions(store, peers)
         self.locks = LockManager(
             versions=versions,
             patient_reads=limits.read_wait > 0,
