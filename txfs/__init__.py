@@ -8,12 +8,14 @@ from txfs.errors import ConflictError, TxfsError
 
 __version__ = "0.1.0"
 __all__ = [
+    "AsyncTransaction",
     "Change",
     "ConflictError",
     "Snapshot",
     "Snapshots",
     "Transaction",
     "TxfsError",
+    "atomically",
     "commit_files",
     "resume",
     "status",
@@ -23,10 +25,12 @@ __all__ = [
 TYPE_CHECKING = False  # importing it from `typing` would slow down every command
 
 if TYPE_CHECKING:
+    from txfs.client.asynchronous import AsyncTransaction
     from txfs.client.snapshots import Snapshot, Snapshots
     from txfs.client.transactions import (
         Change,
         Transaction,
+        atomically,
         commit_files,
         resume,
         status,
@@ -38,9 +42,10 @@ else:
         # The command line and the daemon import this package too, and need none of the API.
         if name not in __all__:
             raise AttributeError(f"module 'txfs' has no attribute {name!r}")
-        from txfs.client import snapshots, transactions
-
-        home = transactions if hasattr(transactions, name) else snapshots
+        for module in "transactions", "snapshots", "asynchronous":
+            home = __import__(f"txfs.client.{module}", fromlist=[name])
+            if hasattr(home, name):
+                break
         value = globals()[name] = getattr(home, name)
         return value
 

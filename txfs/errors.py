@@ -10,6 +10,8 @@ class TxfsError(OSError):
     """An operation failed. `errno` says how, and `str()` names the cause."""
 
     errno: int
+    kept: str | None = None
+    """The branch that holds the work of the transaction that failed, if it was kept."""
 
     def __init__(self, code: int, message: str | None = None) -> None:
         super().__init__(code, message or os.strerror(code))
@@ -19,15 +21,23 @@ class TxfsError(OSError):
 
 
 class ConflictError(TxfsError):
-    """A transaction lost against another one. Running it again may succeed."""
+    """A transaction lost against another one, and may succeed if it runs again. Or a merge met
+    paths that both sides have changed: `conflicts` then says why, for each."""
 
-    def __init__(self, message: str, path: str | None = None, other: str | None = None) -> None:
+    def __init__(
+        self,
+        message: str,
+        path: str | None = None,
+        other: str | None = None,
+        conflicts: dict[str, str] | None = None,
+    ) -> None:
         super().__init__(errno.EDEADLK, message)
         self.path = path
         self.other = other
+        self.conflicts = conflicts or {}
 
-    def __reduce__(self) -> tuple[type["ConflictError"], tuple[str, str | None, str | None]]:
-        return type(self), (str(self), self.path, self.other)
+    def __reduce__(self) -> tuple[type["ConflictError"], tuple[str], dict[str, object]]:
+        return type(self), (str(self),), vars(self)
 
 
 class DamageError(TxfsError):

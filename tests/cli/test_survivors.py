@@ -143,10 +143,16 @@ def test_so_does_one_that_arrives_together_with_the_end_of_the_command(shared_mo
     assert has_exited(sleeper) and tree(home) == {}
 
 
-def test_the_timeout_covers_the_wait(shared_mount, home):
-    result = shared_mount.run(SLEEPER, "--timeout", "1", cwd=home, check=False)
-    assert result.returncode == 1 and "shorter --linger" in result.stderr
-    assert has_exited(int(result.stdout)) and tree(home) == {}
+def test_the_wait_ends_in_time_to_commit(shared_mount, home):
+    result = shared_mount.run(SLEEPER, "--timeout", "2", "--linger", "10m", cwd=home)
+    os.kill(int(result.stdout), signal.SIGTERM)
+    assert "left running: sleep" in result.stderr and tree(home) == {"a": b""}
+
+
+def test_control_files_are_not_named_as_incomplete(shared_mount):
+    result = shared_mount.run(f"exec 3<>.txfs/ctl; {SLEEPER}; rm a", "--linger", "0")
+    os.kill(int(result.stdout), signal.SIGTERM)
+    assert "left running: sleep" in result.stderr and "incomplete" not in result.stderr
 
 
 def test_children_that_run_was_born_with_are_not_waited_for(shared_mount, home):

@@ -8,9 +8,9 @@ import signal
 import sys
 import time
 
-from txfs.cli.binding import adopt_orphans, signal_on_parent_death
 from txfs.cli.descendants import GRACE_SECONDS, Descendants
 from txfs.cli.terminal import complain
+from txfs.client.binding import adopt_orphans, signal_on_parent_death
 from txfs.errors import describe
 from txfs.text import show
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _STOPPING = {signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM}
 _AWAITED = _STOPPING | {signal.SIGUSR1, signal.SIGUSR2, signal.SIGCHLD}
 _SI_KERNEL = 0x80
+_COMMIT_SECONDS = 1.0
 _NOTICE_SECONDS = 1.0  # of waiting for descendants, before a person at a terminal is told why
 
 
@@ -28,14 +29,15 @@ class Child:
     """One run of a command, and of whatever it starts."""
 
     def __init__(self, limit: float | None, linger: float) -> None:
-        """All of it gets `limit` seconds. Descendants get `linger` seconds after the command."""
+        """The command gets `limit` seconds. Descendants get `linger` more, within that limit."""
         self.status = 0  # as a shell reports it
         self.interrupted_by: int | None = None  # a signal to stop: the command must not run again
         self.timed_out = False
-        self.timed_out_lingering = False  # after the command's own end
         self.descendants = Descendants()
         self._deadline = float("inf") if limit is None else time.monotonic() + limit
         self._linger = linger
+        # Lingering ends this early, so that a command that has succeeded in time can still commit.
+        self._last_moment = self._deadline - min(_COMMIT_SECONDS, (limit or 0) / 2)
         self._signal_came_late = False
 
     def run(
@@ -81,23 +83,20 @@ class Child:
         if self.interrupted_by is not None and (self.status or self._signal_came_late):
             self._pass_on(self.interrupted_by)
             return
-        if sys.stderr.isatty() and self._linger > _NOTICE_SECONDS:
+        linger = min(self._linger, self._last_moment - started)
+        if sys.stderr.isatty() and linger > _NOTICE_SECONDS:
             if self._wait_until(started + _NOTICE_SECONDS):
                 return
             names = self.descendants.names()
-            complain(f"waiting up to {self._linger:g} s for {names}; Ctrl-C aborts")
-        self._wait_until(started + self._linger)
+            complain(f"waiting up to {round(linger, 1):g} s for {names}; Ctrl-C aborts")
+        self._wait_until(started + linger)
 
     def _wait_until(self, patience: float) -> bool:
         """Returns False if `patience` ran out, and True if there is no more to wait for."""
         while self.descendants.remain():
-            received = _next_signal(min(patience, self._deadline))
+            received = _next_signal(patience)
             if received is None:
-                if patience < self._deadline:
-                    return False
-                self.timed_out = self.timed_out_lingering = True
-                self.descendants.end()
-                break
+                return False
             if _asks_to_stop(number := received.si_signo):
                 self.interrupted_by = number
                 self._pass_on(number)

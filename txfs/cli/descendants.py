@@ -7,6 +7,7 @@ import signal
 import time
 
 from txfs.cli.terminal import listing
+from txfs.client.location import is_control_path
 from txfs.mountinfo import below, proc_field
 from txfs.text import show
 
@@ -76,8 +77,9 @@ class Descendants:
         return listing(names) or "processes that the command started"
 
     def files_being_written(self, root: str) -> list[str]:
-        """The files that they have open for writing, as paths from `root`."""
-        return sorted({path for pid in self.pids() for path in _files_being_written(pid, root)})
+        """The files that they have open for writing, as paths from `root`, but for txfs's own."""
+        paths = {path for pid in self.pids() for path in _files_being_written(pid, root)}
+        return sorted(path for path in paths if not is_control_path(path))
 
     def _reap(self) -> bool:
         """Collect the children that have ended. Returns whether there are others."""

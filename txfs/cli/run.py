@@ -6,11 +6,12 @@ import errno
 import os
 import sys
 
-from txfs.cli import binding, child, places
+from txfs.cli import child, places
 from txfs.cli.diffs import print_changes
 from txfs.cli.requests import begin_options, subtree
 from txfs.cli.terminal import UsageError, complain, counted, listing
-from txfs.client.location import join
+from txfs.client import binding
+from txfs.client.location import inner_root, join
 from txfs.client.protocol import DAEMON_GONE, Control
 from txfs.client.scope import SAVEPOINTS_VARIABLE, Guest, begin, inherited_savepoints, nest
 from txfs.errors import ConflictError, TxfsError
@@ -115,7 +116,7 @@ class _Runner:
         status = command.status
         try:
             if arguments.dry_run:
-                print_changes(scope.diff(arguments.patch), arguments.json)
+                print_changes(scope.diff(["--patch"] * arguments.patch), arguments.json)
             elif status == 0 and not command.timed_out:
                 if not arguments.ask or self._is_approved(scope):
                     _commit(scope)
@@ -129,19 +130,16 @@ class _Runner:
         self._stop_undone_work(scope, command.descendants)
         doom = scope.abort()
         if command.timed_out and not isinstance(doom, ConflictError):
-            raise self._timeout(command)
+            raise self._timeout()
         if doom:
             raise doom
         return status
 
-    def _timeout(self, command: child.Child) -> TxfsError:
-        who, remedy = "the command", "a longer --timeout"
-        if command.timed_out_lingering:
-            who, remedy = "what the command left running", remedy + ", or a shorter --linger"
+    def _timeout(self) -> TxfsError:
         return TxfsError(
             errno.ETIMEDOUT,
-            f"{who} timed out after {self._arguments.timeout:g} s, and the changes were "
-            f"dropped; give it {remedy}",
+            f"the command timed out after {self._arguments.timeout:g} s, and the changes were "
+            "dropped; give it a longer --timeout",
         )
 
     def _name_survivors(self, scope: Scope, survivors: Descendants) -> None:
@@ -171,7 +169,9 @@ class _Runner:
             if not self._committed:
                 # Else the rest of the dropped work would land on the mount.
                 return f"no commit was confirmed, so those processes can no longer use {point}"
-            if not binding.leave_view(self._location.mount, scope.name, survivors.pids()):
+            if not binding.leave_view(
+                self._location.mount, inner_root(None, scope.name), survivors.pids()
+            ):
                 return f"committed, but some of those processes cannot use {point}; restart them"
         outcome = "committed" if self._committed else "no commit was confirmed"
         return f"{outcome}; those processes reach {point} by its absolute path, but {stale}"
@@ -181,18 +181,18 @@ class _Runner:
         root = self._location.mount.point
         if self._arguments.no_namespace:
             root = scope.view
-        elif not self._location.is_bound:
-            binding.enter_view(self._location.mount, scope.view)
+        else:
+            binding.enter_transaction(self._location, scope.name)
         os.chdir(join(root, self._directory))
 
     def _is_approved(self, scope: Scope) -> bool:
-        changes = scope.diff(self._arguments.patch)
+        changes = scope.diff(["--patch"] * self._arguments.patch)
         print_changes(changes, self._arguments.json)
         while changes:
             answer = _prompt(f"Commit {counted(len(changes), 'change')}? [y]es, [N]o, [p]atch: ")
             if answer not in ("p", "patch"):
                 return answer in ("y", "yes")
-            print_changes(scope.diff(patch=True), self._arguments.json)
+            print_changes(scope.diff(["--patch"]), self._arguments.json)
         return True
 
 

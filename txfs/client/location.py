@@ -1,4 +1,4 @@
-"""Finds the mount and the transaction that a path lies in.
+"""Finds the mount, the branch and the transaction that a path lies in.
 
 Nothing inside a view is ever touched: a stat there takes locks, and fails once the transaction is
 doomed. The answer comes from the path's text and the mount table.
@@ -12,44 +12,71 @@ from txfs.mountinfo import Mount, MountTable, below
 from txfs.text import show
 
 CONTROL_DIRECTORY = ".txfs"
-VIEWS = "/.txfs/tx"
+_VIEWS = ".txfs/tx"
+_BRANCHES = ".txfs/branches"
 _MAX_LINKS = 40  # as in the kernel
 
 
 class Location:
-    """A path, split into its mount, its transaction and the rest."""
+    """A path, split into its mount, its branch, its transaction and the rest.
 
-    __slots__ = ("mount", "path", "transaction")
+    A *tree* is the mount's own files, or a branch. Each tree has its own transactions. An *inner*
+    path starts at the root of the filesystem, wherever that or a part of it is mounted.
+    """
+
+    __slots__ = ("branch", "mount", "path", "transaction")
 
     def __init__(self, mount: Mount, inner: str) -> None:
         self.mount = mount
-        self.transaction, self.path = _split_view(inner)
+        self.branch, self.transaction, self.path = _split(inner)
 
     @property
     def is_bound(self) -> bool:
-        """Whether the view covers the mount point, as it does under `txfs run`."""
+        """Whether a view or a branch covers the mount point, as it does under `txfs run`."""
         return self.mount.root != "/"
 
     @property
+    def is_bound_to_view(self) -> bool:
+        return self.is_bound and _split(self.mount.root)[1] is not None
+
+    @property
+    def tree(self) -> str:
+        """The root of this tree, or of the view that covers it. Its `ctl` serves the tree."""
+        return self.reach(inner_root(self.branch)) or self.mount.point
+
+    @property
     def root(self) -> str:
-        """The directory that `path` starts from: the view's root, or else the mount's."""
-        return self.mount.point if self.transaction is None else self.view(self.transaction)
+        """The directory that `path` starts from: the view's root, or else the tree's."""
+        return self.tree if self.transaction is None else self.view(self.transaction)
+
+    def reach(self, inner: str) -> str | None:
+        """The path that leads to `inner`, or None if `txfs run` hides it."""
+        rest = below(self.mount.root, inner)
+        return None if rest is None else join(self.mount.point, rest)
 
     def view(self, transaction: str) -> str:
-        """The root of a transaction's view."""
-        if not self.is_bound:
-            return f"{self.mount.point}{VIEWS}/{transaction}"
-        if transaction != self.transaction:
-            raise TxfsError(
-                errno.EXDEV,
-                f"the view of transaction {show(transaction)} cannot be reached from inside "
-                "'txfs run'; do this outside it",
-            )
-        return self.mount.point
+        """The root of the view of one of this tree's transactions."""
+        if view := self.reach(inner_root(self.branch, transaction)):
+            return view
+        raise TxfsError(
+            errno.EXDEV,
+            f"the view of transaction {show(transaction)} cannot be reached from inside "
+            "'txfs run'; do this outside it",
+        )
+
+    def branch_root(self, name: str) -> str:
+        """The root of a branch."""
+        if root := self.reach(inner_root(name)):
+            return root
+        raise TxfsError(
+            errno.EXDEV,
+            f"branch {show(name)} cannot be reached from inside 'txfs run' or 'txfs shell'; "
+            "do this outside it",
+        )
 
     def file_path(self) -> str:
         """`path`, for a command that works on the user's files."""
-        if self.path.partition("/")[0] == CONTROL_DIRECTORY:
+        if is_control_path(self.path):
             raise TxfsError(
                 errno.EINVAL,
                 f"{show(join(self.root, self.path))} is in txfs's own directory .txfs; "
@@ -59,10 +86,10 @@ class Location:
 
     def subtree(self, path: str) -> str:
         """`path` from the root, for a new transaction here that reads only what is under it."""
-        other = locate(path)
+        other, here = locate(path), (self.mount.device, self.branch, None)
         if self.transaction is not None:
             problem = f"this is inside transaction {show(self.transaction)}; begin it outside"
-        elif other.mount.device != self.mount.device or other.transaction is not None:
+        elif (other.mount.device, other.branch, other.transaction) != here:
             problem = f"it is not among the files of {show(self.root)}; give a path under that"
         else:
             return other.file_path() or "."
@@ -83,13 +110,24 @@ def locate(path: str) -> Location:
     inner = _inner_path(holder, resolved)
     # A bind mount of a subdirectory has no control files, so look for one that has.
     for mount in holder, *table.aliases(holder):
-        if _split_view(mount.root)[1] == "" and below(mount.root, inner) is not None:
+        if _split(mount.root)[2] == "" and below(mount.root, inner) is not None:
             return Location(mount, inner)
     raise TxfsError(
         errno.EXDEV,
         f"{show(holder.point)} is a subdirectory of a txfs mount whose root cannot be reached from "
         "here; bind the whole mount into this container or namespace",
     )
+
+
+def inner_root(branch: str | None, transaction: str | None = None) -> str:
+    """The inner path of a tree, or of the view of one of its transactions."""
+    tree = "/" if branch is None else f"/{_BRANCHES}/{branch}"
+    return tree if transaction is None else join(tree, f"{_VIEWS}/{transaction}")
+
+
+def is_control_path(path: str) -> bool:
+    """Whether a path from the root of a tree or a view names one of txfs's own files."""
+    return below(CONTROL_DIRECTORY, path) is not None
 
 
 def working_directory() -> str:
@@ -106,7 +144,7 @@ def join(directory: str, relative: str) -> str:
 
 
 def _resolve(path: str, table: MountTable) -> str:
-    """Like `os.path.realpath`, except that inside `.txfs` names are taken as written."""
+    """Like `os.path.realpath`, but names in views and of control files are taken as written."""
     resolved = "/" if path.startswith("/") else working_directory()
     pending = path.split("/")[::-1]
     links = 0
@@ -138,8 +176,8 @@ def _resolve(path: str, table: MountTable) -> str:
 def _link_target(path: str, table: MountTable) -> str | None:
     holder = table.holder(path)
     if holder is not None and holder.is_txfs:
-        in_control = below("/" + CONTROL_DIRECTORY, _inner_path(holder, path)) is not None
-        if in_control or path == holder.point:
+        _, transaction, rest = _split(_inner_path(holder, path))
+        if transaction is not None or not rest or is_control_path(rest) or path == holder.point:
             return None
     try:
         return os.readlink(path)
@@ -152,8 +190,14 @@ def _inner_path(holder: Mount, path: str) -> str:
     return join(holder.root, below(holder.point, path) or "")
 
 
-def _split_view(inner: str) -> tuple[str | None, str]:
-    if in_view := below(VIEWS, inner):
-        name, _, rest = in_view.partition("/")
+def _split(inner: str) -> tuple[str | None, str | None, str]:
+    """The branch, the transaction and the rest."""
+    branch, rest = _split_off(_BRANCHES, inner[1:])
+    return branch, *_split_off(_VIEWS, rest)
+
+
+def _split_off(directory: str, path: str) -> tuple[str | None, str]:
+    if inside := below(directory, path):
+        name, _, rest = inside.partition("/")
         return name, rest
-    return None, inner[1:]
+    return None, path

@@ -11,7 +11,7 @@ from txfs.text import show
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
     from typing import Any, Self, TypeAlias
 
     Reply: TypeAlias = dict[str, Any]
@@ -26,7 +26,7 @@ class Control:
     """An open `ctl` file. It serves one thread at a time."""
 
     def __init__(self, root: str) -> None:
-        """Open the `ctl` of `root`, which is the root of a mount or of a view."""
+        """Open the `ctl` of `root`, which is the root of a mount, a branch or a view."""
         self.descriptor = -1
         self._root = root
         self._unread = b""
@@ -35,6 +35,13 @@ class Control:
             self.descriptor = os.open(root + "/.txfs/ctl", os.O_RDWR | os.O_CREAT | os.O_CLOEXEC)
         except OSError as error:
             raise _unreachable(root, error) from error
+
+    def duplicate(self) -> Self:
+        """To the daemon the two are one handle, which is open until both are closed."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), descriptor=-1)
+        twin.descriptor = os.dup(self.descriptor)
+        return twin
 
     def close(self) -> None:
         descriptor, self.descriptor = self.descriptor, -1
@@ -135,6 +142,15 @@ def options(**values: object) -> list[str]:
     return words
 
 
+def selection(only: str | Iterable[str], exclude: str | Iterable[str]) -> list[str]:
+    """The words that choose among changes. A lone string is one pattern."""
+    return [
+        f"{option}={pattern}"
+        for option, patterns in (("--only", only), ("--exclude", exclude))
+        for pattern in ([patterns] if isinstance(patterns, str) else patterns)
+    ]
+
+
 def quote(word: str | bytes) -> bytes:
     """`word` in a form that the daemon reads back byte for byte."""
     data = os.fsencode(word)
@@ -147,8 +163,14 @@ def failure(reply: Reply) -> TxfsError:
     """The exception for a failure reply."""
     code = getattr(errno, reply["errno"], errno.EIO)
     if code == errno.EDEADLK:
-        return ConflictError(reply["error"], reply.get("path"), reply.get("other"))
-    return TxfsError(code, reply["error"])
+        conflicts = {entry["path"]: entry["why"] for entry in reply.get("conflicts") or ()}
+        error: TxfsError = ConflictError(
+            reply["error"], reply.get("path"), reply.get("other"), conflicts
+        )
+    else:
+        error = TxfsError(code, reply["error"])
+    error.kept = reply.get("kept")
+    return error
 
 
 def _pieces(request: bytes) -> list[bytes]:
@@ -172,11 +194,13 @@ def _unreachable(root: str, error: OSError) -> TxfsError:
     place = show(root)
     if code in DAEMON_GONE:
         message = f"the daemon of {place} has stopped; run 'txfs mount' again to recover the store"
+    elif code in (errno.ENOENT, errno.ESTALE) and os.path.dirname(root).endswith("/.txfs/branches"):
+        message = f"there is no branch at {place}; 'txfs branch list' shows those that there are"
     elif code in (errno.ENOENT, errno.ESTALE):
         message = f"the transaction of {place} is not open; 'txfs status' lists those that are"
     elif code in (errno.EACCES, errno.EPERM):
         message = (
-            f"permission denied on {place}; a transaction is for the user who began it, "
+            f"permission denied on {place}; a transaction or a branch is for its owner, "
             "and a mount for the user who made it, unless it has the option allow_other"
         )
     elif code == errno.EROFS:

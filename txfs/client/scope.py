@@ -25,21 +25,54 @@ class Scope:
 
     savepoint: str | None = None
 
-    def __init__(self, location: Location, control: Control, name: str) -> None:
+    def __init__(
+        self, location: Location, control: Control, name: str, begun_with: Sequence[str] = ()
+    ) -> None:
+        self.location = location
         self.control = control
         self.name = name
         self.view = location.view(name)
+        self.kept: str | None = None  # the branch that took what was not committed
+        self._begun_with = begun_with
 
-    def commit(self) -> None:
-        self.control.send("commit", "--", self.name)
+    def again(self, control: Control) -> Scope:
+        """Begin the next attempt after a conflict, on the handle that began this one."""
+        self.delete_kept(control)
+        return begin(self.location, control, self._begun_with, retry=True)
+
+    def note_kept(self, branch: str | None) -> None:
+        self.kept = branch or self.kept
+
+    def delete_kept(self, control: Control) -> None:
+        if self.kept is not None:
+            control.send("branch", "delete", "--", self.kept)
+            self.kept = None
+
+    def commit(self, selection: Sequence[str] = ()) -> None:
+        if selection:
+            self._end("commit", *selection)
+        else:  # nothing is left over, so the reply is not worth its round trip
+            self._end("commit", read_reply=False)
 
     def abort(self) -> TxfsError | None:
         """Undo the work. Returns the reason if the transaction was doomed."""
-        return _doom(self.control.ask("abort", "--", self.name))
+        if doom := _doom(self._end("abort")):
+            doom.kept = self.kept
+        return doom
 
-    def diff(self, patch: bool) -> list[Reply]:
-        words = options(patch=patch, since=self.savepoint)
-        changes: list[Reply] = self.control.ask("diff", *words, "--", self.name)["changes"]
+    def _end(self, *words: str, read_reply: bool = True) -> Reply:
+        request = self.control.ask if read_reply else self.control.send
+        try:
+            reply = request(*words, "--", self.name) or {}
+        except TxfsError as error:
+            self.note_kept(error.kept)
+            raise
+        self.note_kept(reply.get("kept"))
+        return reply
+
+    def diff(self, words: Sequence[str] = ()) -> list[Reply]:
+        since = options(since=self.savepoint)
+        changes: list[Reply] = self.control.ask("diff", *words, *since, "--", self.name)["changes"]
         return changes
 
     def status(self) -> Reply:
@@ -63,8 +96,17 @@ class Guest(Scope):
             raise doom
         return status
 
-    def commit(self) -> None:
+    def commit(self, selection: Sequence[str] = ()) -> None:
+        if selection:
+            raise self.only_for_the_whole("commit some of its changes")
         self.require_alive()
+
+    def only_for_the_whole(self, action: str) -> TxfsError:
+        return TxfsError(
+            errno.EINVAL,
+            f"this is a part of transaction {show(self.name)}, and only a whole one can {action}; "
+            "ask that of the outermost one",
+        )
 
     def abort(self) -> TxfsError | None:
         return _doom(self.status())
@@ -76,16 +118,14 @@ class Part(Guest):
     savepoint: str
 
     def __init__(self, guest: Guest, outer: str | None, read_only: bool) -> None:
-        self.name = guest.name
-        self.view = guest.view
-        self.control = Control(guest.view)
+        super().__init__(guest.location, Control(guest.view), guest.name)
         self.savepoint = "part-" + os.urandom(6).hex()
         self._read_only = read_only
         self.control.send("savepoint", self.savepoint, *options(attached=True, inside=outer))
 
-    def commit(self) -> None:
-        self.require_alive()
-        if self._read_only and self.diff(patch=False):
+    def commit(self, selection: Sequence[str] = ()) -> None:
+        super().commit(selection)
+        if self._read_only and self.diff():
             self.abort()
             raise TxfsError(
                 errno.EROFS,
@@ -102,9 +142,10 @@ class Part(Guest):
         return None
 
 
-def begin(location: Location, control: Control, words: Sequence[str]) -> Scope:
+def begin(location: Location, control: Control, words: Sequence[str], retry: bool = False) -> Scope:
     """Begin a transaction that is aborted if `control` closes first, as it does when we die."""
-    return Scope(location, control, control.ask("begin", "--attached", *words)["name"])
+    reply = control.ask("begin", "--attached", *options(retry=retry), *words)
+    return Scope(location, control, reply["name"], words)
 
 
 def nest(guest: Guest, enclosing: Sequence[str], read_only: bool) -> Guest:
@@ -120,6 +161,13 @@ def nest(guest: Guest, enclosing: Sequence[str], read_only: bool) -> Guest:
 def inherited_savepoints() -> list[str]:
     """The savepoints of the `txfs run` commands that this process runs under."""
     return os.environ.get(SAVEPOINTS_VARIABLE, "").split()
+
+
+def environment_for(scope: Scope, enclosing: Sequence[str]) -> dict[str, str]:
+    """The variables that tell a command which transaction and which savepoints it runs in."""
+    savepoints = dict.fromkeys(filter(None, [*enclosing, scope.savepoint]))
+    variables = {"TXFS_TX": scope.name}
+    return variables | {SAVEPOINTS_VARIABLE: " ".join(savepoints)} if savepoints else variables
 
 
 def _doom(reply: Reply) -> TxfsError | None:

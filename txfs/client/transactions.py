@@ -5,12 +5,12 @@ import errno
 import operator
 import os
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from datetime import timedelta
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 from txfs.client import protocol
 from txfs.client.location import Location, join, locate
@@ -20,12 +20,20 @@ from txfs.errors import ConflictError, TxfsError
 from txfs.mountinfo import below, mount_id, proc_field
 from txfs.text import show
 
+if TYPE_CHECKING:  # these are slow to import, and many programs need neither
+    from subprocess import CompletedProcess
+
+    from txfs.client.asynchronous import AsyncTransaction
+    from txfs.client.processes import Command
+
+T = TypeVar("T")
 AnyPath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Durability: TypeAlias = Literal["full", "relaxed"]
+Patterns: TypeAlias = str | Iterable[str]
 
 _MAX_KNOWN_ROOTS = 64
 
-_open_scopes: weakref.WeakSet[Scope] = weakref.WeakSet()
+_open_handles: weakref.WeakSet[Control] = weakref.WeakSet()
 _enclosing_savepoints: ContextVar[tuple[str, ...]] = ContextVar("txfs_savepoints", default=())
 _known_roots: dict[str, Location] = {}  # mount points that have been used before
 
@@ -43,7 +51,8 @@ class Change(NamedTuple):
 class Transaction:
     """An open transaction. Whatever is done to the files under `path` is part of it.
 
-    As a context manager it commits on exit and aborts on an exception.
+    As a context manager it commits on exit and aborts on an exception. `async with` does the same,
+    and gives an `AsyncTransaction`.
     """
 
     name: str
@@ -53,8 +62,10 @@ class Transaction:
         self.name = scope.name
         self.path = Path(scope.view, directory)
         self._scope = scope
+        self._directory = directory
         self._prepared = prepared
-        _open_scopes.add(scope)
+        self._committed = False
+        _open_handles.add(scope.control)
 
     def __repr__(self) -> str:
         return f"<txfs.Transaction {self.name!r} at {str(self.path)!r}>"
@@ -70,8 +81,30 @@ class Transaction:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        self._leave_block()
+        self._end(error)
+
+    async def __aenter__(self) -> "AsyncTransaction":
+        from txfs.client.asynchronous import AsyncTransaction
+
+        return AsyncTransaction(self.__enter__())
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        from txfs.client.asynchronous import end
+
+        self._leave_block()
+        await end(self, error)
+
+    def _leave_block(self) -> None:
         outer = (name for name in _enclosing_savepoints.get() if name != self._scope.savepoint)
         _enclosing_savepoints.set(tuple(outer))
+
+    def _end(self, error: BaseException | None) -> None:
         if not self._is_open:
             return
         if error is None:
@@ -86,11 +119,19 @@ class Transaction:
         if doom is not None and _is_symptom(error, doom):
             raise doom from error
 
+    def _interrupt(self) -> None:
+        """Make the calls fail that other threads wait in. The transaction cannot commit then."""
+        if not self._prepared and not isinstance(self._scope, Guest):
+            with contextlib.suppress(TxfsError):  # it has ended, or its commit is under way
+                reply = protocol.ask(self._scope.view, "abort")
+                self._scope.note_kept(reply.get("kept"))
+
     def commit(self) -> None:
-        """Make all changes visible and durable, or raise the reason why none will be."""
+        """Make the changes visible and durable, or raise the reason why none will be."""
         self._require_open()
         with self._scope.control:
             self._scope.commit()
+        self._committed = True
 
     def abort(self) -> None:
         """Drop all changes. Does nothing if the transaction has already ended."""
@@ -101,18 +142,24 @@ class Transaction:
     def prepare(self) -> None:
         """Promise that `commit` will succeed, even after a crash. `resume` finds it again."""
         if isinstance(self._scope, Guest):
-            raise TxfsError(
-                errno.EINVAL,
-                f"this is nested in transaction {show(self.name)}, and cannot be prepared alone; "
-                "prepare the outermost one",
-            )
+            raise self._scope.only_for_the_whole("be prepared")
         self._send("prepare")
         self._prepared = True
 
     def diff(self, *, patch: bool = False) -> list[Change]:
         """What a commit would change, sorted by path."""
         self._require_open()
-        return changes(self._scope.diff(patch))
+        return changes(self._scope.diff(options(patch=patch)))
+
+    def run(self, args: AnyPath | Sequence[AnyPath], **options: Any) -> "CompletedProcess[Any]":
+        """`subprocess.run`, in `path`. Absolute paths into the mount are in the transaction too."""
+        return self._command().run(args, **options)
+
+    def _command(self) -> "Command":
+        from txfs.client.processes import Command
+
+        self._require_open()
+        return Command(self._scope, self._directory, _savepoints_around())
 
     def lock(self, path: AnyPath, start: int = 0, length: int | None = None) -> None:
         """Take the update lock on `path`, or on `length` of its bytes, before reading it."""
@@ -187,8 +234,7 @@ def transaction(
         within = location.subtree(os.path.join(location.root, directory, os.fsdecode(within)))
     if location.transaction is not None:
         guest = Guest(location, handle, location.transaction)
-        enclosing = [*inherited_savepoints(), *_enclosing_savepoints.get()]
-        return Transaction(nest(guest, enclosing, read_only), directory)
+        return Transaction(nest(guest, _savepoints_around(), read_only), directory)
     if isinstance(timeout, timedelta):
         timeout = timeout.total_seconds()
     words = options(
@@ -200,16 +246,52 @@ def transaction(
     return Transaction(begin(location, handle, words), directory)
 
 
+def atomically(
+    dir: AnyPath, function: Callable[[Transaction], T], *, retry: int = 10, **options: Any
+) -> T:
+    """Call `function` with a new transaction, commit that, and return the function's result.
+
+    After a conflict it starts again, up to `retry` times. `options` are those of `transaction`.
+    Inside another transaction there is one attempt, since the conflict is the outer one's.
+    """
+    if operator.index(retry) < 0:
+        raise TxfsError(errno.EINVAL, f"retry is {retry}; give a count of 0 or more")
+    tx = transaction(dir, **options)
+    # The daemon knows a retry by its handle. It lets the winner finish first, and keeps our age,
+    # so that we cannot lose for ever.
+    with tx._scope.control.duplicate() as handle:
+        _open_handles.add(handle)
+        while True:
+            try:
+                with tx:
+                    return _finished(function(tx))
+            except ConflictError:
+                if not retry or tx._committed or tx._prepared or isinstance(tx._scope, Guest):
+                    raise
+            retry -= 1
+            tx = Transaction(tx._scope.again(handle.duplicate()), tx._directory)
+
+
+def _finished(result: T) -> T:
+    if isinstance(result, Coroutine):
+        result.close()
+        raise TypeError(
+            "txfs.atomically would commit before an async function has run; "
+            "give it an ordinary function, or use 'async with txfs.transaction(...)'"
+        )
+    return result
+
+
 def resume(dir: AnyPath, name: str) -> Transaction:
     """Take up an open transaction: a prepared one after a crash, or one from `txfs begin`."""
     location = locate(os.fsdecode(dir))
-    scope = Scope(location, Control(location.mount.point), name)
+    scope = Scope(location, Control(location.tree), name)
     return Transaction(scope, location.file_path(), scope.status()["state"] == "prepared")
 
 
 def status(dir: AnyPath) -> dict[str, Any]:
-    """The transactions, counters and space of the mount that holds `dir`."""
-    reply = protocol.ask(locate(os.fsdecode(dir)).mount.point, "status")
+    """The transactions, counters and space of the mount or the branch that holds `dir`."""
+    reply = protocol.ask(locate(os.fsdecode(dir)).tree, "status")
     reply.pop("ok", None)
     return reply
 
@@ -274,6 +356,10 @@ def _open_control(directory: str) -> tuple[Location, Control]:
     return location, Control(location.root)
 
 
+def _savepoints_around() -> list[str]:
+    return [*inherited_savepoints(), *_enclosing_savepoints.get()]
+
+
 def _bytes(data: str | bytes) -> bytes:
     # By way of memoryview, since bytes(3) would quietly be three zeros.
     return data.encode() if isinstance(data, str) else bytes(memoryview(data))
@@ -289,8 +375,8 @@ def _is_symptom(error: BaseException, doom: TxfsError) -> bool:
 
 def _close_inherited_handles() -> None:
     # A forked child that kept the handle would keep the transaction alive after its parent died.
-    for scope in _open_scopes:
-        scope.control.close()
+    for handle in _open_handles:
+        handle.close()
 
 
 os.register_at_fork(after_in_child=_close_inherited_handles)

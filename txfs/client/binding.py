@@ -1,4 +1,4 @@
-"""Puts a transaction's view in the place of its mount, for this process and its children."""
+"""Puts a view or a branch in the place of the mount, for this process and its children."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import ctypes
 import errno
 import os
 
-from txfs.client.location import CONTROL_DIRECTORY, VIEWS
+from txfs.client.location import inner_root, is_control_path, join
 from txfs.errors import TxfsError
 from txfs.mountinfo import Mount, MountTable, below
 from txfs.text import show
@@ -15,6 +15,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
+    from txfs.client.location import Location
+
+REMEDY = "pass --no-namespace"
 _CLONE_NEWNS = 0x0002_0000
 _CLONE_NEWUSER = 0x1000_0000
 _MS_REMOUNT = 0x20
@@ -29,8 +32,14 @@ _PR_SET_CHILD_SUBREAPER = 36
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def enter_view(mount: Mount, view: str) -> None:
-    """Bind `view` over `mount` in a new namespace.
+def enter_transaction(location: Location, name: str) -> None:
+    """Show a transaction of the tree at `location` in that tree's place. See `enter_view`."""
+    if not location.is_bound_to_view:
+        enter_view(location.mount, location.view(name), inner_root(location.branch))
+
+
+def enter_view(mount: Mount, view: str, tree: str) -> None:
+    """In a new namespace, bind `view` over each place that shows `tree`, an inner path of `mount`.
 
     The caller must then change directory and execute a program, which closes our descriptors.
     """
@@ -44,20 +53,26 @@ def enter_view(mount: Mount, view: str) -> None:
     try:
         view = _pin(view)
     except OSError as error:
-        raise _refusal(f"cannot enter the transaction at {show(view)}", error) from None
+        raise _refusal(f"cannot enter {show(view)}", error) from None
     # Bind mounts show the same files under other paths, which must not lead out either.
     # One that lies below another is covered first, and is then carried over with its cover.
     for alias in sorted(table.aliases(mount), key=lambda alias: -len(alias.point)):
-        if below("/" + CONTROL_DIRECTORY, alias.root) is not None or _is_out_of_reach(alias):
+        if (way := below(alias.root, tree)) is not None:  # it shows all of the tree
+            point, part = join(alias.point, way), ""
+        elif (rest := below(tree, alias.root)) and not is_control_path(rest):
+            point, part = alias.point, rest
+        else:
+            continue
+        if _is_out_of_reach(point):
             continue
         try:
-            _cover(alias, view, _restrictions(mount), table.children(alias))
+            _cover(alias, point, join(view, part), _restrictions(mount), table.children(alias))
         except OSError as error:
-            raise _refusal(f"cannot show the transaction at {show(alias.point)}", error) from None
+            raise _refusal(f"cannot show the transaction at {show(point)}", error) from None
 
 
-def leave_view(mount: Mount, transaction: str, pids: Iterable[int]) -> bool:
-    """Undo `enter_view` for these processes. Returns whether that worked for all of them."""
+def leave_view(mount: Mount, view: str, pids: Iterable[int]) -> bool:
+    """Undo `enter_view` of the inner path `view`. Returns whether that worked for all of `pids`."""
     done = {os.readlink("/proc/self/ns/mnt")}
     failed: set[str] = set()
     for pid in pids:
@@ -68,7 +83,7 @@ def leave_view(mount: Mount, transaction: str, pids: Iterable[int]) -> bool:
         except OSError:
             namespace = f"hidden by {pid}"
         if namespace not in done:
-            (done if _uncover_for(pid, mount, f"{VIEWS}/{transaction}") else failed).add(namespace)
+            (done if _uncover_for(pid, mount, view) else failed).add(namespace)
     return failed <= done
 
 
@@ -81,29 +96,29 @@ def adopt_orphans() -> None:
     _check(_libc.prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))))
 
 
-def _is_out_of_reach(alias: Mount) -> bool:
+def _is_out_of_reach(point: str) -> bool:
     """A path that the command will not be able to walk is no way out."""
     try:
-        _pin(alias.point)
+        _pin(point)
     except PermissionError:
         return True
     return False
 
 
-def _cover(alias: Mount, view: str, inherited: int, children: list[Mount]) -> None:
+def _cover(alias: Mount, point: str, view: str, inherited: int, children: list[Mount]) -> None:
     sources = {}
     for child in children:
         try:
-            if below(f"{alias.point}/{CONTROL_DIRECTORY}", child.point) is None:
+            if (place := below(point, child.point)) is not None and not is_control_path(place):
                 sources[child.point] = _pin(child.point)
         except (PermissionError, FileNotFoundError):
             continue  # this user could not reach it outside the transaction either
-    _mount(view + alias.root.rstrip("/"), alias.point, _MS_BIND | _MS_REC)
+    _mount(view, point, _MS_BIND | _MS_REC)
     # A bind has the restrictions of its source, and not those of what it covers.
     if (restrictions := _restrictions(alias) | inherited) != inherited:
-        _mount("none", alias.point, _MS_REMOUNT | _MS_BIND | restrictions)
-    for point, source in sources.items():
-        _carry_over(source, point)
+        _mount("none", point, _MS_REMOUNT | _MS_BIND | restrictions)
+    for child_point, source in sources.items():
+        _carry_over(source, child_point)
 
 
 def _carry_over(source: str, point: str) -> None:
@@ -174,5 +189,5 @@ def _refusal(what: str, error: OSError) -> TxfsError:
         return error
     return TxfsError(
         error.errno or errno.EPERM,
-        f"{what} ({error.strerror}); if the command uses only relative paths, pass --no-namespace",
+        f"{what} ({error.strerror}); if the command uses only relative paths, {REMEDY}",
     )
