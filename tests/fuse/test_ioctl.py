@@ -3,8 +3,10 @@
 import errno
 import fcntl
 import json
+import sys
 import termios
 
+from tests.support.mounts import execute
 from tests.support.posix import USER, acting_as
 from tests.support.waiting import fails_with, opened
 
@@ -59,6 +61,20 @@ def test_closing_the_file_aborts_what_is_attached(mount):
         call(root, b"begin t --attached")
         assert list(mount.transactions()) == ["t"]
     assert mount.transactions() == {}
+
+
+def test_a_read_only_volume_takes_no_command(mount, scratch):
+    (mount.path / "f").touch()
+    (scratch / "volume").mkdir()
+    program = """if True:
+        import fcntl, os
+        request = bytearray(b"commit_files delete f".ljust(99, b"\\0"))
+        fcntl.ioctl(os.open("volume", os.O_RDONLY), 0xC000_74F5 | 99 << 16, request)
+    """
+    script = f'mount --bind -r {mount.path} volume; umount -l {mount.path}; exec "$0" -c "$1"'
+    container = "unshare", "-m", "sh", "-ec", script, sys.executable, program
+    assert "Read-only file system" in execute(*container, cwd=scratch, check=False).stderr
+    assert (mount.path / "f").exists()
 
 
 def test_a_command_counts_as_its_senders(make_mount):

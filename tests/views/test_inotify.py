@@ -87,6 +87,37 @@ def test_each_change_has_its_events_and_stays_as_committed(mount, watch, script)
     assert describe(mount.path) == describe(mount.path / ".txfs/snapshots/after")
 
 
+@pytest.mark.parametrize(
+    "script",
+    [
+        "mv f f.bak; echo new > f",
+        "mv f previous; ln -s new f",
+        "rm -r d; mkdir d",
+        "mv d old; mkdir -p d/e; echo new > d/e/g",
+        "rm f; mkdir f",
+    ],
+)
+def test_names_that_are_looked_up_before_they_are_announced_stay_right(mount, watch, script):
+    watcher = watch(".", "d", "f")
+    os.kill(herald := herald_of(mount, watcher), signal.SIGSTOP)
+    mount.run(script)
+    committed = describe(mount.path)
+    os.kill(herald, signal.SIGCONT)
+    assert watcher.events() & {"CREATE f", "CREATE d"}
+    assert describe(mount.path) == committed
+    (mount.path / "d/more").touch()
+
+
+def test_a_process_in_a_moved_directory_never_has_its_old_path_again(mount, watch):
+    watcher = watch(".")
+    os.kill(herald := herald_of(mount, watcher), signal.SIGSTOP)
+    sitting = mount.start("sleep", "60", cwd=mount.path / "d/e")
+    mount.run("mv d moved")
+    os.kill(herald, signal.SIGCONT)
+    assert watcher.events() == {"DELETE d", "ATTRIB moved"}
+    assert os.readlink(f"/proc/{sitting.pid}/cwd") == str(mount.path / "moved/e")
+
+
 def test_an_abort_is_silent_and_commands_are_not(mount, watch):
     mount.ctl("snapshot create s")
     watcher = watch(".")
@@ -117,7 +148,7 @@ def test_programs_that_use_what_is_announced_are_left_alone(mount, watch):
         running = mount.start("./new", "60")
         sitting = mount.start("sleep", "60", cwd=mount.path / "here")
         os.kill(herald, signal.SIGCONT)
-        assert watcher.events() >= {"ATTRIB m", "CREATE here", "ATTRIB new", *written("program")}
+        assert watcher.events() >= {"ATTRIB m", "ATTRIB here", "ATTRIB new", *written("program")}
         assert (mount.path / "m/vol/k").read_text() == "kept"
         assert os.readlink(f"/proc/{running.pid}/exe") == str(mount.path / "new")
         assert os.readlink(f"/proc/{sitting.pid}/cwd") == str(mount.path / "here")

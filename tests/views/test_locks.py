@@ -267,6 +267,21 @@ def test_a_lock_brings_what_outsiders_stored_in_a_mapping_under_it(mount):
             assert (view / "b").read_text() == "new\n"
 
 
+@pytest.mark.parametrize("locks_first", [False, True])
+def test_half_work_counts_also_when_it_is_seen_through_another_transaction(mount, locks_first):
+    mount.shell("touch lock c")
+    first, second = mount.begin(), mount.begin()
+    (first / "c").read_text(), (second / "b").read_text()
+    mount.shell("flock lock sh -c 'echo 2 > a; echo 2 > b'")
+    if locks_first:
+        execute("flock", "lock", "true", cwd=first)
+    (second / "c").write_text("so the first comes before this, and before the change to b")
+    mount.commit(second)
+    execute("flock", "lock", "sh", "-c", "cat a b > out", cwd=first, check=False)
+    with pytest.raises(OSError, match="conflict on lock"):
+        mount.commit(first)
+
+
 def test_a_lock_never_shows_half_of_what_an_outsider_did_under_it(mount):
     mount.shell("touch lock c")
     before = mount.begin()

@@ -5,10 +5,11 @@ import fcntl
 import mmap
 import os
 import subprocess
+import sys
 
 import pytest
 
-from tests.support.mounts import execute
+from tests.support.mounts import CHECKOUT, execute
 from tests.support.waiting import fails_with, finish, opened, python
 
 
@@ -178,6 +179,31 @@ def test_no_commit_takes_a_mount_away(mount, volume, script):
     assert (volume / "k").read_text() == "kept\n"
     execute("umount", volume)
     mount.commit(view)
+
+
+def test_a_mount_is_found_after_a_plain_rename_above_it(mount, volume):
+    mount.run("touch first")
+    mount.shell("mv app app2")
+    view = mount.begin()
+    try:
+        execute("rm", "-r", "app2", cwd=view)
+        with pytest.raises(OSError, match="mounted at app2/vol"):
+            mount.commit(view)
+    finally:
+        mount.abort(view)
+        mount.shell("mv app2 app")
+
+
+def test_a_list_that_a_namespace_cannot_copy_is_not_silently_lost(make_mount):
+    mount = make_mount("allow_other")
+    mount.shell("chmod 777 .; echo a > f; chown nobody: f; setfacl -m u:daemon:r,g::-,o::- f")
+    before = mount.shell("getfacl f").stdout
+    run = f"{sys.executable} {CHECKOUT}/tests/support/as_nobody.py run"
+    refused = mount.shell(f"{run} -- sed -i s/a/b/ f", check=False)
+    assert refused.returncode and "--no-namespace" in refused.stderr
+    assert mount.shell("getfacl f; cat f").stdout == before + "a\n"
+    mount.shell(f"{run} --no-namespace -- sed -i s/a/b/ f")
+    assert mount.shell("getfacl f; cat f").stdout == before + "b\n"
 
 
 def test_other_changes_beside_a_mount_commit(mount, volume):

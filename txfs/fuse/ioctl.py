@@ -5,6 +5,7 @@ import errno
 from txfs.control.session import Session
 from txfs.errors import TxfsError
 from txfs.fuse.handler import Handlers, handler
+from txfs.views import processes
 from txfs.views.origin import Origin
 
 IOCTL_FAMILY = 3 << 30 | ord("t") << 8 | 0xF5
@@ -32,7 +33,14 @@ class IoctlHandlers(Handlers):
     def _session_for(self, fh: int, sender: Origin) -> Session:
         """Opening a file is no leave to give commands, so they count as their sender's."""
         if fh not in self.sessions:
+            self._require_writable_mount(sender)
             self.sessions[fh] = self.commands.session(self.handles[fh].view.tx, sender)
         if self.sessions[fh].caller.uid != sender.uid:
             raise TxfsError(errno.EACCES)
         return self.sessions[fh]
+
+    def _require_writable_mount(self, sender: Origin) -> None:
+        """The kernel lets an ioctl through a read-only bind mount, such as a container's volume."""
+        ours = (one for one in processes.mounts(sender.pid) if one.device == self.registry.device)
+        if not any(b"rw" in one.options.split(b",") for one in ours):
+            raise TxfsError(errno.EROFS)

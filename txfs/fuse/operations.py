@@ -21,7 +21,7 @@ from txfs.fuse.locking import LockHandlers
 from txfs.fuse.metadata import MetadataHandlers
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
-from txfs.views import opening
+from txfs.views import opening, unmapped
 from txfs.views.nodes import CONTROL, FILE_MASK
 from txfs.views.opening import Handle
 from txfs.views.origin import caller_of
@@ -161,13 +161,14 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
 
     @handler
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        if ctx.pid != self.herald.pid:
-            await self._remove(parent_inode, name, False)
+        if ctx.pid == self.herald.pid:
+            return self.pretence.change((parent_inode, name))
+        await self._remove(parent_inode, name, False)
 
     @handler
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         if ctx.pid == self.herald.pid:
-            return
+            return self.pretence.change((parent_inode, name))
         view, directory = self.registry.locate(parent_inode)
         if directory >= CONTROL:
             await self.control.remove(view, directory, name, caller_of(origin()))
@@ -185,15 +186,22 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         ctx: RequestContext,
     ) -> None:
         if ctx.pid == self.herald.pid:
-            return
+            return self.pretence.change((parent_inode_old, name_old), (parent_inode_new, name_new))
         view, source, destination = self._in_one_view(parent_inode_old, parent_inode_new)
         old, new = (source, name_old), (destination, name_new)
         watch = self.changing(view, source, destination)
 
         def rename(tx: Transaction) -> int:
+            if view.tx and not flags:
+                unmapped.refuse_lost_acl(tx, ctx.pid, old, new)
             with view.removing(tx, *new):
                 return namespace.rename(tx, watch.caller, old, new, flags)
 
-        moved = await view.write(rename, watch)
+        try:
+            moved = await view.write(rename, watch)
+        except unmapped.LostList as error:
+            assert view.tx
+            self.realms.of(view).volume.manager.doom(view.tx, error)
+            raise
         if isinstance(view, PassingView):
             view.renamed(old, new, moved)

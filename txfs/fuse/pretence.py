@@ -12,7 +12,7 @@ from txfs.fs import inodes
 from txfs.fuse.entries import entry
 from txfs.views.inotify.charade import Charade
 from txfs.views.inotify.news import Named
-from txfs.views.nodes import CONTROL
+from txfs.views.nodes import CONTROL, FILE_MASK
 from txfs.views.view import View
 
 
@@ -32,7 +32,12 @@ class Pretence:
         return self._entry(view, directory, name, self._charade.lookup(directory, name))
 
     def make(self, view: View, directory: int, name: bytes) -> EntryAttributes:
+        self._charade.require_pretended((directory, name))
         return self._entry(view, directory, name, self._charade.appearing)
+
+    def change(self, *places: tuple[int, bytes]) -> None:
+        """Removes or moves nothing. Each place is the node of a directory, and a name."""
+        self._charade.require_pretended(*((node & FILE_MASK, name) for node, name in places))
 
     def _entry(
         self, view: View, directory: int, name: bytes, named: Named | None

@@ -12,18 +12,21 @@ with one outside, as two users of a database expect to. Four rules make that saf
    file open for mapping, it has the conflict at once: it might else wait for ever, on a mutex that
    was taken when it got its copy.
 4. A transaction that has to come before a commit goes on seeing the state before it. If that is the
-   middle of what an outsider did under an exclusive lock, getting the lock is a conflict.
+   middle of what an outsider did under an exclusive lock, having the lock is a conflict.
 """
 
 import contextlib
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 from txfs.errors import ConflictError
 from txfs.fs import inodes
 from txfs.fs.volume import Volume
 from txfs.txn.atoms import WRITE
+from txfs.txn.locker import Locker
 from txfs.txn.transaction import State, Transaction
 from txfs.views.advisory import END, KINDS, AdvisoryLock, AdvisoryLocks
 from txfs.views.arbiter import SHARED, Arbiter, Waiter, place_of
@@ -54,15 +57,25 @@ class _Concerns:
     heeded: set[int] = field(default_factory=set)
     """Files that rule 2 covers although the transaction has not locked them."""
     fenced: set[int] = field(default_factory=set)
-    torn: dict[int, AdvisoryLock] = field(default_factory=dict)
-    """Rule 4: the files of such locks."""
+
+
+class _Section(NamedTuple):
+    """An outsider's exclusive lock, and the tree's versions when it was taken and given up."""
+
+    lock: AdvisoryLock
+    first: int
+    last: int = 0
+
+    def is_torn_at(self, version: float) -> bool:
+        return self.first < version < self.last
 
 
 class Guard:
     def __init__(self, volume: Volume, views: Family, recall: Recall) -> None:
         self.arbiter = Arbiter(volume, recall.senders, self._note_change)
-        self._sections: dict[int, tuple[AdvisoryLock, set[Transaction]]] = {}
-        """For each file that outsiders have locked exclusively: who saw the past before that."""
+        self._sections: dict[int, _Section] = {}
+        self._torn: dict[int, list[_Section]] = {}
+        """Past sections whose middle a transaction sees. Those that come to precede it will too."""
         self._volume = volume
         self._views = views
         self._usage = views.plain.usage
@@ -83,9 +96,7 @@ class Guard:
         if not tx:
             self._note_outsider(file, lock)
         elif keeps_more:
-            if torn := self._of(tx).torn.get(file):
-                why = "it changed files under this lock after this transaction had read them"
-                raise self.arbiter.conflict(tx, file, torn, why)
+            self._refuse_half_work(tx, [file])
             if self._usage.mappable and self._was_locked_outside(file):
                 # A lock on one file can guard the mapping of any other.
                 await self._views.registry.drop_pages(self._views.plain, list(self._usage.mappable))
@@ -133,19 +144,33 @@ class Guard:
     def _note_change(self, file: int, locks: AdvisoryLocks) -> None:
         exclusive = next((lock for lock in locks.of(None) if lock.exclusive), None)
         if exclusive and file not in self._sections:
-            self._sections[file] = exclusive, self._seeing_the_past()
+            self._sections[file] = _Section(exclusive, self._volume.store.number)
         elif not exclusive and file in self._sections:
-            lock, before = self._sections.pop(file)
-            for tx in self._seeing_the_past() - before:
-                self._of(tx).torn[file] = lock
+            section = self._sections.pop(file)._replace(last=self._volume.store.number)
+            if any(map(section.is_torn_at, self._versions_seen())):
+                self._torn.setdefault(file, []).append(section)
 
-    def _seeing_the_past(self) -> set[Transaction]:
-        everyone = self._volume.manager.transactions.values()
-        return {tx for tx in everyone if tx.locker.successors and _precedes_a_commit(tx)}
+    def _versions_seen(self) -> set[float]:
+        manager = self._volume.manager
+        return set(map(_version_seen, manager.transactions.values() if manager.kept else ()))
+
+    def _refuse_half_work(self, tx: Transaction, files: Iterable[int]) -> None:
+        """Rule 4."""
+        for file in self._torn.keys() & files:
+            version = _version_seen(tx)
+            if torn := next((one for one in self._torn[file] if one.is_torn_at(version)), None):
+                why = "it changed files under this lock after this transaction had read them"
+                raise self.arbiter.conflict(tx, file, torn.lock, why)
 
     def _end(self, tx: Transaction) -> None:
         self._concerns.pop(tx, None)
         self.arbiter.end(tx)
+        if self._torn:
+            seen = self._versions_seen()
+            for file, sections in list(self._torn.items()):
+                sections[:] = [one for one in sections if any(map(one.is_torn_at, seen))]
+                if not sections:
+                    del self._torn[file]
 
     # Commits
 
@@ -201,6 +226,8 @@ class Guard:
 
     def close_doors(self, tx: Transaction, preparing: bool) -> None:
         """The last step before the transaction's changes are final. Nothing is `unfenced`."""
+        if self._torn and not tx.prepared:
+            self._refuse_half_work(tx, self.arbiter.kept_by(tx))
         if (concerns := self._concerns.get(tx)) and concerns.heeded:
             self.arbiter.bar(tx, concerns.heeded & tx.touched - tx.created)
         if preparing:
@@ -227,12 +254,13 @@ class Guard:
                     self.arbiter.keep(file, lock)
 
 
-def _precedes_a_commit(tx: Transaction) -> bool:
-    seen, pending = set(), list(tx.locker.successors)
+def _version_seen(tx: Transaction) -> float:
+    """The version before the first commit that it has to precede, if there is one."""
+    version, seen, pending = math.inf, set(), list(tx.locker.successors)
     while pending:
-        if not (vertex := pending.pop()).active:
-            return True
-        if vertex not in seen:
+        if (vertex := pending.pop()) not in seen:
             seen.add(vertex)
             pending += vertex.successors
-    return False
+            if isinstance(vertex, Locker) and vertex.before:
+                version = min(version, vertex.before.number)
+    return version

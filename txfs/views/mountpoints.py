@@ -14,9 +14,10 @@ import trio
 from txfs.errors import TxfsError
 from txfs.fs import directories, keys
 from txfs.fs.volume import Volume
-from txfs.mountinfo import Mount, below
+from txfs.mountinfo import below
 from txfs.text import show
 from txfs.txn.transaction import Transaction
+from txfs.views import processes
 
 
 class MountWatch:
@@ -33,8 +34,8 @@ class MountWatch:
         self._changes.register(os.open("/proc/self/mountinfo", os.O_RDONLY), select.POLLPRI)
 
     def here(self) -> set[bytes]:
-        """In the daemon's own namespace."""
-        if self._changes.poll(0) or self._here is None:
+        """In the daemon's own namespace. The kernel tells of new mounts, but not of moved ones."""
+        if self._changes.poll(0) or self._here != set():
             self._here = self._paths_in("self")
         return self._here
 
@@ -51,11 +52,7 @@ class MountWatch:
         return await trio.to_thread.run_sync(search)
 
     def _paths_in(self, process: str) -> set[bytes]:
-        try:
-            with open(f"/proc/{process}/mountinfo", "rb") as table:
-                mounts = [Mount(line) for line in table.read().split(b"\n") if line]
-        except OSError:
-            return set()
+        mounts = processes.mounts(process)
         ours = {mount.id: mount for mount in mounts if mount.device == self._device}
         paths = (
             os.path.join(parent.root, below(parent.point, mount.point) or "")

@@ -1,8 +1,11 @@
 """What /proc tells about a process that has sent a request."""
 
+import contextlib
+import os
 import platform
 import signal
 
+from txfs.mountinfo import Mount
 from txfs.text import show
 
 # Other signals, such as a timer's, must not make a file operation fail.
@@ -40,6 +43,23 @@ def process_of(thread: int) -> int:
 
 def umask(pid: int) -> int:
     return int(_read(f"/proc/{pid}/status").partition(b"\nUmask:\t")[2][:4] or b"022", 8)
+
+
+def is_in_other_user_namespace(pid: int) -> bool:
+    return _read(f"/proc/{pid}/uid_map") not in (b"", _read("/proc/self/uid_map"))
+
+
+def mounts(pid: int | str) -> list[Mount]:
+    return [Mount(line) for line in _read(f"/proc/{pid}/mountinfo").split(b"\n") if line]
+
+
+def working_directories() -> set[bytes]:
+    """Of all processes that the daemon may see."""
+    found = set()
+    for pid in filter(bytes.isdigit, os.listdir(b"/proc")):
+        with contextlib.suppress(OSError):
+            found.add(os.readlink(b"/proc/%b/cwd" % pid))
+    return found
 
 
 def _system_call(pid: int) -> bytes:

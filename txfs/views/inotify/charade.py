@@ -7,6 +7,7 @@ about them, so no other process can meet one.
 """
 
 import contextlib
+import errno
 import itertools
 import json
 import os
@@ -19,6 +20,7 @@ from typing import Any
 
 import trio
 
+from txfs.errors import TxfsError
 from txfs.fs.inodes import Inode
 from txfs.views.inotify.news import Name, Named
 from txfs.views.nodes import FIRST_GHOST, GHOSTS
@@ -35,6 +37,7 @@ class Charade:
         self._password = os.urandom(16).hex()
         self._ghosts = itertools.count()
         self._names: Mapping[Name, Named | None] = {}
+        self._pretended: set[Name] = set()
         self._view: View | None = None
         self._cast: dict[int, int] = {}
         self._is_safe: Callable[[], bool] = lambda: True
@@ -105,13 +108,25 @@ class Charade:
             )
         finally:
             self._view, self._names, self.appearing, self._cast = None, {}, None, {}
+            self._pretended.clear()
 
     # The answers
 
     def pretends(self, view: View, directory: int, name: bytes) -> bool:
-        return name == self._password.encode() or (
-            view is self._view and (directory, name) in self._names and self._is_safe()
-        )
+        """Decides how a lookup is answered."""
+        if view is self._view and (directory, name) in self._names and self._is_safe():
+            self._pretended.add((directory, name))
+            return True
+        self._pretended.discard((directory, name))
+        return name == self._password.encode()
+
+    def require_pretended(self, *names: Name) -> None:
+        """The kernel looks up no name that it has cached, and would change the real entry.
+
+        After ESTALE it starts the call again, and asks about every name.
+        """
+        if not self._pretended.issuperset(names):
+            raise TxfsError(errno.ESTALE)
 
     def lookup(self, directory: int, name: bytes) -> Named | None:
         if name == self._password.encode():

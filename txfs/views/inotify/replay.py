@@ -12,6 +12,7 @@ Where one of these cannot be raised, the watcher gets a coarser one for the same
 import contextlib
 import itertools
 import logging
+import os
 import stat
 from collections.abc import Awaitable, Callable, Collection
 
@@ -19,6 +20,7 @@ import trio
 
 from txfs.errors import TxfsError
 from txfs.fs import directories, inodes, keys
+from txfs.views import processes
 from txfs.views.family import Family
 from txfs.views.inotify.charade import Charade
 from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, MOST_CHANGES, Name, Named, News
@@ -26,6 +28,7 @@ from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, MOST_CHANGES, Name, Na
 log = logging.getLogger(__name__)
 
 _CLOSE_PATIENCE = 0.2
+_OCCUPANCY_AGE = 0.02
 _MOST_DEPTH = 2048
 _RUNNABLE = stat.S_IXUSR | stat.S_IXGRP | stat.S_IXOTH
 
@@ -47,6 +50,9 @@ class Replay:
         self._former = {was.file: name for name, was in news.names.items() if was}
         self._created: set[Name] = set()
         self._elsewhere: set[bytes] | None = None
+        self._root = os.path.join(os.fsencode(views.registry.path), *views.plain.way, b"")
+        self._occupied: set[bytes] = set()
+        self._occupied_until = 0.0
         self._close_deadline = trio.current_time() + _CLOSE_PATIENCE
         self._sequel = News()
 
@@ -223,14 +229,23 @@ class Replay:
             return
         while self._plain.usage.is_open(now.file) and trio.current_time() < self._close_deadline:
             await trio.sleep(0.005)
-        if self._elsewhere is None and stat.S_ISDIR(now.type):
+        if not stat.S_ISDIR(now.type):
+            return
+        if self._elsewhere is None:
             self._elsewhere = await self._points.everywhere()
+        if trio.current_time() >= self._occupied_until:
+            found = await trio.to_thread.run_sync(processes.working_directories)
+            self._occupied = {one[len(self._root) :] for one in found if one.startswith(self._root)}
+            self._occupied_until = trio.current_time() + _OCCUPANCY_AGE
 
     def _may_hide(self, name: Name, path: bytes) -> bool:
-        """The kernel would unmount what is below the name, and call an open file deleted."""
+        """The kernel would unmount what is below the name, and call an open file deleted.
+
+        A process that works below it would for a moment have no path, or its old path and `..`.
+        """
         if (now := self._now(name)) and self._plain.usage.is_open(now.file):
             return False
-        points = self._points.here() | (self._elsewhere or set())
+        points = self._points.here() | (self._elsewhere or set()) | self._occupied
         return not any((point + b"/").startswith(path + b"/") for point in points)
 
 
