@@ -64,6 +64,11 @@ class _Stream:
     def __init__(self) -> None:
         self._span = 0, 0
 
+    def may_advise(self, start: int, end: int) -> bool:
+        """Whether noting these bytes may call the host."""
+        steps_on = end // self._STEP > self._span[1] // self._STEP
+        return steps_on and end - start >= self._BULK and end - self._span[0] > self._LONG
+
     def note(self, descriptor: int, start: int, end: int) -> None:
         if end - start < self._BULK:
             return
@@ -84,6 +89,7 @@ class HostDisk:
         self._access = os.O_RDONLY if read_only else os.O_RDWR
         self._files: dict[str, int] = {}
         self._reads, self._writes = _Stream(), _Stream()
+        self._can_tell_cached = True
         try:
             if create and not os.path.lexists(path):
                 _make_directory(os.path.abspath(path), 0o700)
@@ -165,6 +171,20 @@ class HostDisk:
         data = os.pread(self._file(name), length, offset)
         self._reads.note(self._file(name), offset, offset + length)
         return data
+
+    def read_cached(self, name: str, offset: int, length: int) -> bytes | None:
+        """None unless the host has all of these bytes in memory, and can tell that it has."""
+        if not self._can_tell_cached or self._reads.may_advise(offset, offset + length):
+            return None
+        buffer = bytearray(length)
+        try:
+            if os.preadv(self._file(name), [buffer], offset, os.RWF_NOWAIT) < length:
+                return None
+        except OSError as error:  # If the disk is at fault, `read` meets the error again.
+            self._can_tell_cached = error.errno != errno.EOPNOTSUPP
+            return None
+        self._reads.note(self._file(name), offset, offset + length)
+        return bytes(buffer)
 
     def write(self, name: str, offset: int, data: bytes | memoryview) -> None:
         done = os.pwrite(self._file(name), data, offset)

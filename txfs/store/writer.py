@@ -13,6 +13,7 @@ from txfs.errors import TxfsError
 from txfs.store.durability.commits import BatchWrite
 from txfs.store.durability.forces import NewSnapshot, Relocation
 from txfs.store.root import Snapshot
+from txfs.store.stalls.attempts import GrowthAttempts, attempt, repeating
 from txfs.store.steps import Steps, in_turns
 from txfs.store.store import Store
 
@@ -168,14 +169,18 @@ class Writer:
             self._progress.notify()
 
     async def delete_snapshot(self, snapshot: Snapshot) -> None:
-        async with self._forcing:
+        async def delete() -> None:
             async with self._between_commits():
                 await in_turns(self.store.snapshots.delete(snapshot, self.store.tree))
+
+        async with self._forcing:
+            await repeating(delete)
             await self._force(None, None)
 
     async def snapshot_bytes(self, snapshot: Snapshot) -> int:
         """What deleting this snapshot would free."""
-        return await in_turns(self.store.snapshots.bytes_held(snapshot, self.store.tree))
+        store = self.store
+        return await repeating(lambda: in_turns(store.snapshots.bytes_held(snapshot, store.tree)))
 
     async def give_back(self, free_pages: int, *, keep_slack: bool = True) -> None:
         """Gives the host the surplus among so many of the free pages."""
@@ -189,7 +194,9 @@ class Writer:
                 punching = store.space.pool.start_punching(surplus)
                 with trio.CancelScope(shield=True):
                     await self.run_blocking(punching.run)
-                going_on = store.space.pool.finish_punching(punching)
+                with GrowthAttempts():
+                    going_on = store.space.pool.finish_punching(punching)
+                await attempt(store.space.pool.settle)
                 free_pages -= punching.pages
 
     async def _give_back_idle_pages(self) -> None:

@@ -1,4 +1,4 @@
-"""Runs one operation until it has its locks and its space, or until it has lost a conflict."""
+"""Runs one operation until it has its locks, space and pages, or until it has lost a conflict."""
 
 import errno
 import logging
@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from txfs.errors import TxfsError
+from txfs.store.stalls.attempts import Attempts, Stalled
 from txfs.store.writer import Writer
 from txfs.text import show
 from txfs.txn import conflicts
@@ -57,12 +58,14 @@ class Operations:
     ) -> T:
         """Runs an operation in a transaction. There is no task switch unless it waits."""
         wait, reclaimed = None, False
+        attempts = Attempts(lambda: tx.workspace.steps == steps)
         try:
             while True:
                 tx.check_usable()
                 steps = tx.workspace.steps
                 try:
-                    result = operation(tx)
+                    with attempts:
+                        result = operation(tx)
                     break
                 except Exception as error:
                     refusal = self._refusal(tx, error, tx.workspace.steps == steps, reclaimed)
@@ -73,6 +76,8 @@ class Operations:
                     if not await wait.sleep(request):
                         why = wait.refusal or conflicts.timed_out(wait.waited())
                         self._lose(tx, request, request.blockers[0], why)
+                elif isinstance(refusal, Stalled):
+                    await refusal.wait()
                 else:
                     reclaimed = True
                     await self._committer.reclaim()
@@ -93,7 +98,7 @@ class Operations:
         self, operation: Callable[[Transaction], T], watch: Watch | None = None
     ) -> T:
         """Runs an operation as a transaction of its own. While it waits, it holds no locks."""
-        wait, reclaimed = None, False
+        wait, reclaimed, attempts = None, False, Attempts()
         try:
             while True:
                 if not self._writer.ready:
@@ -101,9 +106,12 @@ class Operations:
                 locker = self._locks.begin(Locker(None))
                 tx = Transaction(self._store, self._locks, self._shares, locker, _PLAIN)
                 try:
-                    result = operation(tx)
-                    draft = self._store.draft()
-                    if take_slice(steps := self._meaning.install(tx, draft), _PLAIN_STEPS):
+                    with attempts:
+                        result = operation(tx)
+                        draft = self._store.draft()
+                        steps = self._meaning.install(tx, draft)
+                        is_long = take_slice(steps, _PLAIN_STEPS)
+                    if is_long:
                         await self._committer.finish_plain(tx, draft, steps)
                     else:
                         self._committer.adopt(tx, draft)
@@ -118,6 +126,8 @@ class Operations:
                     wait = wait or self._wait(watch)
                     if not await wait.sleep(refusal.request):
                         raise self._busy(tx, refusal.request)
+                elif isinstance(refusal, Stalled):
+                    await refusal.wait()
                 else:
                     reclaimed = True
                     await self._committer.reclaim()
@@ -140,7 +150,7 @@ class Operations:
             if (error.errno in _DOOMING and not tx.kept) or not clean:
                 self._doom(tx, error)
             raise error
-        if isinstance(error, Blocked | Cycle) and clean:
+        if isinstance(error, Blocked | Cycle | Stalled) and clean:
             return error
         failure = internal_error(error)
         self._doom(tx, failure)

@@ -7,12 +7,15 @@ stored: the host is asked when the store is opened.
 
 import contextlib
 import errno
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from functools import partial
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
 from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS, pages_for
 from txfs.store.runs import Run, RunSet
+from txfs.store.stalls.attempts import Stalled, present_attempt
 
 HOST_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Each run costs a call to the host, during which reads of the page file may have to wait.
@@ -51,6 +54,9 @@ class Pool:
         self.free = RunSet([(ROOT_SLOTS, self.total - ROOT_SLOTS)] * (self.total > ROOT_SLOTS))
         self.holes = RunSet()
         self._fewest_free = 0
+        self._late: tuple[Future[None], Callable[[], None]] | None = None
+        """A call to the host that an attempt has left behind, and what to note if it succeeds."""
+        self._asked_for_least = False
 
     @property
     def allocated(self) -> int:
@@ -88,6 +94,7 @@ class Pool:
 
     def take_run(self, start: int, count: int) -> None:
         """Takes these very pages, which are unused or begin where the file ends."""
+        self.settle()
         for run in self.holes.within(start, count):
             self._fill(*run)
         if start + count > self.total:
@@ -113,16 +120,50 @@ class Pool:
         found = self.free.first_from(page), self.holes.first_from(page)
         return min(filter(None, found), default=None)
 
+    # Calls to the host
+
+    def _ask_host(self, call: Callable[[], None], note: Callable[[], None]) -> None:
+        try:
+            call()
+        except Stalled as stalled:
+            self._late = stalled.call, note
+            raise
+        note()
+
+    def settle(self) -> OSError | None:
+        """Waits for the late call, since the next depends on its outcome. Returns its error."""
+        if not self._late:
+            return None
+        call, note = self._late
+        if not call.done() and present_attempt():
+            raise Stalled(call)
+        try:
+            call.result()
+        except OSError as error:
+            return error
+        else:
+            note()
+            return None
+        finally:
+            self._late = None
+
     # Taking space from the host
 
     def grow(self, needed: int, spare: int) -> None:
         """Makes `needed` more pages free, and `spare` more than that if the host has room."""
         target = self.free.pages + needed
+        refusal = self.settle()
+        if self.free.pages >= target:
+            return
         try:
-            self._acquire(needed + spare, target)
+            if refusal:  # Asking again would only stall again.
+                raise refusal
+            self._asked_for_least = False
+            self._acquire(target - self.free.pages + spare, target)
         except OSError as error:
-            if error.errno not in HOST_IS_FULL or not spare:
+            if error.errno not in HOST_IS_FULL or not spare or (refusal and self._asked_for_least):
                 raise
+            self._asked_for_least = True
             self._acquire(target - self.free.pages, target)
 
     def _acquire(self, pages: int, enough: int) -> None:
@@ -138,14 +179,28 @@ class Pool:
             self.extend(pages)
 
     def _fill(self, start: int, count: int) -> None:
-        self._disk.allocate(PAGE_FILE, start * PAGE, count * PAGE)
+        allocate = partial(self._disk.allocate, PAGE_FILE, start * PAGE, count * PAGE)
+        self._ask_host(allocate, partial(self._note_filled, start, count))
+
+    def _note_filled(self, start: int, count: int) -> None:
         self.holes.discard(start, count)
         self.free.add(start, count)
 
     def extend(self, pages: int) -> None:
-        self._disk.resize(PAGE_FILE, (self.total + pages) * PAGE)
-        self.free.add(self.total, pages)
-        self.total += pages
+        self.settle()
+        self._resize(self.total + pages)
+
+    def _resize(self, total: int) -> None:
+        resize = partial(self._disk.resize, PAGE_FILE, total * PAGE)
+        self._ask_host(resize, partial(self._note_resized, total))
+
+    def _note_resized(self, total: int) -> None:
+        if total > self.total:
+            self.free.add(self.total, total - self.total)
+        else:
+            self.holes.discard(total, self.total - total)
+            self.free.discard(total, self.total - total)
+        self.total = total
 
     # Giving space back to the host
 
@@ -173,12 +228,13 @@ class Pool:
         allocated = self.allocated
         for index, run in enumerate(punching.runs):
             (self.holes if index < punching.done else self.free).add(*run)
-        with contextlib.suppress(OSError):  # The file only stays longer than it has to be.
+        with contextlib.suppress(OSError, Stalled):  # The file stays longer, for now or for good.
             self.shorten(self.total - punching.pages if punching.error else self.total)
         return self.allocated < allocated
 
     def shorten(self, keep_free_below: int) -> None:
         """Cuts off the holes at the end of the file, and the free pages there from a page on."""
+        self.settle()
         end = self.total
         while True:
             if hole := self.holes.overlapping(end - 1, 1):
@@ -188,10 +244,13 @@ class Pool:
             else:
                 break
         if end < self.total:
-            self._disk.resize(PAGE_FILE, end * PAGE)
-            self.holes.discard(end, self.total - end)
-            self.free.discard(end, self.total - end)
-            self.total = end
+            try:
+                self._resize(end)
+            except Stalled:
+                for run in self.free.within(end, self.total - end):  # Nobody may have them now.
+                    self.free.discard(*run)
+                    self.holes.add(*run)
+                raise
 
 
 def write_error(error: OSError) -> TxfsError:

@@ -1,0 +1,1 @@
+"""Keeps a slow disk from stopping the loop."""

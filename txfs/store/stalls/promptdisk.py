@@ -1,0 +1,209 @@
+"""The disk as a daemon uses it: the loop's calls are made by threads, so that it can leave them.
+
+While the disk is quick, the loop waits for each call, and nothing differs from the disk itself.
+A call that takes longer is *late*. A late read or change of size ends the caller's attempt, a late
+question about free space gets the last answer, and a late write goes on behind the caller's back.
+
+1. The loop's writes and changes of size reach the disk in the order in which they were made.
+2. Any call that reads or changes a file comes after the late writes to it. So a sync covers them,
+   and none can land on pages that have been used again or given back since.
+3. If a late write fails, so does every later sync, as if the host had failed to write it back.
+"""
+
+import contextlib
+import copy
+import threading
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakValueDictionary
+
+from trio.lowlevel import in_trio_run
+
+from txfs.store.disk import HostDisk
+from txfs.store.space.sparse import Allocation
+from txfs.store.stalls.attempts import PATIENCE, Stalled, finishes_within, present_attempt
+
+T = TypeVar("T")
+
+MOST_LATE_BYTES = 16 << 20
+_READERS = 8
+
+
+class _Range(NamedTuple):
+    name: str
+    start: int
+    end: int
+
+    def overlaps(self, other: "_Range") -> bool:
+        return self.name == other.name and self.start < other.end and other.start < self.end
+
+
+class _LateWrite(NamedTuple):
+    where: _Range
+    data: bytes | memoryview
+    call: Future[None]
+
+
+class PromptDisk:
+    def __init__(self, disk: HostDisk) -> None:
+        self._disk = disk
+        self.label = disk.label
+        self._readers = ThreadPoolExecutor(_READERS, "read")
+        self._changer = ThreadPoolExecutor(1, "change")
+        self._asker = ThreadPoolExecutor(1, "ask")
+        self._late: Future[Any] | None = None
+        """While this call is under way, the disk is known to be slow."""
+        self._late_writes: deque[_LateWrite] = deque()
+        self._late_bytes = 0
+        self._lost_write: BaseException | None = None
+        self._reads: WeakValueDictionary[_Range, Future[bytes]] = WeakValueDictionary()
+        self._reads_lock = threading.Lock()
+        self._free_bytes = disk.free_bytes()
+        self._question: Future[None] | None = None
+
+    # How the loop waits
+
+    def _is_slow(self) -> bool:
+        return self._late is not None and not self._late.done()
+
+    def _note_late(self, call: Future[Any]) -> None:
+        if not self._is_slow():
+            self._late = call
+
+    def _in_time(self, call: Future[Any]) -> bool:
+        if finishes_within(call, 0 if self._is_slow() else PATIENCE):
+            return True
+        self._note_late(call)
+        return False
+
+    def _result(self, call: Future[T], read_bytes: int = 0) -> T:
+        attempt = present_attempt()
+        if attempt and (attempt.stalls_on_reads or not read_bytes):
+            try:
+                attempt.wait_for(call, self._is_slow(), read_bytes)
+            except Stalled:
+                self._note_late(call)
+                raise
+        if error := call.exception():
+            raise copy.copy(error)  # Raising the error itself would keep a failed read remembered.
+        return call.result()
+
+    # Reading
+
+    def read(self, name: str, offset: int, length: int) -> bytes:
+        if not in_trio_run():
+            self._await_late_writes(name)
+            return self._disk.read(name, offset, length)
+        where, threads = _Range(name, offset, offset + length), self._readers
+        if late := self._newest_late_write(where):
+            if late.where.start <= offset and where.end <= late.where.end:
+                return bytes(late.data[offset - late.where.start :][:length])
+            threads = self._changer
+        elif (data := self._disk.read_cached(name, offset, length)) is not None:
+            return data
+        with self._reads_lock:
+            if not (call := self._reads.get(where)):
+                call = self._reads[where] = threads.submit(self._disk.read, name, offset, length)
+        return self._result(call, length)
+
+    def _newest_late_write(self, where: _Range) -> _LateWrite | None:
+        self._drop_finished_writes()
+        return next((w for w in reversed(self._late_writes) if w.where.overlaps(where)), None)
+
+    def prefetch(self, name: str, offset: int, length: int) -> None:
+        if not in_trio_run():
+            self._disk.prefetch(name, offset, length)
+        elif not self._is_slow():
+            self._in_time(self._readers.submit(self._disk.prefetch, name, offset, length))
+
+    def free_bytes(self) -> int:
+        def ask() -> None:
+            self._free_bytes = self._disk.free_bytes()
+
+        if not in_trio_run():
+            ask()
+        elif not self._question or self._question.done():
+            self._question = self._asker.submit(ask)
+            if self._in_time(self._question):
+                self._question.result()
+        return self._free_bytes
+
+    # Writing
+
+    def write(self, name: str, offset: int, data: bytes | memoryview) -> None:
+        """`data` must not change afterwards."""
+        where = _Range(name, offset, offset + len(data))
+        self._forget_reads(where)
+        if not in_trio_run():
+            self._await_late_writes(name)
+            self._disk.write(name, offset, data)
+            return
+        self._drop_finished_writes()
+        if self._late_bytes >= MOST_LATE_BYTES:
+            self._result(self._late_writes[-1].call)
+        call = self._changer.submit(self._disk.write, name, offset, data)
+        if self._in_time(call):
+            call.result()
+        else:
+            self._late_writes.append(_LateWrite(where, data, call))
+            self._late_bytes += len(data)
+
+    def _forget_reads(self, written: _Range) -> None:
+        with self._reads_lock:
+            for where in list(self._reads) if self._reads else ():
+                if where.overlaps(written):
+                    self._reads.pop(where, None)
+
+    def _drop_finished_writes(self) -> None:
+        while self._late_writes and self._late_writes[0].call.done():
+            # In this order, so that a sync in another thread finds a failure in one of the two.
+            self._lost_write = self._lost_write or self._late_writes[0].call.exception()
+            self._late_bytes -= len(self._late_writes.popleft().data)
+
+    def _await_late_writes(self, name: str) -> BaseException | None:
+        """Returns the error of one that has failed, now or ever."""
+        errors = [w.call.exception() for w in self._late_writes.copy() if w.where.name == name]
+        return next(filter(None, errors), self._lost_write)
+
+    def sync(self, name: str) -> None:
+        if error := self._await_late_writes(name):
+            raise error
+        self._disk.sync(name)
+
+    # Space. After `Stalled`, the caller learns the outcome from the call that it names.
+
+    def resize(self, name: str, size: int) -> None:
+        self._result(self._changer.submit(self._disk.resize, name, size))
+
+    def allocate(self, name: str, offset: int, length: int) -> None:
+        self._result(self._changer.submit(self._disk.allocate, name, offset, length))
+
+    def punch(self, name: str, offset: int, length: int) -> None:
+        self._await_late_writes(name)
+        self._disk.punch(name, offset, length)
+
+    # Only for opening and closing
+
+    def names(self) -> list[str]:
+        return self._disk.names()
+
+    def create(self, name: str) -> None:
+        self._disk.create(name)
+
+    def rename(self, old: str, new: str) -> None:
+        self._disk.rename(old, new)
+
+    def sync_directory(self) -> None:
+        self._disk.sync_directory()
+
+    def size(self, name: str) -> int:
+        return self._disk.size(name)
+
+    def allocation(self, name: str) -> Allocation:
+        return self._disk.allocation(name)
+
+    def close(self) -> None:
+        with contextlib.closing(self._disk):
+            for threads in (self._readers, self._changer, self._asker):
+                threads.shutdown()
