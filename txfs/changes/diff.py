@@ -6,13 +6,14 @@ A moved directory is one change, which carries along everything in it that no ot
 import itertools
 import stat
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 
 import msgspec
 
 from txfs.changes.pacing import Name, Pace, entries_after, names_after
 from txfs.changes.packed import Sorter
 from txfs.changes.patching import Patcher, Version
+from txfs.changes.selection import EVERYTHING, Selection
 from txfs.fs import directories, inodes, keys, xattrs
 from txfs.fs.access import MAY_READ, MAY_SEARCH, Caller
 from txfs.fs.inodes import Delta, Inode
@@ -37,6 +38,8 @@ class Change(msgspec.Struct, array_like=True, gc=False):
     """The old name was in a directory that has moved, so a new file at its path is unrelated."""
     also_modified: bool = False
     """Of a rename: the next change is a modification of the same file."""
+    conflict: str | None = None
+    """Why a merge could not bring it."""
 
     @property
     def old_path(self) -> bytes | None:
@@ -50,6 +53,7 @@ class Diff:
         self._old, self._new, self._caller = old, new, caller
         self._patcher = Patcher(old, new, caller)
         self._pace = Pace()
+        self._selection = EVERYTHING
         self._forget_paths()
         # For patches, and only of paths below a directory that has moved:
         self._modified: set[bytes] = set()
@@ -63,25 +67,41 @@ class Diff:
         self._listable = Paths(self._new, self._caller, MAY_READ | MAY_SEARCH)
         self._displaced: dict[int, bool] = {keys.ROOT: False}
 
-    async def changes(self, changed_keys: Iterable[bytes], patch: bool) -> Iterator[Change]:
+    async def changes(
+        self, changed_keys: Iterable[bytes], patch: bool, selection: Selection = EVERYTHING
+    ) -> Iterator[Change]:
         """Sorted by path. `changed_keys` is in order, and holds at least every key that differs.
 
-        With `patch`, `patch_parts` may be called for them.
+        With `patch`, `patch_parts` may be called for them. A move is shown if either of its
+        paths is selected.
         """
         found = Sorter(list[Change], lambda one: (one.path, "DRAM".index(one.change)))
+        self._selection = selection
+        async for some in self._found(changed_keys):
+            for change in some:
+                if await self._is_selected(change):
+                    found.add(change)
+                await self._pace.step()
+        if patch:
+            await self._note_what_moves_carry(_joined(found))
+        return _joined(found)
+
+    async def _is_selected(self, change: Change) -> bool:
+        for version in filter(None, (change.new, change.old)):
+            if await self._selection.chooses([version.path], change.type == "directory"):
+                return True
+        return False
+
+    async def _found(self, changed_keys: Iterable[bytes]) -> AsyncIterator[list[Change]]:
+        """The changes of one file after another."""
         for count, (file, group) in enumerate(itertools.groupby(changed_keys, key_file), 1):
             kinds = set()
             for key in group:
                 kinds.add(keys.kind_of(key))
                 await self._pace.step()
-            for change in await self._of_file(file, kinds):
-                found.add(change)
-                await self._pace.step()
+            yield await self._of_file(file, kinds)
             if count % _FILES_BETWEEN_FORGETTING == 0:
                 self._forget_paths()
-        if patch:
-            await self._note_what_moves_carry(_joined(found))
-        return _joined(found)
 
     async def _note_what_moves_carry(self, changes: Iterable[Change]) -> None:
         """The patch of a moved directory names each file in it, ahead of that file's own change."""
@@ -103,7 +123,7 @@ class Diff:
         inode = new or old
         if not inode:
             return []
-        kind = _TYPES.get(stat.S_IFMT(inode.mode), "special")
+        kind = type_name(inode)
         was = await self._names(self._old, self._old_paths, file, old)
         now = await self._names(self._new, self._new_paths, file, new)
         gone = {was[name]: self._is_displaced(name[0]) for name in was.keys() - now.keys()}
@@ -179,6 +199,12 @@ class Diff:
         self._displaced.update(dict.fromkeys(chain, self._displaced[directory]))
         return self._displaced[directory]
 
+    async def line_counts(self, change: Change) -> tuple[int, int] | None:
+        """The lines added and removed. Those of a moved file are counted with its modification."""
+        if change.type not in ("file", "symlink"):
+            return None
+        return (0, 0) if change.change == "R" else await self._patcher.count(change.old, change.new)
+
     async def patch_parts(self, change: Change) -> list[str]:
         """To be called for each of `changes` in turn. Joined, all the parts are one git patch."""
         if change.change == "D":
@@ -203,13 +229,15 @@ class Diff:
                 await self._pace.step()
                 if self._patcher.is_full:
                     return [*parts, self._patcher.excuse("Too large to show", top.path)]
-                if not self._stayed(directory.file, name, file):
+                if not (number := self._old_number(directory.file, name, file)):
                     continue
-                old = Version(origin + b"/" + name, file)
+                old = Version(origin + b"/" + name, number)
                 new = Version(directory.path + b"/" + name, file)
                 if stat.S_ISDIR(kind):
                     pending.append((old.path, new))
-                elif new.path not in self._modified:
+                elif new.path not in self._modified and await self._selection.chooses(
+                    [old.path, new.path], False
+                ):
                     # The file that was at this path goes first, or git would delete the new one.
                     parts.append(await self._deletion(new.path, None))
                     parts.append(await self._patcher.patch(old, new, edited=False))
@@ -224,15 +252,20 @@ class Diff:
             await self._pace.step()
         return entries
 
-    def _stayed(self, directory: int, name: bytes, file: int) -> bool:
+    def _old_number(self, directory: int, name: bytes, file: int) -> int | None:
+        """Of a file that had the same name in the same directory before."""
         before = directories.lookup(self._old, directory, name)
-        return before is not None and before.file == file
+        return file if before and before.file == file else None
 
     async def _deletion(self, path: bytes, version: Version | None) -> str:
         """Each is written once, though one below a moved directory is asked for twice."""
         if path in self._deleted:
             version, self._deleted[path] = self._deleted[path], None
         return await self._patcher.patch(version, None, edited=True) if version else ""
+
+
+def type_name(inode: Inode) -> str:
+    return _TYPES.get(stat.S_IFMT(inode.mode), "special")
 
 
 def _access(inode: Inode) -> tuple[object, ...]:
@@ -254,7 +287,8 @@ def _joined(changes: Iterable[Change]) -> Iterator[Change]:
         for change in others:
             replaces = change.change == "A" and change.type != "directory" and not last.displaced
             if replaces and (last.change, last.type) == ("D", change.type):
-                last = Change("M", last.path, last.type, last.old, change.new)
+                conflict = change.conflict or last.conflict
+                last = Change("M", last.path, last.type, last.old, change.new, conflict=conflict)
                 continue
             last.also_modified = (last.change, change.change) == ("R", "M")
             yield last

@@ -29,14 +29,19 @@ class Patcher:
     def __init__(self, old: Reader, new: Reader, caller: Caller) -> None:
         self._old, self._new, self._caller = old, new, caller
         self._room = MAX_PATCH_BYTES
+        self._elsewhere: dict[int, tuple[Reader, int] | None] = {}
+
+    def take_old_text(self, file: int, source: tuple[Reader, int] | None) -> None:
+        """For a file whose contents the old side lacks: the file that has them, if any does."""
+        self._elsewhere[file] = source
 
     @property
     def is_full(self) -> bool:
         return self._room <= 0
 
     def may_list(self, directory: int) -> bool:
-        sides = inodes.peek(self._old, directory), inodes.peek(self._new, directory)
-        return all(self._caller.may(inode, MAY_READ | MAY_SEARCH) for inode in sides)
+        sides = inodes.find(self._old, directory), inodes.find(self._new, directory)
+        return all(self._caller.may(inode, MAY_READ | MAY_SEARCH) for inode in sides if inode)
 
     @staticmethod
     def excuse(reason: str, path: bytes) -> str:
@@ -61,7 +66,7 @@ class Patcher:
         if source.path != target.path:
             header += f"rename from {_quote(source.path)}", f"rename to {_quote(target.path)}"
         if edited:
-            before, after = self._text(self._old, old), self._text(self._new, new)
+            before, after = self._old_text(old), self._text(self._new, new)
             if isinstance(before, str):
                 return self.excuse(before, target.path)
             if isinstance(after, str):
@@ -78,6 +83,23 @@ class Patcher:
         text = "\n".join([f"diff --git {labels[0]} {labels[1]}", *header, body])
         self._room -= len(text)
         return text
+
+    async def count(self, old: Version | None, new: Version | None) -> tuple[int, int] | None:
+        """The lines added and removed, if both sides have text to show."""
+        before, after = self._old_text(old), self._text(self._new, new)
+        if isinstance(before, str) or isinstance(after, str):
+            return None
+        if not (before and after):
+            return _lines(after), _lines(before)
+        body = await trio.to_thread.run_sync(hunks, decode(before), decode(after))
+        return body.count("\n+"), body.count("\n-")
+
+    def _old_text(self, version: Version | None) -> bytes | str:
+        if not version or version.file not in self._elsewhere:
+            return self._text(self._old, version)
+        if source := self._elsewhere[version.file]:
+            return self._text(source[0], Version(version.path, source[1]))
+        return "The version that was merged before is gone"
 
     def _text(self, reader: Reader, version: Version | None) -> bytes | str:
         """The contents, or why they are not shown."""
@@ -97,6 +119,10 @@ class Patcher:
             offset, end = commuting.outcome(reader, file, delta, lambda *_: data, inode.size)
             data = data[:offset] + end
         return "Binary file" if b"\0" in data else data
+
+
+def _lines(text: bytes) -> int:
+    return text.count(b"\n") + (text[-1:] not in (b"", b"\n"))
 
 
 def _mode(reader: Reader, version: Version | None) -> int:

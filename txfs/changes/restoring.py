@@ -130,12 +130,12 @@ class Restorer:
 
     async def _make_from(self, file: int, old: int, inode: Inode, entry: Entry | None) -> bool:
         now = await self._perform(partial(_lock_whole, file))
-        if not now or not now.links or not await self._is_same_kind(file, now, old, inode):
+        rewriter = self._rewriter(old, file)
+        if not now or not now.links or not await rewriter.is_same_kind():
             return False
         in_place = entry is not None and entry.file == file
         if now.links > 1 and file != old:
             self._considered.add(file)
-        rewriter = self._rewriter(old, file)
         if (now.links > 1 or not in_place) and await self._has_names_outside(file):
             untouched = in_place and file == old and not await rewriter.attributes_differ()
             return untouched and not await rewriter.contents_differ()
@@ -144,20 +144,11 @@ class Restorer:
         if self._is_open(file) and now.uid != inode.uid:
             return False  # The present owner's handle would be a way into another user's file.
         if await rewriter.contents_differ() and (
-            self._is_open(file) or await self._perform(partial(_is_program, file))
+            self._is_open(file) or await self._perform(partial(is_program, file))
         ):
             return False
         await rewriter.rewrite()
         return True
-
-    async def _is_same_kind(self, file: int, now: Inode, old: int, inode: Inode) -> bool:
-        """Whether the two agree in all that cannot be changed."""
-        if (stat.S_IFMT(now.mode), now.rdev) != (stat.S_IFMT(inode.mode), inode.rdev):
-            return False
-        if not stat.S_ISLNK(inode.mode):
-            return True
-        target = await self._perform(lambda tx: directories.link_target(tx, file))
-        return target == directories.link_target(self._source, old)
 
     def _was_named(self, file: int) -> bool:
         inode = inodes.find(self._source, file)
@@ -244,9 +235,10 @@ def _unlink(directory: int, entry: Entry, tx: Transaction) -> None:
     namespace.remove(tx, SYSTEM, directory, entry.name, stat.S_ISDIR(entry.type))
 
 
-def _is_program(file: int, tx: Transaction) -> bool:
+def is_program(file: int, tx: Transaction) -> bool:
     try:
-        return contents.read(tx, file, 0, 4).startswith(_PROGRAM_MARKS)
+        is_regular = stat.S_ISREG(inodes.peek(tx, file).mode)
+        return is_regular and contents.read(tx, file, 0, 4).startswith(_PROGRAM_MARKS)
     except TxfsError as error:
         if error.errno != errno.EIO:
             raise

@@ -11,7 +11,7 @@ from functools import partial
 from txfs.backup.survivors import damaged_in_snapshot
 from txfs.changes.pacing import Pace
 from txfs.errors import DamageError, TxfsError
-from txfs.fs import attributes, contents, inodes, xattrs
+from txfs.fs import attributes, contents, directories, inodes, xattrs
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
 from txfs.fs.bypath import Perform
@@ -27,7 +27,7 @@ _WINDOW = 512 << 10
 
 
 class Rewriter:
-    """Makes `file` what `model` is in `source`. The two are of the same type."""
+    """Makes `file` what `model` is in `source`."""
 
     def __init__(self, perform: Perform, pace: Pace, source: Fixed, model: int, file: int) -> None:
         self._perform = perform
@@ -40,6 +40,16 @@ class Rewriter:
         self._equal_until = 0
         self._committed_until = 0
         """The transaction had not changed the file's bytes before this offset."""
+
+    async def is_same_kind(self) -> bool:
+        """Whether the two agree in all that cannot be changed. If not, nothing else applies."""
+        now, wanted = await self._perform(lambda tx: inodes.peek(tx, self._file)), self._wanted
+        if (stat.S_IFMT(now.mode), now.rdev) != (stat.S_IFMT(wanted.mode), wanted.rdev):
+            return False
+        if not stat.S_ISLNK(wanted.mode):
+            return True
+        target = await self._perform(lambda tx: directories.link_target(tx, self._file))
+        return target == directories.link_target(self._source, self._model)
 
     async def contents_differ(self) -> bool:
         if not stat.S_ISREG(self._wanted.mode):
@@ -59,10 +69,10 @@ class Rewriter:
         same_xattrs = named == xattrs.peek(self._source, self._model)
         return _shown(inode) != _shown(self._wanted) or not same_xattrs
 
-    async def rewrite(self) -> None:
+    async def rewrite(self, with_times: bool = True) -> None:
         if stat.S_ISREG(self._wanted.mode):
             await self._rewrite_contents()
-        await self._rewrite_attributes()
+        await self._rewrite_attributes(with_times)
 
     # Contents
 
@@ -147,11 +157,11 @@ class Rewriter:
         tx.lock(self._file, XATTRS, READ)
         return attributes.get(tx, self._file), xattrs.peek(tx, self._file)
 
-    async def _rewrite_attributes(self) -> None:
+    async def _rewrite_attributes(self, with_times: bool) -> None:
         """The xattrs include the ACLs, also those that a new file has just inherited."""
         wanted, (inode, now) = self._wanted, await self._perform(self._attributes)
-        if _shown(inode) != _shown(wanted):
-            times = {"atime": wanted.atime, "mtime": wanted.mtime}
+        times = {"atime": wanted.atime, "mtime": wanted.mtime} if with_times else {}
+        if _shown(inode, with_times) != _shown(wanted, with_times):
             await self._update(Attributes(wanted.mode, wanted.uid, wanted.gid, **times))
             _, now = await self._perform(self._attributes)
         then = xattrs.peek(self._source, self._model)
@@ -166,8 +176,8 @@ class Rewriter:
         await self._perform(lambda tx: attributes.update(tx, SYSTEM, self._file, wanted))
 
 
-def _shown(inode: Inode) -> tuple[int, ...]:
-    return inode.mode, inode.uid, inode.gid, inode.atime, inode.mtime
+def _shown(inode: Inode, with_times: bool = True) -> tuple[int, ...]:
+    return inode.mode, inode.uid, inode.gid, *((inode.atime, inode.mtime) if with_times else ())
 
 
 def _pages_with_data(reader: Reader, file: int, low: int, high: int) -> set[int]:

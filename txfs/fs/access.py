@@ -1,6 +1,8 @@
 """Permission checks, for what the kernel has not checked: paths inside commands, for one."""
 
 import errno
+import os
+import pwd
 import stat
 
 from txfs.errors import TxfsError
@@ -21,6 +23,17 @@ class Caller:
         self.vouched = vouched
         """The kernel has checked this operation against the present state."""
         self._groups: set[int] | None = None
+
+    @classmethod
+    def of_user(cls, uid: int) -> "Caller":
+        """Someone who is not here to ask, with the groups that they would get at a login."""
+        try:
+            user = pwd.getpwuid(uid)
+        except KeyError:
+            return cls(uid, -1)
+        caller = cls(uid, user.pw_gid)
+        caller._groups = set(os.getgrouplist(user.pw_name, user.pw_gid))
+        return caller
 
     def in_group(self, gid: int) -> bool:
         if gid == self.gid:

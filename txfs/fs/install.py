@@ -36,7 +36,20 @@ def _install_files(
 ) -> Iterator[None]:
     items = tx.changes().items(*ALL_KEYS)
     for file, group in itertools.groupby(items, lambda item: key_file(item[0])):
-        yield from _install_file(tx, draft, file, group, dates, orphaned)
+        if file:
+            yield from _install_file(tx, draft, file, group, dates, orphaned)
+        else:
+            yield from _install_records(draft, group)
+
+
+def _install_records(draft: Draft, items: Iterator[Item]) -> Iterator[None]:
+    """Those of a merge, which belong to no file."""
+    for key, value in items:
+        if value:
+            draft.put(key, value)
+        elif draft.tree.get(key):
+            draft.delete(key)
+        yield None
 
 
 def _install_file(

@@ -22,6 +22,8 @@ ORPHAN = 5
 """Under file 0: a file without names that may still be open."""
 APPENDED = 6
 """Only in a transaction: bytes to append at commit."""
+MERGED = 7
+"""Under file 0, by a branch's identity: what has been merged from it."""
 
 _REST = FILE_BYTES + 1
 _HASH_BYTES = 8

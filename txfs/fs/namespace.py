@@ -218,6 +218,38 @@ def _lock_mover(
     return inode
 
 
+def create_like(tx: Transaction, model: Inode, target: bytes) -> int:
+    """An empty file with the type, the rights and the owners of another. `rebind` must name it."""
+    tx.check_writable()
+    file, now = tx.new_file(), clock.now()
+    delta = Delta(True, now, (model.mode, model.uid, model.gid), 0, len(target), model.atime, now)
+    delta.rdev, delta.acl, delta.default_acl = model.rdev, model.acl, model.default_acl
+    inodes.save(tx, file, delta)
+    if target:
+        tx.workspace.put(keys.key(file, keys.TARGET), target)
+    return file
+
+
+def rebind(tx: Transaction, directory: int, name: bytes, file: int) -> int:
+    """Makes a name lead to `file`, or removes it for 0. Returns what it led to, or 0.
+
+    It checks neither rights nor shape. By its commit the caller must have left a tree, and have
+    locked all of each file that is left without a name.
+    """
+    tx.lock(directory, LINKS, READ)
+    entry = directories.lookup(tx, directory, name, WRITE)
+    steps = [(one, step) for one, step in ((entry.file if entry else 0, -1), (file, 1)) if one]
+    for one, _ in steps:
+        tx.lock(one, LINKS, WRITE)
+    if file and inodes.peek(tx, file).links >= inodes.MAX_LINKS:
+        raise TxfsError(errno.EMLINK, f"a file has at most {inodes.MAX_LINKS} names")
+    for one, step in steps:
+        inode = inodes.peek(tx, one)
+        _bind(tx, directory, name, one, inode.mode, step > 0)
+        _set_links(tx, one, inode.links + step)
+    return entry.file if entry else 0
+
+
 def drop_copies(tx: Transaction, file: int) -> None:
     """Frees what a transaction holds of a file that it has deleted and that nobody has open."""
     delta = inodes.delta_of(tx, file)

@@ -1,0 +1,132 @@
+"""One of the trees that a merge or a revert compares, and how its files match those of another."""
+
+import stat
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from functools import partial
+from typing import Protocol, TypeVar
+
+from txfs.changes.pacing import Name, Pace, entries_after, names_after
+from txfs.fs import directories, inodes, keys
+from txfs.fs.directories import Entry
+from txfs.fs.inodes import Inode
+from txfs.txn.atoms import INODE, LINKS, READ
+from txfs.txn.versions import Reader
+
+T = TypeVar("T")
+
+NOTHING = 0
+"""In the place of a file's number: what a missing name leads to."""
+
+
+class Look(Protocol):
+    def __call__(self, operation: Callable[[Reader], T], /) -> Awaitable[T]: ...
+
+
+class Side:
+    """Reads a little at a time. Through a transaction's `perform`, it locks all that it reads."""
+
+    def __init__(self, source: Reader | Look, pace: Pace) -> None:
+        self._source = source
+        self.pace = pace
+
+    async def look(self, operation: Callable[[Reader], T]) -> T:
+        await self.pace.step()
+        source = self._source
+        return operation(source) if isinstance(source, Reader) else await source(operation)
+
+    async def find(self, file: int) -> Inode | None:
+        """None unless the file has a name."""
+        inode = await self.look(partial(_locked_inode, file)) if file > 0 else None
+        return inode if inode and inode.links else None
+
+    async def inode(self, file: int) -> Inode:
+        return await self.find(file) or await self.look(lambda reader: inodes.peek(reader, file))
+
+    async def is_directory(self, file: int) -> bool:
+        inode = await self.find(file)
+        return bool(inode and inode.is_directory)
+
+    async def lookup(self, name: Name) -> int:
+        if name[0] <= 0:
+            return NOTHING
+        entry = await self.look(lambda reader: directories.lookup(reader, *name))
+        return entry.file if entry else NOTHING
+
+    async def names(self, file: int) -> list[Name]:
+        inode, found = await self.find(file), list[Name]()
+        while inode and file != keys.ROOT and len(found) < inode.links:
+            last = found[-1] if found else None
+            if not (more := await self.look(partial(_locked_names, file, last))):
+                break
+            found += more
+        return found
+
+    async def entries(self, directory: int) -> AsyncIterator[list[Entry]]:
+        last = None
+        while some := await self.look(partial(entries_after, directory=directory, last=last)):
+            yield some
+            last = some[-1]
+
+
+def _locked_inode(file: int, reader: Reader) -> Inode | None:
+    reader.lock(file, INODE, READ)
+    return inodes.find(reader, file)
+
+
+def _locked_names(file: int, last: Name | None, reader: Reader) -> list[Name]:
+    reader.lock(file, LINKS, READ)
+    return names_after(reader, file, last)
+
+
+class Twins:
+    """For each file of an earlier tree: the file of a later one that stands for it.
+
+    That is the file itself while it has a name. Once it is gone, it is a new file of its type under
+    its only name, since editors save by replacing and builds remove and remake their directories.
+    """
+
+    def __init__(self, earlier: Side, later: Side, known: Mapping[int, int]) -> None:
+        """`known` has the files that last had another number in the later tree."""
+        self._earlier, self._later, self._known = earlier, later, known
+        self._twins = {keys.ROOT: keys.ROOT}
+        self._originals: dict[int, int] = {}
+        self._taken = set(known.values())
+
+    def last_known(self, file: int) -> int:
+        return self._known.get(file, file)
+
+    def original(self, twin: int) -> int:
+        """The inverse of `of`, for the files that it has been asked about. Any other is itself."""
+        return self._originals.get(twin, twin)
+
+    async def of(self, file: int) -> int:
+        chain, at = list[tuple[int, Name]](), file
+        while at not in self._twins:
+            names = await self._earlier.names(at)
+            if names and await self._later.find(self.last_known(at)):
+                self._match(at, self.last_known(at))
+            elif len(names) == 1:
+                chain.append((at, names[0]))
+                at = names[0][0]
+            else:
+                self._twins[at] = NOTHING
+        for at, (directory, name) in reversed(chain):
+            mode = (await self._earlier.inode(at)).mode
+            await self.match_by_name(at, mode, (self._twins[directory], name), most_links=1)
+        return self._twins[file]
+
+    async def match_by_name(
+        self, file: int, mode: int, name: Name, most_links: int = inodes.MAX_LINKS
+    ) -> None:
+        """Takes the file under a name of the later tree, if that is new and of the same type."""
+        found = await self._later.lookup(name)
+        inode = await self._later.find(found)
+        fits = inode and inode.links <= most_links and stat.S_IFMT(inode.mode) == stat.S_IFMT(mode)
+        is_itself = found not in self._known and await self._earlier.find(found)
+        self._match(file, found if fits and found not in self._taken and not is_itself else NOTHING)
+
+    def _match(self, file: int, twin: int) -> None:
+        self._twins[file] = twin
+        if twin:
+            self._originals[twin] = file
+            self._taken.add(twin)
