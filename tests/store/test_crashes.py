@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -16,35 +17,38 @@ from txfs.store.safe import Safe
 pytestmark = pytest.mark.timeout(600)
 
 
+WANTED = {
+    *("laps", "loads", "prepares", "snapshots", "relaxed commits", "plain commits"),
+    *("pages given back", "pages moved", "kept versions read"),
+    *("branches", "branches deleted", "actions in branches", "transactions kept"),
+    *("cuts during recovery", "kills, then cuts", "cuts during an upgrade"),
+    *(f"edits: {kind}" for kind in ("mkdir", "move", "link", "xattr", "add", "append", "rollback")),
+}
+
+
 @functools.cache
-def simulation():
-    finished = Simulation(seed=1, share=0.1)
-    finished.run()
-    return finished
+def simulated():
+    """What a few seeds have covered, and their syncs. It takes no more of them than it needs."""
+    covered, syncs = Counter(), set()
+    for seed in (1, 9, 7, *range(10, 20)):
+        simulation = Simulation(seed, share=0.07)
+        simulation.run()
+        covered += simulation.covered
+        syncs |= simulation.syncs
+        if covered.keys() >= WANTED and covered[STATES] > 200:
+            break
+    return covered, syncs
 
 
 def test_every_power_cut_leaves_an_allowed_state():
-    covered = simulation().covered
-    assert covered[STATES] > 200
-    wanted = {"laps", "loads", "prepares", "snapshots", "relaxed commits", "plain commits"}
-    wanted |= {"pages given back", "pages moved", "kept versions read"}
-    wanted |= {
-        f"edits: {kind}" for kind in ("mkdir", "move", "link", "xattr", "add", "append", "rollback")
-    }
-    assert wanted | {"cuts during recovery", "kills, then cuts"} <= (+covered).keys()
-
-
-def test_branches_and_the_upgrade_from_format_1_survive_power_cuts():
-    finished = Simulation(seed=9, share=0.1)
-    finished.run()
-    wanted = {"branches", "branches deleted", "actions in branches", "transactions kept"}
-    assert wanted | {"cuts during an upgrade"} <= (+finished.covered).keys()
+    covered, _ = simulated()
+    assert covered[STATES] > 200 and WANTED - covered.keys() == set()
 
 
 def test_the_simulator_misses_each_sync_that_is_removed():
     source = "".join(path.read_text() for path in Path(txfs.store.__file__).parent.rglob("*.py"))
     calls = re.findall(r"(?:disk|pages)\.sync\w*\(|(?<!def )write_root\(", source)
-    syncs = simulation().syncs
+    _, syncs = simulated()
     assert len(syncs) == len(calls) - 2  # `PageFile.sync` and `write_root` only pass them on.
     # Showing the two syncs of `settle_roots` takes a rare cut, and minutes. `syncs` tries them.
     quick = [sync for sync in syncs if "settle_roots" not in sync]
@@ -53,7 +57,7 @@ def test_the_simulator_misses_each_sync_that_is_removed():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_no_failed_call_leads_to_a_false_success(seed):
-    covered = fail_every_call(seed, steps=8, stride=3)
+    covered = fail_every_call(seed, steps=8, stride=2 if seed == 2 else 3)  # A load is short.
     assert covered[FAILED] > 20 and covered["failures reported"] > covered[FAILED] / 2
 
 
