@@ -6,7 +6,7 @@ from collections.abc import Awaitable
 import trio
 
 from txfs.changes.packed import Text
-from txfs.control import on_changes, on_snapshots, on_transactions, syntax
+from txfs.control import on_branches, on_changes, on_snapshots, on_transactions, syntax
 from txfs.control.call import Call, Command
 from txfs.control.realms import Realm, Realms
 from txfs.control.replies import Reply, failure, render, require_administrator
@@ -31,6 +31,7 @@ class Commands:
             **on_transactions.COMMANDS,
             **on_changes.COMMANDS,
             **on_snapshots.COMMANDS,
+            **on_branches.COMMANDS,
             "status": self._status,
             "sync": self._sync,
             "compact": self._compact,
@@ -75,8 +76,7 @@ class Commands:
         arguments.expect("")
         if arguments.flag("events"):
             await self._realms.announcer.flush()
-        for realm in self._realms:
-            await realm.volume.writer.sync(realm.volume.store.tree.number)
+        await call.realm.volume.writer.sync(call.realm.volume.store.number)
 
     async def _compact(self, call: Call) -> Reply:
         require_administrator(call.session.caller)

@@ -3,12 +3,14 @@
 import contextlib
 import errno
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import partial
 from weakref import WeakKeyDictionary
 
 import trio
 
+from txfs.changes import reverting
+from txfs.changes.selection import EVERYTHING, Selection
 from txfs.control.nesting import Nesting
 from txfs.control.replies import may_see
 from txfs.control.session import Session
@@ -28,11 +30,39 @@ from txfs.views.recall import Recall
 log = logging.getLogger(__name__)
 
 Work = Callable[[Perform], Awaitable[None]]
+Step = Callable[[Transaction, Callable[[], None]], Awaitable[None]]
 _ATTEMPTS = 10
 
 
 class _Unfenced(TxfsError):
     """A commit must first wait for the locks that programs outside hold."""
+
+
+class _Commit:
+    """How an attempt to commit a frozen transaction has ended, once it is `done`."""
+
+    def __init__(self) -> None:
+        self.done = trio.Event()
+        self.installed = False
+        self.failure: TxfsError | None = None
+
+    @contextlib.contextmanager
+    def under_way(self, tx: Transaction) -> Iterator[None]:
+        try:
+            yield
+        except TxfsError as error:
+            self.failure = TxfsError(error.errno, str(error))
+            raise
+        finally:
+            self.installed = tx.state is State.ENDED and not tx.doomed
+            self.done.set()
+
+
+async def _wait(session: Session, event: trio.Event | None) -> None:
+    while event is not None and not event.is_set():
+        session.watch.check_signals()
+        with trio.move_on_after(POLL_INTERVAL):
+            await event.wait()
 
 
 class Lifecycle:
@@ -43,6 +73,7 @@ class Lifecycle:
         self._recall = recall
         self._guard = guard
         self._nesting: WeakKeyDictionary[Transaction, Nesting] = WeakKeyDictionary()
+        self._commits: WeakKeyDictionary[Transaction, _Commit] = WeakKeyDictionary()
 
     def find(self, caller: Caller, name: bytes) -> Transaction:
         tx = self._manager.transactions.get(name)
@@ -64,10 +95,14 @@ class Lifecycle:
     ) -> Transaction:
         return self._manager.begin(name, options, caller.uid, retrying, caller.pid, caller.gid)
 
-    async def abort(self, tx: Transaction, unlinked: bool = False) -> None:
+    async def abort(
+        self, tx: Transaction, unlinked: bool = False, unless_lost: bool = False
+    ) -> None:
+        """`unless_lost` leaves it open if it is to be kept as a branch, and that fails."""
         try:
+            await self._views.resumed(tx)
             await self._date_unseen(tx)
-            await self._manager.abort(tx)
+            await self._manager.abort(tx, unless_lost=unless_lost)
         finally:
             if tx.state is State.ENDED:
                 await self._views.retire(tx, unlinked)
@@ -82,35 +117,73 @@ class Lifecycle:
 
     async def flush(self, session: Session, tx: Transaction) -> None:
         """Brings in what has been stored through mappings, which can mean waiting for locks."""
-        flushing = self._views.flush(tx)
-        while flushing is not None and not flushing.is_set():
-            session.watch.check_signals()
-            with trio.move_on_after(POLL_INTERVAL):
-                await flushing.wait()
+        await _wait(session, self._views.flush(tx))
+        await self._views.resumed(tx)
 
-    async def commit(self, session: Session, tx: Transaction) -> None:
+    async def flush_plain(self, session: Session) -> None:
+        await _wait(session, self._views.flush(None))
+
+    async def commit(
+        self, session: Session, tx: Transaction, selection: Selection = EVERYTHING
+    ) -> None:
         if session.locked and not session.tx and session.locked & FILE_MASK < CONTROL:
             raise TxfsError(
                 errno.EINVAL, "set this xattr on .txfs or inside the transaction's view"
             )
+        freeze: Step = self._manager.freeze
+        if not selection.is_everything:
+            freeze = partial(self._freeze_part, session, selection)
         try:
             await self._date_unseen(tx)
-            await self._finalize(session, tx, self._manager.freeze, preparing=False)
-            await self._recall.commit(tx, partial(self._views.retire, tx))
+            await self._finalize(session, tx, freeze, preparing=False)
+            self._commits[tx] = attempt = _Commit()
+            with attempt.under_way(tx):
+                await self._recall.commit(tx, partial(self._views.retire, tx))
         except TxfsError:
             if tx.state is State.DOOMED:
                 await self.abort(tx)
             raise
 
+    async def _freeze_part(
+        self, session: Session, selection: Selection, tx: Transaction, check: Callable[[], None]
+    ) -> None:
+        """Takes back what is not selected. If the commit is then refused, all of it returns."""
+        tx.check_usable()
+        self._require_no_part_open(tx, runs=True)
+        with self._views.paused(tx):
+            perform, branch = self.perform(session, tx), tx.keep
+            drop_rest = partial(reverting.keep_only, perform, session.caller, selection)
+            if not tx.touched:
+                return await self._manager.freeze(tx, check)
+            await self._manager.keep_copy(tx)
+            whole = tx.workspace.mark()
+            try:
+                with self._all_or_doomed(tx):
+                    await drop_rest()
+                await self._manager.freeze(tx, check)
+            except TxfsError:
+                if tx.state is State.ACTIVE:
+                    tx.workspace.return_to(whole)
+                    tx.keep_as(branch)
+                raise
+            finally:
+                tx.workspace.unmark(whole)
+
+    async def outcome(self, tx: Transaction) -> str:
+        """Raises if a commit has been installed, but could not be made durable."""
+        if commit := self._commits.get(tx):
+            await commit.done.wait()
+            if commit.installed and commit.failure:
+                raise commit.failure.with_traceback(None)
+            if commit.installed:
+                return "committed"
+        return "aborted" if tx.state is State.ENDED else "open"
+
     async def prepare(self, session: Session, tx: Transaction) -> None:
         await self._finalize(session, tx, self._manager.prepare, preparing=True)
 
     async def _finalize(
-        self,
-        session: Session,
-        tx: Transaction,
-        step: Callable[[Transaction, Callable[[], None]], Awaitable[None]],
-        preparing: bool,
+        self, session: Session, tx: Transaction, step: Step, preparing: bool
     ) -> None:
         """Takes the step that makes the changes final, once they can harm no program outside."""
         points = self._views.mount_points
@@ -125,8 +198,9 @@ class Lifecycle:
 
         while True:
             await self.flush(session, tx)
-            with contextlib.suppress(_Unfenced):
-                return await step(tx, check)
+            if not self._guard.unfenced(tx):
+                with contextlib.suppress(_Unfenced):
+                    return await step(tx, check)
             for file in self._guard.unfenced(tx):
                 await self._guard.fence(tx, file, session.watch)
 
@@ -194,16 +268,24 @@ class Lifecycle:
 
     async def _join(self, session: Session, tx: Transaction, work: Work) -> None:
         async with self.editing(session, tx):
-            steps, nesting = tx.workspace.steps, self._nesting.setdefault(tx, Nesting())
+            nesting = self._nesting.setdefault(tx, Nesting())
             nesting.commands += 1
             try:
-                await work(self.perform(session, tx))
-            except TxfsError as error:
-                if tx.workspace.steps != steps:
-                    self._manager.doom(tx, error)  # Half of it must not be committed.
-                raise
+                with self._all_or_doomed(tx):
+                    await work(self.perform(session, tx))
             finally:
                 nesting.commands -= 1
+
+    @contextlib.contextmanager
+    def _all_or_doomed(self, tx: Transaction) -> Iterator[None]:
+        """Half of a command's work must not be committed."""
+        steps = tx.workspace.steps
+        try:
+            yield
+        except TxfsError as error:
+            if tx.workspace.steps != steps:
+                self._manager.doom(tx, error)
+            raise
 
     # Savepoints
 

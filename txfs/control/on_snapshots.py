@@ -6,6 +6,7 @@ import trio
 
 from txfs.backup import dumping
 from txfs.backup.dumpformat import MAX_FRAME
+from txfs.backup.opening import branches_left_out
 from txfs.changes.restoring import Restorer
 from txfs.control import syntax
 from txfs.control.call import Call, Command
@@ -64,7 +65,7 @@ async def restore(call: Call) -> None:
         await lifecycle.atomically(call.session, Options(), lifecycle.heeding_locks(work))
 
 
-async def dump(call: Call) -> None:
+async def dump(call: Call) -> Reply:
     arguments, store = call.arguments(valued=["since"]), call.realms.mount.volume.store
     [name], since = _administer(call, arguments, "SNAPSHOT"), arguments.value("since")
     base = None if since is None else store.snapshot(since)
@@ -73,6 +74,7 @@ async def dump(call: Call) -> None:
     for one in filter(None, (name, since)):
         kept(call, stack, one)
     call.session.follow_with(stream, stack.close, MAX_FRAME)
+    return {"note": branches_left_out(store.branches, "dump")}
 
 
 COMMANDS: dict[str, Command] = {

@@ -1,31 +1,37 @@
 """The commands that begin and end transactions, and that change files in them by path."""
 
+import contextlib
 import errno
 import re
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 
 from txfs.control import syntax
 from txfs.control.call import Call, Command
 from txfs.control.replies import Reply, failure
 from txfs.control.session import Session
-from txfs.control.syntax import Arguments, usage
+from txfs.control.syntax import SELECTION, Arguments, usage
 from txfs.errors import TxfsError
 from txfs.fs.bypath import Editor, Perform
 from txfs.fs.inodes import MAX_SIZE
 from txfs.text import decode
-from txfs.txn.transaction import Options, State
+from txfs.txn.transaction import Options, State, Transaction
 from txfs.views import processes
 
 
 async def begin(call: Call) -> Reply:
     flags = "read-only", "attached", "retry"
-    valued = "granularity", "durability", "timeout", "within"
+    valued = "granularity", "durability", "timeout", "within", "keep"
     arguments = call.arguments(flags, valued)
     names = [syntax.name(word) for word in arguments.expect("[NAME]")]
     retrying = call.session.last_begun if arguments.flag("retry") else None
-    tx = call.realm.lifecycle.begin(
-        call.session.caller, next(iter(names), None), _options(arguments), retrying
-    )
+    options, branch = _options(arguments), arguments.value("keep")
+    if branch is not None:
+        if options.read_only:
+            raise usage("a read-only transaction has nothing to keep; leave --keep out")
+        call.realm.volume.check_keep(branch, call.session.caller.uid)
+    tx = call.realm.lifecycle.begin(call.session.caller, next(iter(names), None), options, retrying)
+    if branch is not None:
+        call.realm.volume.keep(tx, branch)
     call.session.last_begun = tx
     if arguments.flag("attached"):
         call.session.attached = [
@@ -45,14 +51,54 @@ async def begin(call: Call) -> Reply:
     return {"name": decode(tx.name)}
 
 
-async def commit(call: Call) -> None:
-    await call.realm.lifecycle.commit(call.session, call.named_transaction(call.arguments()))
+async def commit(call: Call) -> Reply:
+    arguments = call.arguments(valued=SELECTION)
+    tx = call.named_transaction(arguments)
+    async with _saying_what_is_kept(call, tx):
+        await call.realm.lifecycle.commit(call.session, tx, arguments.selection())
+    return await _kept(call, tx)
 
 
 async def abort(call: Call) -> Reply:
     tx = call.named_transaction(call.arguments())
-    await call.realm.lifecycle.abort(tx)
-    return {"doomed": failure(tx.doomed) if tx.doomed else None}
+    await call.realm.lifecycle.abort(tx, unless_lost=True)
+    return {**await _kept(call, tx), "doomed": failure(tx.doomed) if tx.doomed else None}
+
+
+async def _kept(call: Call, tx: Transaction) -> Reply:
+    """Waits for the branch that the transaction becomes. Raises if its changes were lost."""
+    branch = await call.realm.volume.manager.kept_as(tx)
+    return {} if branch is None else {"kept": decode(branch)}
+
+
+@contextlib.asynccontextmanager
+async def _saying_what_is_kept(call: Call, tx: Transaction) -> AsyncIterator[None]:
+    try:
+        yield
+    except TxfsError as error:
+        try:
+            error.kept = (await _kept(call, tx)).get("kept")
+        except TxfsError as loss:
+            raise TxfsError(loss.errno, f"{error}; {loss}") from None
+        raise
+
+
+async def keep(call: Call) -> None:
+    arguments = call.arguments(["none"])
+    if not arguments.flag("none"):
+        branch, *arguments.words = arguments.expect("NAME [TX]")
+        return call.realm.volume.keep(call.named_transaction(arguments), branch)
+    tx = call.named_transaction(arguments)
+    tx.check_usable()
+    tx.keep_as(None)
+
+
+async def outcome(call: Call) -> Reply:
+    call.arguments().expect("")
+    if not (tx := call.session.last_begun):
+        raise usage("outcome tells of the last transaction begun on this handle, and there is none")
+    state = await call.realm.lifecycle.outcome(tx)
+    return {"state": state, "kept": None, **await _kept(call, tx)}
 
 
 async def prepare(call: Call) -> None:
@@ -157,6 +203,8 @@ COMMANDS: dict[str, Command] = {
         commit,
         abort,
         prepare,
+        keep,
+        outcome,
         lock,
         add,
         append,

@@ -1,18 +1,22 @@
 """A *realm* is one writable tree, the mount's own or a branch, with all that serves it."""
 
-import contextlib
 import errno
 from collections.abc import Iterator
 from functools import partial
 
 from txfs.control.lifecycle import Lifecycle
-from txfs.control.replies import Status
+from txfs.control.replies import Status, may_see
 from txfs.errors import TxfsError
+from txfs.fs import keys
+from txfs.fs.access import Caller
 from txfs.fs.volume import Volume
+from txfs.store.branches import Branch
+from txfs.text import show
 from txfs.views.data import OpenFiles
 from txfs.views.family import Family
 from txfs.views.guard import Guard
 from txfs.views.inotify.announcer import Announcer
+from txfs.views.nodes import BRANCHES
 from txfs.views.recall import Recall
 from txfs.views.registry import Registry
 from txfs.views.view import View
@@ -28,6 +32,23 @@ class Realm:
         self.lifecycle = Lifecycle(volume, self.views, self.recall, self.guard)
         self.status = Status(volume, self.views, self.guard.arbiter, realms.store_path)
 
+    @property
+    def branch(self) -> Branch:
+        assert self.volume.branch
+        return self.volume.branch
+
+    def require_no_transaction(self) -> None:
+        """Before a branch is deleted."""
+        if self.branch.closed:
+            raise self.branch.gone()
+        for tx in self.volume.manager.transactions.values():
+            if not tx.doomed:
+                raise TxfsError(
+                    errno.EBUSY,
+                    f"the transaction {show(tx.name)} is open in the branch "
+                    f"{show(self.branch.name)}; commit or abort it first",
+                )
+
 
 class Realms:
     def __init__(self, volume: Volume, registry: Registry, store_path: str, shared: bool) -> None:
@@ -38,12 +59,49 @@ class Realms:
         self.announcer = Announcer(registry, shared)
         self.mount = Realm(self, volume, ())
         self._by_plain_view: dict[View, Realm] = {self.mount.views.plain: self.mount}
+        """Deleted branches stay here for as long as the kernel can ask about them."""
+        self._branches: dict[Volume, Realm] = {}
 
     def __iter__(self) -> Iterator[Realm]:
-        return (realm for view, realm in list(self._by_plain_view.items()) if not view.ended)
+        return iter([self.mount, *self._branches.values()])
 
     def of(self, view: View) -> Realm:
-        return self._by_plain_view[view.plain]
+        try:
+            return self._by_plain_view[view.plain]
+        except KeyError:
+            raise TxfsError(errno.ESTALE) from None
+
+    # Branches
+
+    def branch(self, caller: Caller, name: bytes) -> Realm:
+        """Its realm is made on first use."""
+        volume = self.mount.volume.branch_named(name)
+        assert volume.branch
+        if not may_see(caller.uid, volume.branch.uid):
+            raise TxfsError(errno.EACCES, f"the branch {show(name)} belongs to another user")
+        if volume not in self._branches:
+            realm = Realm(self, volume, (keys.RESERVED_NAME, b"branches", name))
+            self._branches[volume] = self._by_plain_view[realm.views.plain] = realm
+        return self._branches[volume]
+
+    def branches_of(self, caller: Caller) -> list[Branch]:
+        every = (volume.branch for volume in self.mount.volume.branches.values())
+        return [branch for branch in every if branch and may_see(caller.uid, branch.uid)]
+
+    async def delete_branch(self, realm: Realm, unlinked: bool = False) -> None:
+        """`unlinked` means that the kernel is removing the branch's entry itself."""
+        realm.require_no_transaction()
+        try:
+            with realm.branch.closing():  # So that no namesake can be meant by then.
+                await realm.volume.delete_branch(realm.branch.name)
+        finally:
+            if realm.branch.deleted and realm.volume in self._branches:
+                del self._branches[realm.volume]
+                entry = self.mount.views.plain.base | BRANCHES, realm.branch.name
+                await realm.views.end(None if unlinked else entry)
+                known = self.registry.known_trees()
+                for view in [view for view in self._by_plain_view if view not in known]:
+                    del self._by_plain_view[view]
 
     # Stopping
 
@@ -60,8 +118,3 @@ class Realms:
         for realm in self:
             realm.volume.manager.on_doom = lambda _: None
             realm.views.plain.forget_all()
-
-    async def reclaim(self) -> None:
-        for realm in self:
-            with contextlib.suppress(TxfsError):  # The next mount finds whatever is left.
-                await realm.volume.reclaim()

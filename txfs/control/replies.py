@@ -10,6 +10,7 @@ from typing import Any
 
 import trio
 
+from txfs.changes.merging import MergeConflicts
 from txfs.changes.pacing import Pace
 from txfs.errors import ConflictError, TxfsError
 from txfs.fs import keys
@@ -37,7 +38,10 @@ def failure(error: TxfsError) -> Reply:
     # On Linux the number has two names.
     code = "EDEADLK" if error.errno == errno.EDEADLK else errno.errorcode[error.errno]
     path, other = (error.path, error.other) if isinstance(error, ConflictError) else (None, None)
-    return {"ok": False, "errno": code, "error": str(error), "path": path, "other": other}
+    reply: Reply = {"ok": False, "errno": code, "error": str(error), "path": path, "other": other}
+    if isinstance(error, MergeConflicts):
+        reply["conflicts"] = [{"path": decode(path), "why": why} for path, why in error.conflicts]
+    return reply | {"kept": error.kept} if error.kept else reply
 
 
 def may_see(uid: int, owner: int) -> bool:
@@ -83,7 +87,15 @@ class Status:
             "concurrency": "versions" if manager.locks.versions else "locking",
             "read_only": store.options.read_only,
             "failure": str(store.failure) if store.failure else None,
+            "branch": decode(self._volume.branch.name) if self._volume.branch else None,
             "transactions": transactions,
+            "branch_transactions": [
+                {"branch": decode(name), "name": decode(tx.name), "uid": tx.locker.uid}
+                | {"state": "doomed" if tx.doomed else "active"}
+                for name, branch in (() if self._volume.branch else self._volume.branches.items())
+                for tx in branch.manager.transactions.values()
+                if may_see(uid, tx.locker.uid)
+            ],
             "lock_waits": lock_waits,
             "counters": {
                 **{name: manager.counters[name] for name in counted},
@@ -125,6 +137,7 @@ class Status:
             "changed_files": len(tx.touched),
             "locked_files": len(tx.locker.holdings),
             "holds": [decode(path) for path in dict.fromkeys(held) if path],
+            "keep": _text(tx.keep),
             "savepoints": [decode(name) for name in tx.savepoints],
             "doomed": failure(tx.doomed) if tx.doomed else None,
             "waiting_for": [

@@ -3,15 +3,18 @@
 import codecs
 import errno
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import trio
 
 from txfs import durations
+from txfs.changes.selection import Selection
 from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.text import show
 
+SELECTION = ("only", "exclude")
+"""The options that choose some of the changes."""
 MAX_WRITE = 64 << 10
 MAX_REQUEST = 16 << 20
 _MOST_PIECES = 400_000
@@ -137,7 +140,7 @@ class Arguments:
         options_first: bool = False,
     ) -> None:
         self._command = command
-        self._options: dict[str, bytes] = {}
+        self._options: dict[str, list[bytes]] = {}
         self.words: list[bytes] = []
         rest = iter(words)
         for word in rest:
@@ -152,16 +155,17 @@ class Arguments:
                 given = value if equals else next(rest, None)
                 if given is None:
                     raise usage(f"--{name} needs a value")
-                self._options[name] = given
+                self._options.setdefault(name, []).append(given)
             elif name in flags and not equals:
-                self._options[name] = b""
+                self._options[name] = [b""]
             else:
                 raise usage(f"{command} has no option {excerpt(word)}")
 
     def expect(self, synopsis: str) -> list[bytes]:
         """The words, which must fit a synopsis such as `NAME [PATH]`."""
         wanted = synopsis.split()
-        if not sum(not word.startswith("[") for word in wanted) <= len(self.words) <= len(wanted):
+        most = len(self.words) if "..." in synopsis else len(wanted)
+        if not sum(not word.startswith("[") for word in wanted) <= len(self.words) <= most:
             raise usage(f"usage: {self._command} {synopsis}".rstrip())
         return self.words
 
@@ -169,11 +173,18 @@ class Arguments:
         return name in self._options
 
     def value(self, name: str) -> bytes | None:
-        return self._options.get(name)
+        return self._options[name][-1] if name in self._options else None
+
+    def values(self, name: str) -> list[bytes]:
+        """Of an option that may be repeated."""
+        return self._options.get(name, [])
+
+    def selection(self, paths: Sequence[bytes] = ()) -> Selection:
+        return Selection(self.values("only"), self.values("exclude"), paths)
 
     def chooses(self, name: str, default: str, other: str) -> bool:
         """Whether the option has the value `other`."""
-        value = self._options.get(name, default.encode()).lower()
+        value = (self._options.get(name) or [default.encode()])[-1].lower()
         if value not in (default.encode(), other.encode()):
             raise usage(f"--{name} takes {default} or {other}, not {excerpt(value)}")
         return value == other.encode()
@@ -181,7 +192,7 @@ class Arguments:
     def seconds(self, name: str) -> float | None:
         if name not in self._options:
             return None
-        seconds = durations.seconds(self._options[name].decode("latin-1"))
+        seconds = durations.seconds(self._options[name][-1].decode("latin-1"))
         if not seconds:
             raise usage(f"--{name} takes a positive duration, {durations.FORMS}")
         return seconds

@@ -64,7 +64,7 @@ async def _serve(
             nursery.cancel_scope.cancel()
         if failure:
             raise failure
-        await realms.reclaim()
+        await volume.reclaim()
 
 
 def _holds_few_files(realms: Realms) -> bool:

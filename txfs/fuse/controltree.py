@@ -20,14 +20,23 @@ from txfs.fs.inodes import Inode
 from txfs.fuse.entries import entry
 from txfs.txn.transaction import Options
 from txfs.txn.versions import Fixed, Reader
-from txfs.views.nodes import CONTROL, CTL_NUMBERS, FIRST_CTL, SNAPSHOTS, STATUS, TRANSACTIONS
+from txfs.views.nodes import (
+    BRANCHES,
+    CONTROL,
+    CTL_NUMBERS,
+    FIRST_CTL,
+    SNAPSHOTS,
+    STATUS,
+    TRANSACTIONS,
+)
 from txfs.views.view import View
 
-_FIXED = {b"status": STATUS, b"tx": TRANSACTIONS, b"snapshots": SNAPSHOTS}
+_FIXED = {b"status": STATUS, b"tx": TRANSACTIONS, b"snapshots": SNAPSHOTS, b"branches": BRANCHES}
 # Anyone may ask. What they get depends on who they are, which the modes cannot express.
 _MODES = {
     CONTROL: stat.S_IFDIR | 0o777,
     TRANSACTIONS: stat.S_IFDIR | 0o777,
+    BRANCHES: stat.S_IFDIR | 0o777,
     SNAPSHOTS: stat.S_IFDIR | 0o755,
     STATUS: stat.S_IFREG | 0o444,
 }
@@ -52,11 +61,15 @@ class ControlTree:
         if directory == keys.ROOT:
             return self._child(view, CONTROL, directory, name)
         realm = self._realms.of(view)
+        # The kernel would skip the check of the owner for a name that it has cached.
+        keep_name = not self._realms.shared
+        if directory == BRANCHES:
+            with self._keeping_entry():
+                plain = self._realms.branch(caller, name).views.plain
+            return self._root_of(plain, plain.latest, directory, name, keep_name)
         if directory == TRANSACTIONS:
             with self._keeping_entry():
                 tx = realm.lifecycle.find(caller, name)
-            # The kernel skips this check for a name that it has cached.
-            keep_name = not self._realms.shared
             return self._root_of(realm.views.of(tx), tx.unlocked(), directory, name, keep_name)
         if directory == SNAPSHOTS:
             snapshot = realm.volume.store.snapshot(name)
@@ -96,7 +109,11 @@ class ControlTree:
             return [tx.name for tx in everyone if may_see(caller.uid, tx.locker.uid)]
         if directory == SNAPSHOTS:
             return [snapshot.name for snapshot in volume.store.snapshots]
-        return [b"ctl", *_FIXED] if view is view.plain else [b"ctl", b"status"]
+        if directory == BRANCHES:
+            return [branch.name for branch in self._realms.branches_of(caller)]
+        if view is not view.plain:
+            return [b"ctl", b"status"]
+        return [b"ctl", b"status", b"tx"] if volume.branch else [b"ctl", *_FIXED]
 
     async def make(
         self, view: View, directory: int, name: bytes, caller: Caller
@@ -107,6 +124,8 @@ class ControlTree:
         elif directory == SNAPSHOTS:
             require_administrator(caller)
             await realm.volume.create_snapshot(syntax.name(name))
+        elif directory == BRANCHES:
+            await realm.volume.create_branch(name, caller.uid)
         else:
             raise TxfsError(errno.EPERM)
         return self.lookup(view, directory, name, caller)
@@ -114,10 +133,12 @@ class ControlTree:
     async def remove(self, view: View, directory: int, name: bytes, caller: Caller) -> None:
         lifecycle = self._realms.of(view).lifecycle
         if directory == TRANSACTIONS:
-            await lifecycle.abort(lifecycle.find(caller, name), unlinked=True)
+            await lifecycle.abort(lifecycle.find(caller, name), unlinked=True, unless_lost=True)
         elif directory == SNAPSHOTS:
             require_administrator(caller)
             await lifecycle.delete_snapshot(name, unlinked=True)
+        elif directory == BRANCHES:
+            await self._realms.delete_branch(self._realms.branch(caller, name), unlinked=True)
         else:
             raise TxfsError(errno.EPERM)
 

@@ -192,7 +192,7 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         watch = self.changing(view, source, destination)
 
         def rename(tx: Transaction) -> int:
-            if view.tx and not flags:
+            if view.way and not flags:
                 unmapped.refuse_lost_acl(tx, ctx.pid, old, new)
             with view.removing(tx, *new):
                 return namespace.rename(tx, watch.caller, old, new, flags)
@@ -200,8 +200,8 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         try:
             moved = await view.write(rename, watch)
         except unmapped.LostList as error:
-            assert view.tx
-            self.realms.of(view).volume.manager.doom(view.tx, error)
+            if view.tx:
+                self.realms.of(view).volume.manager.doom(view.tx, error)
             raise
         if isinstance(view, PassingView):
             view.renamed(old, new, moved)

@@ -1,6 +1,7 @@
 """The views of one writable tree: its plain view, and those of its transactions and snapshots."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 
 import trio
@@ -31,7 +32,7 @@ class Family:
         purpose = Purpose.BRANCH if way else Purpose.MOUNT
         self.plain = registry.add(purpose, lambda number: PlainView(number, volume, way))
         self.mount_points = MountPoints(volume, registry.mounts, way)
-        self._by_subject: dict[Hashable, PassingView] = {}
+        self._by_subject: dict[Transaction | Snapshot, PassingView] = {}
         self.on_end: Callable[[Transaction], None] = lambda _: None
         """Told when a transaction is doomed, aborted, or committed and visible to all."""
         volume.manager.on_doom = self._doomed
@@ -62,13 +63,22 @@ class Family:
             self._by_subject[subject] = self.registry.add(purpose, make)
         return self._by_subject[subject]
 
+    def paused(self, tx: Transaction) -> AbstractContextManager[None]:
+        view = self.of(tx)
+        assert isinstance(view, TransactionView)
+        return view.paused()
+
+    async def resumed(self, tx: Transaction) -> None:
+        if isinstance(view := self._by_subject.get(tx), TransactionView):
+            await view.resumed()
+
     def last_program_start(self, tx: Transaction) -> int:
         view = self._by_subject.get(tx)
         return view.last_program_start if view else 0
 
-    def flush(self, tx: Transaction) -> trio.Event | None:
-        """Starts to write back the view's mapped pages, if it can have any."""
-        view = self._by_subject.get(tx)
+    def flush(self, tx: Transaction | None) -> trio.Event | None:
+        """Starts to write back the mapped pages of its view, or else of the plain one, if any."""
+        view = self._by_subject.get(tx) if tx else self.plain
         if not view or not view.usage.mappable:
             return None
         return self.registry.write_back(view, list(view.usage.mappable))
@@ -129,6 +139,12 @@ class Family:
             directory = self.plain.base | (TRANSACTIONS if view.tx else SNAPSHOTS)
             entry = None if unlinked else (directory, subject.name)
             await self.registry.retire(view, entry, not (view.tx and view.tx.anonymous))
+
+    async def end(self, entry: tuple[int, bytes] | None) -> None:
+        """The branch has been deleted. `entry` is that of its root, as for `Registry.retire`."""
+        await self.registry.retire(self.plain, entry, reusable=True)
+        for subject in list(self._by_subject):
+            await self.retire(subject, unlinked=True)
 
 
 def _is_directory(reader: Reader, file: int) -> bool:

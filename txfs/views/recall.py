@@ -104,12 +104,12 @@ class Recall:
                 await self._volume.writer.wait_ready()
                 while await self.settle(files) and not self._volume.writer.ready:
                     await self._volume.writer.wait_ready()
-                before = store.tree
+                before, newest = store.tree, store.number
                 with store.space.keeping(before.number):
                     number = await self._volume.manager.install(tx)
                     if number > store.durable:
                         until_synced.enter_context(self._unsynced.holding(files, number))
-                    await self._drop_pages(files, effects.rewritten, before)
+                    await self._drop_pages(files, effects.rewritten, before, newest)
                 # A later answer renews the attributes, but not an ACL that was read in between.
                 await self._drop_attributes([*effects.access, *tx.bumped])
                 await installed()
@@ -221,8 +221,10 @@ class Recall:
             if blocker in self._last_progress
         )
 
-    async def _drop_pages(self, files: set[int], rewritten: set[int], before: Tree) -> None:
-        """Step 3."""
+    async def _drop_pages(
+        self, files: set[int], rewritten: set[int], before: Tree, newest: int
+    ) -> None:
+        """Step 3. `newest` is the last commit, to any tree, before the install began."""
         usage, store = self._view.usage, self._volume.store
         usage.note_changed(self._view.held.keys() & rewritten)
         if not (paged := usage.with_pages(rewritten)):
@@ -231,7 +233,7 @@ class Recall:
         for earlier in self._drops:
             for one in earlier, drop:
                 one.move_on(earlier.files & paged)
-        if store.tree.number > before.number + 1:
+        if store.tree.number > newest + 1:
             drop.move_on(paged)
         self._drops.append(drop)
         with store.space.keeping(store.tree.number):

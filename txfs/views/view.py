@@ -231,12 +231,34 @@ class TransactionView(PassingView):
         self.tx = tx
         self._manager = volume.manager
         self._removals: Counter[int] = Counter()
+        self._pauses: set[trio.Event] = set()
 
     def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]:
-        return self._manager.perform(self.tx, operation, watch)
+        return self.write(operation, watch)
 
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
+        if self._pauses:
+            return self._perform_later(operation, watch)
         return self._manager.perform(self.tx, operation, watch)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Holds back the programs in it. The block must not wait for the kernel."""
+        done = trio.Event()
+        self._pauses.add(done)
+        try:
+            yield
+        finally:
+            self._pauses.remove(done)
+            done.set()
+
+    async def resumed(self) -> None:
+        while self._pauses:
+            await next(iter(self._pauses)).wait()
+
+    async def _perform_later(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
+        await self.resumed()
+        return await self._manager.perform(self.tx, operation, watch)
 
     def check_open(self, writing: bool) -> None:
         self.tx.check_usable()
