@@ -1,6 +1,7 @@
 """The differences between two versions of the tree, at the cost of what changed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 from txfs.store.btree import Tree
 from txfs.store.layout import Pointer
@@ -29,12 +30,10 @@ class _Cursor:
 
     @property
     def identity(self) -> Node | Pointer:
-        top = self.subtrees[-1][1]
-        return (top.place or top) if isinstance(top, Node) else top
+        return _identity(self.subtrees[-1][1])
 
     def open(self) -> None:
-        top = self.subtrees.pop()[1]
-        node = top if isinstance(top, Node) else self._tree.nodes.load(top)
+        node = _node(self._tree, self.subtrees.pop()[1])
         if node.level:
             self.subtrees.extend((node.level - 1, child) for child in reversed(node.values))
         else:
@@ -65,8 +64,32 @@ def differences(before: Tree, after: Tree) -> Iterator[Difference]:
 
 
 def added_bytes(before: Tree, after: Tree) -> int:
-    """How much longer the keys and values have become. It may be negative."""
-    return sum(
-        (len(key) + len(value) if value else 0) - (len(key) + len(was) if was else 0)
-        for key, was, value in differences(before, after)
-    )
+    """How much longer the keys and values have become. It may be negative.
+
+    It adds up whole leaves, so that it is short also after very many changes.
+    """
+    old: Iterable[Node] = [before.root]
+    new: Iterable[Node] = [after.root]
+    for level in range(max(before.root.level, after.root.level), 0, -1):
+        was, now = _children(old, level), _children(new, level)
+        old = map(partial(_node, before), [was[one] for one in was.keys() - now.keys()])
+        new = map(partial(_node, after), [now[one] for one in now.keys() - was.keys()])
+    return sum(map(_length, new)) - sum(map(_length, old))
+
+
+def _children(nodes: Iterable[Node], level: int) -> dict[Node | Pointer, Node | Pointer]:
+    """By their identities. The root of a lower tree stands for itself until its level comes."""
+    found = (child for node in nodes for child in (node.values if node.level == level else [node]))
+    return {_identity(child): child for child in found}
+
+
+def _identity(subtree: Node | Pointer) -> Node | Pointer:
+    return (subtree.place or subtree) if isinstance(subtree, Node) else subtree
+
+
+def _node(tree: Tree, subtree: Node | Pointer) -> Node:
+    return subtree if isinstance(subtree, Node) else tree.nodes.load(subtree)
+
+
+def _length(leaf: Node) -> int:
+    return sum(map(len, leaf.keys)) + sum(map(len, leaf.values))
