@@ -7,7 +7,7 @@ from txfs.fs import commuting, inodes, keys, times
 from txfs.fs.inodes import Delta, Inode
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Item
-from txfs.store.draft import Draft
+from txfs.store.draft import LONG_VALUE, Draft, small_steps_for
 from txfs.store.layout import DATA, PAGE, encode, key_file
 from txfs.txn.transaction import Transaction
 
@@ -84,10 +84,16 @@ def _install_file(
         if kind == DATA[0]:
             has_pages = True
             break
-        if value and kind != keys.APPENDED:
-            draft.put(key, value)
-        elif not value and draft.tree.get(key):
-            draft.delete(key)
+        if not value:
+            if old := draft.tree.get(key):
+                draft.delete(key)
+                if len(old) >= LONG_VALUE:
+                    yield from small_steps_for(len(old))
+        elif kind != keys.APPENDED:
+            if len(value) < LONG_VALUE:
+                draft.put(key, value)
+            else:
+                yield from draft.put_long(key, value)
         yield None
     if delta.links == 0 and not delta.new:
         # Whoever still has it open keeps the contents that they could see.

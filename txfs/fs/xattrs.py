@@ -12,6 +12,7 @@ from txfs.fs import acls, attributes, inodes, keys, privileges
 from txfs.fs.access import MAY_WRITE, Caller
 from txfs.text import show
 from txfs.txn.atoms import ACCESS, READ, WRITE, XATTRS
+from txfs.txn.changes import Outline
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 
@@ -48,12 +49,21 @@ def peek(reader: Reader, file: int) -> dict[bytes, bytes]:
     return {keys.rest_of(key): value[1:] for key, value in items} | lists
 
 
+def _peek_names(reader: Reader, file: int) -> list[bytes]:
+    """The keys of `peek`. The values may be far too many to hold at once."""
+    inode = inodes.find(reader, file)
+    if isinstance(reader, Transaction):
+        outline = Outline(reader.changes().tree)
+        reader = reader.unlocked(lambda: outline)
+    items = reader.scan(file, *keys.kind_range(file, keys.XATTR), keys.xattr_atom)
+    return [*(keys.rest_of(key) for key, _ in items), *(acls.as_xattrs(inode) if inode else ())]
+
+
 def names(reader: Reader, caller: Caller, file: int) -> list[bytes]:
     reader.lock(file, XATTRS, READ)
     reader.lock(file, ACCESS, READ)
-    return [
-        name for name in peek(reader, file) if caller.uid == 0 or not name.startswith(b"trusted.")
-    ]
+    found = _peek_names(reader, file)
+    return [name for name in found if caller.uid == 0 or not name.startswith(b"trusted.")]
 
 
 def put(
@@ -77,7 +87,7 @@ def put(
     if exists and flags & os.XATTR_CREATE:
         raise TxfsError(errno.EEXIST, f"the file has the extended attribute {show(name)} already")
     if value is not None:
-        _check_room(name, value, [] if exists else [name, *peek(tx, file)])
+        _check_room(name, value, [] if exists else [name, *_peek_names(tx, file)])
         if name == privileges.CAPABILITY:
             privileges.lock_contents(tx, file, inodes.peek(tx, file))
         tx.note_growth()

@@ -6,7 +6,7 @@ snapshots and savepoints.
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 
 from txfs.errors import TxfsError
@@ -150,6 +150,21 @@ class Tree:
             _count(leaf, leaf.values.pop(index), -1)
             if path and leaf.weight < self.max_weight // 4:
                 self._merge(path, leaf)
+
+    def write_leaf(self, key: bytes, write: Callable[[Node], Pointer]) -> int:
+        """Replaces the leaf for `key` with its place on the disk. Returns how many bytes that was.
+
+        Only a leaf that this version has made can go, and not the root or one with loose pages.
+        """
+        parent, index, node = None, 0, self.root
+        while node in self._mine and node.level:
+            parent, index = node, bisect_right(node.keys, key, 1) - 1
+            node = parent.values[index]
+        if not parent or node not in self._mine or node.loose:
+            return 0
+        parent.values[index] = place = write(node)
+        self._mine.remove(node)
+        return place.length
 
     def _new(self, level: int, keys: list[bytes], values: list[object]) -> Node:
         node = Node(level, keys, values, self.number)

@@ -45,6 +45,13 @@ from txfs.store.runs import Run
 
 _ITEMS_PER_STEP = 128
 _RECORDS_PER_PIECE = 64
+_BYTES_PER_SMALL_STEP = 4096
+LONG_VALUE = 512
+
+
+def small_steps_for(length: int) -> Iterator[None]:
+    """Handling so many bytes takes as long as these steps, which are otherwise one for an item."""
+    return itertools.repeat(None, 1 + length // _BYTES_PER_SMALL_STEP)
 
 
 class Draft:
@@ -52,7 +59,7 @@ class Draft:
 
     def __init__(self, tree: Tree, whole_pages: bool = False) -> None:
         self.tree = tree
-        self._whole_pages = whole_pages
+        self.whole_pages = whole_pages
         self.records: list[Record] = []
         self._encoded: list[bytes] = []
         self._encoded_records = 0
@@ -74,7 +81,7 @@ class Draft:
         self._encoded_records = len(self.records)
 
     def encoded(self) -> list[bytes]:
-        """The list of its records as the safe has it, in pieces."""
+        """The list of its records as the safe has it, in pieces. Empty if it is not logged."""
         if not self._encoded:
             return [encode(self.records)]
         self._encode()
@@ -83,6 +90,11 @@ class Draft:
     def put(self, key: bytes, value: bytes) -> None:
         self.tree.put(key, value)
         self._note(Put(key, value))
+
+    def put_long(self, key: bytes, value: bytes) -> Iterator[None]:
+        """`put` in small steps, for values from `LONG_VALUE` bytes on."""
+        self.put(key, value)
+        yield from small_steps_for(len(value))
 
     def delete(self, key: bytes) -> None:
         self.tree.delete(key)
@@ -94,7 +106,7 @@ class Draft:
         value = pagetable.inline(copy)
         data = value[1:]
         record: Record = WholePage(file, page, data)
-        if self._whole_pages:
+        if self.whole_pages:
             record = WholePage(file, page, data.ljust(PAGE, b"\0"))
         elif old and len(data) > 4 * RANGE_OVERHEAD and (original := self._original(old)):
             ranges = difference(original, data)

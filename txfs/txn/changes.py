@@ -113,6 +113,15 @@ class Changes:
                 yield draft.write_page(file, page, merged(page) if value[0] == PATCH else value[1:])
 
 
+class Outline(Changes):
+    """The same changes, for a look at their keys. Spilled values stay on the disk."""
+
+    __slots__ = ()
+
+    def items(self, low: bytes, high: bytes) -> Iterator[Item]:
+        return self.tree.scan(low, high)
+
+
 def _punch(draft: Draft, file: int, first: int, last: int) -> Iterator[int]:
     for gained in draft.punch_in_steps(file, first, last):
         yield from _weighed(gained, -gained)

@@ -15,6 +15,7 @@ import trio
 
 from txfs.errors import TxfsError
 from txfs.store.draft import Draft
+from txfs.store.durability.streaming import StreamingDraft
 from txfs.store.layout import Extent
 from txfs.store.steps import in_turns
 from txfs.store.store import Store
@@ -102,13 +103,13 @@ class Committer:
     async def _commit(self, tx: Transaction, draft: Draft) -> None:
         self.adopt(tx, draft)
 
-    async def _prepare(self, tx: Transaction, trial: Draft) -> None:
+    async def _prepare(self, tx: Transaction, trial: StreamingDraft) -> None:
         await in_turns(prepared.save(tx, trial))
         self._writer.committed()
         tx.note_prepared()
 
     async def _with_draft(
-        self, tx: Transaction, use: Callable[[Transaction, Draft], Awaitable[None]]
+        self, tx: Transaction, use: Callable[[Transaction, StreamingDraft], Awaitable[None]]
     ) -> Draft:
         """Installs `tx` in a draft. A long install goes in slices, so that readers are served."""
         reclaimed = False
@@ -116,15 +117,24 @@ class Committer:
             await self._writer.wait_ready()
             try:
                 async with self._writer.drafting():
-                    draft = self.store.draft()
-                    await in_slices(self._meaning.install(tx, draft))
-                    await use(tx, draft)
-                    return draft
+                    draft = self._draft_for(tx)
+                    try:
+                        await in_slices(self._meaning.install(tx, draft))
+                        await use(tx, draft)
+                        return draft
+                    finally:
+                        if draft.placed and self.store.number < draft.tree.number:
+                            draft.abandon()
             except TxfsError as error:
                 if error.errno != errno.ENOSPC or reclaimed:
                     raise
             reclaimed = True
             await self.reclaim()
+
+    def _draft_for(self, tx: Transaction) -> StreamingDraft:
+        store = self.store
+        allocate = store.budget.allocate_promised if tx.prepared else store.budget.allocate
+        return StreamingDraft(store.draft(), store.space, allocate, store.commits.longest_segment)
 
     def adopt(self, tx: Transaction, draft: Draft | None) -> None:
         """The commit point: from here on everyone reads the draft."""

@@ -7,10 +7,21 @@ import msgspec
 
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Item, Tree
-from txfs.store.draft import Draft
-from txfs.store.layout import INLINE, decode, encode, is_page_key, key_file
+from txfs.store.durability.streaming import StreamingDraft
+from txfs.store.layout import (
+    INLINE,
+    Pointer,
+    array_header,
+    blob_pages,
+    decode,
+    encode,
+    is_page_key,
+    key_file,
+)
+from txfs.store.pagefile import lay_out_pieces, pointer_to
 from txfs.store.records import Prepare
-from txfs.store.space.promises import promise_for
+from txfs.store.space.pool import write_error
+from txfs.store.space.promises import Promise, promise_for
 from txfs.store.steps import Steps
 from txfs.store.store import Store
 from txfs.txn.atoms import CHANGING
@@ -22,7 +33,6 @@ from txfs.txn.shares import Shares
 from txfs.txn.transaction import Options, Transaction
 
 _VALUES_PER_STEP = 256
-_MSGPACK_ARRAY = b"\xdd"
 
 
 class _Stored(msgspec.Struct, array_like=True):
@@ -44,18 +54,18 @@ class _Stored(msgspec.Struct, array_like=True):
 _STORED = msgspec.msgpack.Decoder(_Stored)
 
 
-def _array(values: Iterable[object]) -> Steps[msgspec.Raw]:
-    """Encodes a list of any length."""
-    values, count, encoded = iter(values), 0, bytearray()
+def _array(values: Iterable[object]) -> Steps[list[bytes]]:
+    """Encodes a list of any length, in pieces."""
+    values, count, pieces = iter(values), 0, []
     while some := list(map(encode, itertools.islice(values, _VALUES_PER_STEP))):
         count += len(some)
-        encoded += b"".join(some)
+        pieces.append(b"".join(some))
         yield
-    return msgspec.Raw(_MSGPACK_ARRAY + count.to_bytes(4) + encoded)
+    return [array_header(count), *pieces]
 
 
-def _encoded(tx: Transaction) -> Steps[bytes]:
-    """The fields of `_Stored`."""
+def _encoded(tx: Transaction) -> Steps[list[bytes]]:
+    """The fields of `_Stored`, in pieces."""
     cuts: dict[int, int] = {}
     spilled: list[Item] = []
 
@@ -75,22 +85,45 @@ def _encoded(tx: Transaction) -> Steps[bytes]:
         if count % _VALUES_PER_STEP == 0:
             yield
     held = tx.locks.each_held(tx.locker, CHANGING)
-    locks = yield from _array((file, low, high - 1, mode) for file, low, high, mode in held)
-    in_memory = yield from _array(items())
-    return encode([tx.locker.uid, in_memory, cuts, locks, holes, tx.memo, spilled, tx.keep])
+    fields = [
+        [encode(tx.locker.uid)],
+        (yield from _array(items())),
+        [encode(cuts)],
+        (yield from _array((file, low, high - 1, mode) for file, low, high, mode in held)),
+        (yield from _array(holes)),
+        [encode(tx.memo)],
+        (yield from _array(spilled)),
+        [encode(tx.keep)],
+    ]
+    return [array_header(len(fields)), *itertools.chain(*fields)]
 
 
-def save(tx: Transaction, trial: Draft) -> Steps[None]:
-    """Commits the record of `tx`. `trial` is its install, which shows how much room that needs."""
-    store = tx.store
-    promise = yield from promise_for(trial, store.tree)
-    state = store.write_blob((yield from _encoded(tx)))
-    draft = store.draft()
-    draft.prepare(promise.record(tx.name, state, tx.workspace.private_runs()))
+def _write(store: Store, pieces: list[bytes], place: Pointer) -> Steps[None]:
     try:
+        for write in lay_out_pieces(pieces, place):
+            store.pages.write([write])
+            yield
+    except OSError as error:
+        raise write_error(error) from None
+
+
+def save(tx: Transaction, trial: StreamingDraft) -> Steps[None]:
+    """Commits the record of `tx`. `trial` is its install, which shows how much room that needs."""
+    store, streamed = tx.store, trial.room_needed()
+    trial.abandon()
+    rest = yield from promise_for(trial, store.tree)
+    promise = Promise(rest.pages + streamed, rest.spots)
+    pieces = yield from _encoded(tx)
+    store.check_writable()
+    state = pointer_to(pieces, store.budget.allocate(blob_pages(sum(map(len, pieces)))))
+    try:
+        yield from _write(store, pieces, state)
+        draft = store.draft()
+        draft.prepare(promise.record(tx.name, state, tx.workspace.private_runs()))
         store.commit(draft)
-    except OSError:
-        store.space.give_back(state.runs)
+    except BaseException:
+        if tx.name not in store.prepared:
+            store.space.give_back(state.runs)
         raise
     tx.workspace.hand_over()
 

@@ -77,7 +77,6 @@ class Workspace:
         self._private: PrivatePages | None = None
         self._marks: dict[int, Mark] = {}
         self.spilled_value_bytes = 0
-        """Unlike pages, long values have to come back into memory for the commit."""
         self._loose: dict[bytes, int] = {}
         """The keys that `spill` should look at, with the memory that each may take."""
         self.loose_bytes = 0
@@ -245,9 +244,7 @@ class Workspace:
             if is_page_key(key):
                 copies += [(key, value)] if value and value[0] == INLINE else []
             elif len(value) > _LONG_VALUE and type(value) is not Spilled:
-                extents = self._pages().write(value.ljust(pages_for(len(value)) * PAGE, b"\0"))
-                tree.put(key, Spilled.of(len(value), extents))
-                self.spilled_value_bytes += len(value)
+                self._spill_value(key, value)
         # The short end of a file stays inline, where it takes less of the disk.
         short = Counter(key_file(key) for key, copy in copies if type(copy) is not Loose)
         copies = [(k, copy) for k, copy in copies if type(copy) is Loose or short[key_file(k)] > 1]
@@ -257,6 +254,11 @@ class Workspace:
             for extent in self._pages().write(b"".join(c[1:].ljust(PAGE, b"\0") for _, c in some)):
                 self._name_spilled(list(itertools.islice(keys, extent.pages)), extent)
         self._loose, self.loose_bytes = {}, 0
+
+    def _spill_value(self, key: bytes, value: bytes) -> None:
+        extents = self._pages().write(value.ljust(pages_for(len(value)) * PAGE, b"\0"))
+        self.changes.tree.put(key, Spilled.of(len(value), extents))
+        self.spilled_value_bytes += len(value)
 
     def _name_spilled(self, keys: list[bytes], extent: Extent) -> None:
         """One write holds the pages of many files. Each run of a file gets its part of it."""
@@ -311,10 +313,13 @@ class Workspace:
     def copy_from(self, other: "Workspace") -> Steps[None]:
         """Fills an empty workspace, with pages of its own. The other must not change meanwhile."""
         self.changes = Changes(self.changes.tree, other.changes.cuts)
-        for count, (key, value) in enumerate(other.changes.items(*ALL_KEYS), 1):
+        for count, (key, value) in enumerate(other.changes.tree.scan(*ALL_KEYS), 1):
             if is_page_key(key) and value[0] == EXTENT:
                 data = pagetable.contents(other.changes.tree, value)
                 self._map(key_file(key), key_page(key), self._pages().write(data))
+                yield
+            elif type(value) is Spilled:
+                self._spill_value(key, value.load(other.changes.tree))
                 yield
             else:
                 self.changes.tree.put(key, value)

@@ -1,4 +1,8 @@
-"""The commits that are visible but not yet durable, on their way to the safe in batches."""
+"""The commits that are visible but not yet durable, on their way to the safe in batches.
+
+A commit that is not logged has no segment, and only a force makes it durable. Until then no later
+one may reach the safe, since recovery could not get past the gap.
+"""
 
 from collections import deque
 from typing import NamedTuple
@@ -22,6 +26,7 @@ class _Spilled(NamedTuple):
 class _Queued(NamedTuple):
     number: int
     segment: bytes
+    """Empty if it is not logged."""
     names_pages: bool
     spilled: _Spilled | None
 
@@ -52,6 +57,7 @@ class CommitQueue:
         self._queue: deque[_Queued] = deque()
         self._bytes = 0
         self._spilled_bytes = 0
+        self._unlogged = 0
         self.durable = durable
         """This commit and all before it survive a power cut."""
         self.batches = 0
@@ -60,10 +66,14 @@ class CommitQueue:
     def __len__(self) -> int:
         return len(self._queue)
 
+    @property
+    def longest_segment(self) -> int:
+        return self._safe.size // 8
+
     def pages_to_spill(self, records: list[bytes]) -> int:
         """None, unless these encoded records are too long for the safe."""
         length = sum(map(len, records))
-        return blob_pages(length) if length > self._safe.size // 8 else 0
+        return blob_pages(length) if length > self.longest_segment else 0
 
     @property
     def wants_batch(self) -> bool:
@@ -72,7 +82,7 @@ class CommitQueue:
 
     @property
     def wants_force(self) -> bool:
-        return self._safe.room - self._bytes < self._safe.size // 2
+        return self._unlogged > 0 or self._safe.room - self._bytes < self._safe.size // 2
 
     @property
     def crowded(self) -> bool:
@@ -91,9 +101,12 @@ class CommitQueue:
         names_pages: bool,
         branch: bytes | None = None,
     ) -> None:
-        """`pages_to_spill` pages must be free."""
+        """`pages_to_spill` pages must be free. Without `records`, the commit is not logged."""
         spilled = None
-        if pages := self.pages_to_spill(records):
+        if not records:
+            segment = b""
+            self._unlogged += 1
+        elif pages := self.pages_to_spill(records):
             spilled = _Spilled(pointer_to(records, self._space.pool.take(pages)), records)
             segment = encode(Segment(number, next_file, [], spilled.place, branch))
             self._spilled_bytes += spilled.place.length
@@ -107,14 +120,16 @@ class CommitQueue:
     def _pop(self) -> _Queued:
         queued = self._queue.popleft()
         self._bytes -= len(queued.segment)
-        if queued.spilled:
+        if not queued.segment:
+            self._unlogged -= 1
+        elif queued.spilled:
             self._spilled_bytes -= queued.spilled.place.length
         return queued
 
     def start_batch(self) -> BatchWrite | None:
         """As many queued segments as fit in the safe. None if none do, until a force makes room."""
         room, taken = self._safe.room - BATCH_OVERHEAD, []
-        while self._queue and len(self._queue[0].segment) <= room:
+        while self._queue and 0 < len(self._queue[0].segment) <= room:
             taken.append(self._pop())
             room -= len(taken[-1].segment)
         if not taken:

@@ -135,6 +135,14 @@ class Budget:
         self._ensure(pages + self.margin())
         return self._pool.take(pages)
 
+    def allocate_promised(self, pages: int) -> list[Run]:
+        """Takes private pages for the commit of a prepared transaction, out of its room."""
+        try:
+            return self.allocate(pages)
+        except TxfsError:
+            self._ensure(pages + self._for_force(), limited=False)
+            return self._pool.take(pages)
+
     def allocate_run(self, start: int, count: int) -> None:
         """Takes these very pages, to move others there. That may use half of the reserve."""
         self._check_room(count - sum(pages for _, pages in self._pool.free.within(start, count)))
