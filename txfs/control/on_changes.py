@@ -17,6 +17,7 @@ from txfs.control.syntax import SELECTION, Arguments, usage
 from txfs.fs.bypath import Perform
 from txfs.store.btree import Tree
 from txfs.store.compare import differences
+from txfs.store.stalls.attempts import repeating
 from txfs.txn.changes import Changes
 from txfs.txn.transaction import Options
 from txfs.txn.versions import Fixed, Reader
@@ -63,26 +64,35 @@ async def snapshot_diff(call: Call) -> Text:
 async def _changes(
     call: Call, arguments: Arguments, old: Reader, new: Reader, old_tree: Tree, new_tree: Tree
 ) -> Text:
-    reply, changed = Text(), (key for key, _, _ in differences(old_tree, new_tree))
-    patch, stat = map(arguments.flag, _FORMS)
-    reply.write(_OPENING)
-    found = Diff(old, new, call.session.caller)
-    await write_changes(reply, found, changed, patch, arguments.selection(), stat)
-    reply.write("}\n")
-    return reply
+    selection, (patch, stat) = arguments.selection(), map(arguments.flag, _FORMS)
+
+    async def write_reply() -> Text:
+        reply, changed = Text(), (key for key, _, _ in differences(old_tree, new_tree))
+        reply.write(_OPENING)
+        found = Diff(old, new, call.session.caller)
+        await write_changes(reply, found, changed, patch, selection, stat)
+        reply.write("}\n")
+        return reply
+
+    return await repeating(write_reply)
 
 
 async def branch_diff(call: Call) -> Text:
     arguments, caller = call.arguments(_FORMS, SELECTION), call.session.caller
     name, *paths = arguments.expect("NAME [PATH...]")
     realm, selection = call.realms.branch(caller, name), arguments.selection(paths)
-    reply, (patch, stat) = Text(), map(arguments.flag, _FORMS)
-    await realm.lifecycle.flush_plain(call.session)
-    async with _turn_of(call):
+    patch, stat = map(arguments.flag, _FORMS)
+
+    async def write_reply() -> Text:
+        reply = Text()
         reply.write(_OPENING)
         token = await merging.write_branch_diff(reply, realm.volume, caller, selection, patch, stat)
-    reply.write(f', "token": {json.dumps(token)}}}\n')
-    return reply
+        reply.write(f', "token": {json.dumps(token)}}}\n')
+        return reply
+
+    await realm.lifecycle.flush_plain(call.session)
+    async with _turn_of(call):
+        return await repeating(write_reply)
 
 
 async def revert(call: Call) -> None:

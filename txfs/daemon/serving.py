@@ -19,6 +19,7 @@ from txfs.fuse.operations import Operations
 from txfs.fuse.pump import Pump
 from txfs.store.disk import HostDisk
 from txfs.store.recovery import open_store
+from txfs.store.stalls.promptdisk import PromptDisk
 from txfs.store.store import Store
 from txfs.txn.shares import MAX_TRANSACTIONS, MAX_WAITERS
 from txfs.views.registry import Registry
@@ -36,7 +37,7 @@ def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[]
     """Returns once the store is closed. Open transactions are aborted, and prepared ones stay."""
     interpreter.tune()
     create = not options.store.read_only
-    disk = HostDisk(store, create=create, read_only=not create)
+    disk = PromptDisk(HostDisk(store, create=create, read_only=not create))
     with contextlib.closing(open_store(disk, options.store, create=create)) as opened:
         trio.run(
             _serve, opened, os.path.abspath(store), os.path.realpath(mountpoint), options, ready

@@ -13,6 +13,7 @@ from txfs.fs.inodes import Inode
 from txfs.fuse._companion import origin
 from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handlers, handler
+from txfs.store.stalls.attempts import Stalled
 from txfs.txn.versions import Reader
 from txfs.views.nodes import CONTROL
 from txfs.views.opening import Handle
@@ -69,8 +70,10 @@ class ListingHandlers(Handlers):
 def _list(view: View, reader: Reader, directory: int, start: int, token: ReaddirToken) -> None:
     """Offsets are hashes of names, so a listing goes on correctly whatever changes meanwhile."""
     entries = directories.entries(reader, directory, max(0, start - len(_DOTS)))
-    for position, name in enumerate(_DOTS[start:], start + 1):
-        file = directory if name == b"." else directories.parent_of(reader, directory)
+    dots = (directory, directories.parent_of(reader, directory)) if start < len(_DOTS) else ()
+    for position, (name, file) in enumerate(
+        zip(_DOTS[start:], dots[start:], strict=True), start + 1
+    ):
         record = entry(view.base | file, Inode(stat.S_IFDIR), False)
         if not pyfuse3.readdir_reply(token, name, record, position):
             return
@@ -93,6 +96,9 @@ def _list(view: View, reader: Reader, directory: int, start: int, token: Readdir
     except TxfsError:
         # The entries so far have been counted, so the kernel must get them. It will ask again.
         if not found:
+            raise
+    except Stalled:
+        if not (found or dots):  # Else the next attempt would list them a second time.
             raise
 
 

@@ -67,17 +67,19 @@ class OpenFiles:
     async def read(self, handle: Handle, origin: Origin, offset: int, size: int) -> bytes:
         view, file, cached = handle.view, handle.file, not origin.direct
 
-        def read(reader: Reader) -> bytes:
+        def read(reader: Reader) -> bytes | None:
+            # Asked here, since a drop may begin while the read waits for the disk.
+            if self._recall.dropping and cached and self._drops(handle):
+                return None
             data = contents.read(reader, file, offset, size)
             if cached:
                 view.usage.note_paged_in(file, offset, size)
             return data
 
-        if self._recall.dropping and cached and self._drops(handle):
+        if (data := await view.read(read, DataWatch(origin))) is None:
             data = await self._read_during_drop(handle, offset, size)
             view.usage.note_paged_in(file, offset, size)
         else:
-            data = await view.read(read, DataWatch(origin))
             await self._recall.shown(view, file)
         if view is self._plain and cached:
             view.usage.note_reading(file)

@@ -14,6 +14,7 @@ import trio
 from txfs.errors import TxfsError
 from txfs.fs import clock, directories, inodes, keys, namespace
 from txfs.fs.volume import Volume
+from txfs.store.stalls.attempts import attempt
 from txfs.txn.atoms import INODE, READ
 from txfs.txn.transaction import State, Transaction
 from txfs.txn.versions import Reader
@@ -55,6 +56,11 @@ class View(ABC):
 
     @abstractmethod
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]: ...
+
+    def _read_now(self, operation: Callable[[Reader], T], reader: Reader) -> T:
+        if self.ended:
+            raise TxfsError(errno.ESTALE)
+        return operation(reader)
 
     def write_data(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
         """For a request that may have pages locked, and so must not wait for the notifier."""
@@ -143,10 +149,8 @@ class PlainView(View):
         self._lengthening: set[trio.Event] = set()
         volume.orphans.in_use = self.held.__contains__
 
-    async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
-        if self.ended:
-            raise TxfsError(errno.ESTALE)
-        return operation(self._volume.latest)
+    def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]:
+        return attempt(self._read_now, operation, self._volume.latest)
 
     def has_transaction(self, name: bytes) -> bool:
         return name in self._volume.manager.transactions
@@ -307,10 +311,8 @@ class SnapshotView(PassingView):
         super().__init__(number, plain)
         self._reader = reader
 
-    async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
-        if self.ended:
-            raise TxfsError(errno.ESTALE)
-        return operation(self._reader)
+    def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]:
+        return attempt(self._read_now, operation, self._reader)
 
     async def write(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
         raise TxfsError(errno.EROFS)
