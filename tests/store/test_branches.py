@@ -22,7 +22,7 @@ from tools.crashsim.miniature import miniature
 from tools.crashsim.model import files_in
 from txfs.backup.check import check
 from txfs.errors import TxfsError
-from txfs.fs import keys, orphans
+from txfs.fs import keys
 from txfs.store import pagetable
 from txfs.store.compaction.compactor import compact
 from txfs.store.layout import PAGE, PAGE_FILE, Extent
@@ -136,14 +136,14 @@ def test_deleting_a_branch_ends_its_transactions_and_spares_its_readers():
 
 def test_the_records_of_merges_go_with_their_branch_even_after_a_kill():
     def records(tree):
-        return {keys.rest_of(key)[:16] for key, _ in tree.scan(*keys.kind_range(0, orphans.MERGED))}
+        return {keys.rest_of(key)[:16] for key, _ in tree.scan(*keys.kind_range(0, keys.MERGED))}
 
     async def script(volume):
         stays, goes = [(await volume.create_branch(name, 0)).branch for name in (b"a", b"b")]
         draft = volume.store.draft()
         for branch in (stays, goes):
             for number in range(700):
-                draft.put(keys.key(0, orphans.MERGED, branch.identity + b"%d" % number), b"\1")
+                draft.put(keys.key(0, keys.MERGED, branch.identity + b"%d" % number), b"\1")
         volume.store.commit(draft)
         volume.store.disk.on_change = lambda: images.append(volume.store.disk.image())
         await volume.delete_branch(b"b")

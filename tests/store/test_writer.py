@@ -1,4 +1,4 @@
-"""Which syncs may run on the loop."""
+"""Which syncs the loop stands by for."""
 
 import itertools
 import threading
@@ -12,14 +12,14 @@ from txfs.store import writer
 from txfs.store.layout import SAFE_FILE
 
 
-def test_only_a_disk_that_has_been_quick_is_synced_on_the_loop(monkeypatch):
-    store, clock, on_the_loop = new_store(safe_size=1 << 20), SimpleNamespace(now=0.0), []
+def test_the_loop_stands_by_only_for_a_disk_that_has_been_quick(monkeypatch):
+    store, clock, stood_by = new_store(safe_size=1 << 20), SimpleNamespace(now=0.0), []
     durations = itertools.chain([0.0] * 4, [0.01] * 3, [0.0] * 4)
     sync = store.disk.sync
 
     def timed_sync(name):
         if name == SAFE_FILE:
-            on_the_loop.append(threading.current_thread() is threading.main_thread())
+            stood_by.append(threading.current_thread().name.startswith("batch"))
             clock.now += next(durations)
         sync(name)
 
@@ -31,4 +31,4 @@ def test_only_a_disk_that_has_been_quick_is_synced_on_the_loop(monkeypatch):
 
     monkeypatch.setattr(writer, "time", SimpleNamespace(monotonic=lambda: clock.now))
     trio.run(main)
-    assert on_the_loop == [False] * 3 + [True] * 2 + [False] * 5 + [True]
+    assert stood_by == [False] * 3 + [True] * 2 + [False] * 5 + [True]

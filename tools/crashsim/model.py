@@ -5,7 +5,6 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from txfs.fs import contents, directories, keys, xattrs
-from txfs.fs.orphans import MERGED
 from txfs.store.branches import Branch
 from txfs.store.btree import Item, Tree
 from txfs.store.records import MAX_KEY
@@ -109,7 +108,7 @@ class Expected(NamedTuple):
 
 
 def merged_from(branch: Branch, mount: Tree) -> frozenset[Item]:
-    prefix = keys.key(0, MERGED, branch.identity)
+    prefix = keys.key(0, keys.MERGED, branch.identity)
     return frozenset(mount.scan(prefix, prefix.ljust(MAX_KEY + 1, b"\xff")))
 
 

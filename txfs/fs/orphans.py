@@ -14,12 +14,12 @@ import trio
 from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.store.records import MAX_KEY
+from txfs.store.stalls.attempts import Attempts, GrowthAttempts, Stalled
 from txfs.store.store import Store
 from txfs.store.writer import Writer
 
 log = logging.getLogger(__name__)
 
-MERGED = 7
 _IDENTITY_BYTES = 16
 _DELAY = 0.05
 _BATCH = 128
@@ -66,7 +66,7 @@ class Orphans:
 
     async def reclaim(self) -> None:
         """Purges the orphans that nobody uses. It needs no locks, since nothing leads to them."""
-        size = _BATCH
+        size, attempts = _BATCH, Attempts()
         self._find_stored()
         while self._due:
             await self._writer.wait_ready()
@@ -75,7 +75,12 @@ class Orphans:
             batch = [self._due.pop() for _ in range(min(size, len(self._due)))]
             unused = [file for file in batch if not self.in_use(file)]
             try:
-                self._purge(unused)
+                with attempts:
+                    self._purge(unused)
+                attempts = Attempts()
+            except Stalled as stalled:
+                self._due.update(unused)
+                await stalled.wait()
             except TxfsError as error:
                 # Only a damaged orphan is given up, and only once it has failed on its own.
                 if size > 1 or error.errno == errno.ENOSPC:
@@ -99,7 +104,8 @@ class Orphans:
             else:
                 left.append(file)
         if draft.records:
-            self._store.commit(draft, shrinks=True)
+            with GrowthAttempts():
+                self._store.commit(draft, shrinks=True)
             self._writer.committed()
         self._all -= set(files).difference(left)
         self._due.update(left)
@@ -107,10 +113,10 @@ class Orphans:
 
 async def drop_records_of_deleted_branches(writer: Writer, live: Container[bytes]) -> None:
     """`live` has the identities of the others. It needs no locks, since nothing reads them."""
-    store, (low, end) = writer.store, keys.kind_range(0, MERGED)
+    store, (low, end) = writer.store, keys.kind_range(0, keys.MERGED)
     while first := next(store.tree.scan(low, end), None):
         identity = keys.rest_of(first[0])[:_IDENTITY_BYTES]
-        low = keys.key(0, MERGED, identity)
+        low = keys.key(0, keys.MERGED, identity)
         beyond = low.ljust(MAX_KEY + 1, b"\xff")
         if identity in live:
             low = beyond

@@ -43,6 +43,7 @@ from txfs.store.space.budget import Budget
 from txfs.store.space.ledger import Retired, Space
 from txfs.store.space.pool import write_error
 from txfs.store.space.promises import Promises
+from txfs.store.stalls.attempts import Stalled
 from txfs.store.steps import Steps, at_once
 
 log = logging.getLogger(__name__)
@@ -210,6 +211,9 @@ class Store:
         except OSError as error:
             self.space.give_back(runs)
             raise write_error(error) from None
+        except Stalled:
+            self.space.give_back(runs)
+            raise
 
     # Commits
 

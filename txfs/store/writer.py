@@ -5,6 +5,7 @@ Commit batching needs no timer: whatever is committed during one sync shares the
 
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager, suppress
 
 import trio
@@ -13,7 +14,7 @@ from txfs.errors import TxfsError
 from txfs.store.durability.commits import BatchWrite
 from txfs.store.durability.forces import NewSnapshot, Relocation
 from txfs.store.root import Snapshot
-from txfs.store.stalls.attempts import GrowthAttempts, attempt, repeating
+from txfs.store.stalls.attempts import GrowthAttempts, attempt, finished, finishes_within, repeating
 from txfs.store.steps import Steps, in_turns
 from txfs.store.store import Store
 
@@ -25,6 +26,7 @@ _IDLE_LIMBO_PAGES = 256
 _GATHER_ROUNDS = 8
 _QUICK = 0.0005
 _QUICK_IN_A_ROW = 3
+_QUICK_PATIENCE = 0.002
 
 RunBlocking = Callable[[Callable[[], None]], Awaitable[None]]
 
@@ -53,6 +55,7 @@ class Writer:
         )
         self._may_block = run_blocking is None
         self._quick_syncs = 0
+        self._quick_thread = ThreadPoolExecutor(1, "batch")
         self._wanted = 0
         self._drafting = False
         self._forcing = trio.Lock()
@@ -248,7 +251,7 @@ class Writer:
             await self._gather()
 
     async def _write(self, write: BatchWrite) -> None:
-        """On a disk that syncs sooner than a thread wakes and reports back, the loop does it."""
+        """While syncs are quick, the loop stands by for a moment: that is sooner than a wake-up."""
 
         def timed() -> None:
             started = time.monotonic()
@@ -259,7 +262,10 @@ class Writer:
             not (write.names_pages or self._forcing.locked()) and len(write.batch.data) < 1 << 16
         )
         if light and self._may_block and self._quick_syncs >= _QUICK_IN_A_ROW:
-            timed()
+            call = self._quick_thread.submit(timed)
+            if not finishes_within(call, _QUICK_PATIENCE):
+                await finished(call)
+            call.result()
         else:
             await self.run_blocking(timed)
 
