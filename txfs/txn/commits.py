@@ -17,6 +17,7 @@ from txfs.errors import TxfsError
 from txfs.store.draft import Draft
 from txfs.store.durability.streaming import StreamingDraft
 from txfs.store.layout import Extent
+from txfs.store.stalls.attempts import GrowthAttempts, LongAttempts, Stalled
 from txfs.store.steps import in_turns
 from txfs.store.store import Store
 from txfs.store.writer import Writer
@@ -112,19 +113,23 @@ class Committer:
         self, tx: Transaction, use: Callable[[Transaction, StreamingDraft], Awaitable[None]]
     ) -> Draft:
         """Installs `tx` in a draft. A long install goes in slices, so that readers are served."""
-        reclaimed = False
+        reclaimed, attempts = False, LongAttempts()
         while True:
             await self._writer.wait_ready()
             try:
                 async with self._writer.drafting():
                     draft = self._draft_for(tx)
                     try:
-                        await in_slices(self._meaning.install(tx, draft))
+                        with attempts:
+                            await in_slices(self._meaning.install(tx, draft))
                         await use(tx, draft)
                         return draft
                     finally:
                         if draft.placed and self.store.number < draft.tree.number:
                             draft.abandon()
+            except Stalled as stalled:
+                await stalled.wait()
+                continue
             except TxfsError as error:
                 if error.errno != errno.ENOSPC or reclaimed:
                     raise
@@ -143,7 +148,8 @@ class Committer:
             draft.resolve(tx.name)
         records = len(draft.records) if draft else 0
         if draft and records:
-            self.store.commit(draft, shrinks=not tx.grows)
+            with GrowthAttempts():
+                self.store.commit(draft, shrinks=not tx.grows)
             self._writer.committed()
         if locks.commit(locker, records > 0, partial(self._kept.keep, locker, before, records)):
             self._versions_grew()

@@ -23,6 +23,7 @@ from txfs.store.root import Snapshot
 from txfs.store.runs import Run
 from txfs.store.space.ledger import Retired
 from txfs.store.space.pool import write_error
+from txfs.store.stalls.attempts import repeating
 from txfs.store.steps import Steps, in_turns
 from txfs.store.writer import Writer
 
@@ -109,7 +110,7 @@ class _Compactor:
         store.check_writable()
         others = [branch.top for branch in store.branches.values()]
         others += [snapshot.tree for snapshot in store.snapshots.with_bases]
-        window = await in_turns(survey(store.tree, others, low, pages))
+        window = await repeating(lambda: in_turns(survey(store.tree, others, low, pages)))
         with contextlib.closing(_Step(self._writer, how, window)) as step:
             pinned = await in_turns(step.plan(self._newest_kept()))
             await step.carry_out()
