@@ -99,6 +99,7 @@ class HostDisk:
                 error.errno or errno.EIO, f"cannot open the store {self.label}: {error.strerror}"
             ) from None
         self._lock()
+        self._in_memory = sparse.is_in_memory(self._directory)
 
     def _lock(self) -> None:
         deadline = time.monotonic() + _LOCK_PATIENCE
@@ -174,6 +175,8 @@ class HostDisk:
 
     def read_cached(self, name: str, offset: int, length: int) -> bytes | None:
         """None unless the host has all of these bytes in memory, and can tell that it has."""
+        if self._in_memory:
+            return self.read(name, offset, length)
         if not self._can_tell_cached or self._reads.may_advise(offset, offset + length):
             return None
         buffer = bytearray(length)

@@ -5,7 +5,6 @@ Commit batching needs no timer: whatever is committed during one sync shares the
 
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager, suppress
 
 import trio
@@ -14,7 +13,8 @@ from txfs.errors import TxfsError
 from txfs.store.durability.commits import BatchWrite
 from txfs.store.durability.forces import NewSnapshot, Relocation
 from txfs.store.root import Snapshot
-from txfs.store.stalls.attempts import GrowthAttempts, attempt, finished, finishes_within, repeating
+from txfs.store.stalls.attempts import GrowthAttempts, attempt, repeating
+from txfs.store.stalls.calls import Threads
 from txfs.store.steps import Steps, in_turns
 from txfs.store.store import Store
 
@@ -55,7 +55,7 @@ class Writer:
         )
         self._may_block = run_blocking is None
         self._quick_syncs = 0
-        self._quick_thread = ThreadPoolExecutor(1, "batch")
+        self._quick_thread = Threads(1, "batch")
         self._wanted = 0
         self._drafting = False
         self._forcing = trio.Lock()
@@ -262,9 +262,9 @@ class Writer:
             not (write.names_pages or self._forcing.locked()) and len(write.batch.data) < 1 << 16
         )
         if light and self._may_block and self._quick_syncs >= _QUICK_IN_A_ROW:
-            call = self._quick_thread.submit(timed)
-            if not finishes_within(call, _QUICK_PATIENCE):
-                await finished(call)
+            call = self._quick_thread.start(timed)
+            if not call.finishes_within(_QUICK_PATIENCE):
+                await call.finished()
             call.result()
         else:
             await self.run_blocking(timed)

@@ -8,7 +8,6 @@ stored: the host is asked when the store is opened.
 import contextlib
 import errno
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
 from functools import partial
 
 from txfs.errors import DamageError, TxfsError
@@ -16,6 +15,7 @@ from txfs.store.disk import Disk
 from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS, pages_for
 from txfs.store.runs import Run, RunSet
 from txfs.store.stalls.attempts import Stalled, present_attempt
+from txfs.store.stalls.calls import Call
 
 HOST_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Each run costs a call to the host, during which reads of the page file may have to wait.
@@ -54,7 +54,7 @@ class Pool:
         self.free = RunSet([(ROOT_SLOTS, self.total - ROOT_SLOTS)] * (self.total > ROOT_SLOTS))
         self.holes = RunSet()
         self._fewest_free = 0
-        self._late: tuple[Future[None], Callable[[], None]] | None = None
+        self._late: tuple[Call[None], Callable[[], None]] | None = None
         """A call to the host that an attempt has left behind, and what to note if it succeeds."""
         self._asked_for_least = False
 
@@ -135,7 +135,7 @@ class Pool:
         if not self._late:
             return None
         call, note = self._late
-        if not call.done() and present_attempt():
+        if not call.done and present_attempt():
             raise Stalled(call)
         try:
             call.result()

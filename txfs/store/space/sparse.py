@@ -1,4 +1,4 @@
-"""Holes in a file of the host: the two system calls that Python has no function for."""
+"""Holes in a file of the host, and its kind: the system calls that Python has no function for."""
 
 import contextlib
 import ctypes
@@ -14,6 +14,7 @@ _FS_IOC_FIEMAP = 0xC020660B
 _FIEMAP = struct.Struct("=QQIIII")  # start, length, flags, extents found, room for extents, unused
 _FIEMAP_EXTENT = struct.Struct("=Q8xQ32x")  # offset, length
 _EXTENTS_PER_CALL = 1024
+_TMPFS_MAGIC = 0x01021994
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _fallocate = getattr(_libc, "fallocate64", None) or _libc.fallocate
@@ -35,6 +36,11 @@ def punch(descriptor: int, offset: int, length: int) -> None:
     while _fallocate(descriptor, _PUNCH_HOLE_KEEP_SIZE, offset, length):
         if (code := ctypes.get_errno()) != errno.EINTR:
             raise OSError(code, os.strerror(code))
+
+
+def is_in_memory(descriptor: int) -> bool:
+    status = (ctypes.c_long * 32)()  # More than a `struct statfs`, which begins with the type.
+    return not _libc.fstatfs(descriptor, status) and status[0] == _TMPFS_MAGIC
 
 
 def allocation(descriptor: int) -> Allocation:

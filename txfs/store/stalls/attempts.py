@@ -6,14 +6,12 @@ goes on in its thread, the attempt ends with `Stalled`, and the next one finds t
 Outside an attempt, the loop has to wait for the answer.
 """
 
-import contextlib
 import time
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-import trio
+from txfs.store.stalls.calls import Call
 
 T = TypeVar("T")
 
@@ -25,19 +23,19 @@ _MOST_HELD_BYTES = 32 << 20
 class Stalled(Exception):
     """A disk call is taking long. It is still under way."""
 
-    def __init__(self, call: Future[Any]) -> None:
+    def __init__(self, call: Call[Any]) -> None:
         self.call = call
 
     async def wait(self) -> None:
         self.__traceback__ = None  # It is in a cycle with the attempt, and all that that has read.
-        await finished(self.call)
+        await self.call.finished()
 
 
 class Attempts:
     """The attempts at one operation. Each is a `with` block."""
 
     stalls_on_reads = True
-    _held: set[Future[bytes]] | None = None
+    _held: set[Call[bytes]] | None = None
     _held_bytes = 0
 
     def __init__(self, repeatable: Callable[[], bool] | None = None) -> None:
@@ -56,15 +54,15 @@ class Attempts:
             return False
         return not self._repeatable or self._repeatable()
 
-    def wait_for(self, call: Future[Any], disk_is_slow: bool, read_bytes: int = 0) -> None:
+    def wait_for(self, call: Call[Any], disk_is_slow: bool, read_bytes: int = 0) -> None:
         """Blocks until the call is done, or raises `Stalled`."""
         self._hold(call, read_bytes)
         began = time.monotonic()
-        if not finishes_within(call, 0 if disk_is_slow else PATIENCE - self._waited):
+        if not call.finishes_within(0 if disk_is_slow else PATIENCE - self._waited):
             raise Stalled(call)
         self._waited += time.monotonic() - began
 
-    def _hold(self, call: Future[bytes], read_bytes: int) -> None:
+    def _hold(self, call: Call[bytes], read_bytes: int) -> None:
         """The disk remembers what it has read for as long as someone holds the call."""
         self._held = self._held or set()
         if read_bytes and call not in self._held:
@@ -85,8 +83,8 @@ class LongAttempts(Attempts):
         super().__enter__()
         self._began = time.thread_time()
 
-    def wait_for(self, call: Future[Any], disk_is_slow: bool, read_bytes: int = 0) -> None:
-        if not finishes_within(call, max(PATIENCE, time.thread_time() - self._began)):
+    def wait_for(self, call: Call[Any], disk_is_slow: bool, read_bytes: int = 0) -> None:
+        if not call.finishes_within(max(PATIENCE, time.thread_time() - self._began)):
             self._hold(call, read_bytes)
             raise Stalled(call)
 
@@ -120,23 +118,3 @@ async def repeating(work: Callable[[], Awaitable[T]]) -> T:
                 return await work()
         except Stalled as stalled:
             await stalled.wait()
-
-
-def finishes_within(call: Future[Any], seconds: float) -> bool:
-    """Blocks the calling thread."""
-    try:
-        call.exception(seconds)
-    except TimeoutError:
-        return False
-    return True
-
-
-async def finished(call: Future[Any]) -> None:
-    done, loop = trio.Event(), trio.lowlevel.current_trio_token()
-
-    def report(_: object) -> None:
-        with contextlib.suppress(trio.RunFinishedError):
-            loop.run_sync_soon(done.set)
-
-    call.add_done_callback(report)
-    await done.wait()

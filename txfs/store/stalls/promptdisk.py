@@ -10,11 +10,8 @@ question about free space gets the last answer, and a late write goes on behind 
 3. If a late write fails, so does every later sync, as if the host had failed to write it back.
 """
 
-import contextlib
-import copy
 import threading
 from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
@@ -22,7 +19,8 @@ from trio.lowlevel import in_trio_run
 
 from txfs.store.disk import HostDisk
 from txfs.store.space.sparse import Allocation
-from txfs.store.stalls.attempts import PATIENCE, Stalled, finishes_within, present_attempt
+from txfs.store.stalls.attempts import PATIENCE, Stalled, present_attempt
+from txfs.store.stalls.calls import Call, Threads
 
 T = TypeVar("T")
 
@@ -42,42 +40,44 @@ class _Range(NamedTuple):
 class _LateWrite(NamedTuple):
     where: _Range
     data: bytes | memoryview
-    call: Future[None]
+    call: Call[None]
 
 
 class PromptDisk:
     def __init__(self, disk: HostDisk) -> None:
         self._disk = disk
         self.label = disk.label
-        self._readers = ThreadPoolExecutor(_READERS, "read")
-        self._changer = ThreadPoolExecutor(1, "change")
-        self._asker = ThreadPoolExecutor(1, "ask")
-        self._late: Future[Any] | None = None
+        self._readers = Threads(_READERS, "read")
+        self._changer = Threads(1, "change")
+        self._asker = Threads(1, "ask")
+        self._late: Call[Any] | None = None
         """While this call is under way, the disk is known to be slow."""
         self._late_writes: deque[_LateWrite] = deque()
         self._late_bytes = 0
-        self._lost_write: BaseException | None = None
-        self._reads: WeakValueDictionary[_Range, Future[bytes]] = WeakValueDictionary()
+        self._lost_write: Exception | None = None
+        self._reads: WeakValueDictionary[_Range, Call[bytes]] = WeakValueDictionary()
         self._reads_lock = threading.Lock()
         self._free_bytes = disk.free_bytes()
-        self._question: Future[None] | None = None
+        self._question: Call[None] | None = None
 
     # How the loop waits
 
     def _is_slow(self) -> bool:
-        return self._late is not None and not self._late.done()
+        if self._late and self._late.done:
+            self._late = None
+        return self._late is not None
 
-    def _note_late(self, call: Future[Any]) -> None:
+    def _note_late(self, call: Call[Any]) -> None:
         if not self._is_slow():
             self._late = call
 
-    def _in_time(self, call: Future[Any]) -> bool:
-        if finishes_within(call, 0 if self._is_slow() else PATIENCE):
+    def _in_time(self, call: Call[Any]) -> bool:
+        if call.finishes_within(0 if self._is_slow() else PATIENCE):
             return True
         self._note_late(call)
         return False
 
-    def _result(self, call: Future[T], read_bytes: int = 0) -> T:
+    def _result(self, call: Call[T], read_bytes: int = 0) -> T:
         attempt = present_attempt()
         if attempt and (attempt.stalls_on_reads or not read_bytes):
             try:
@@ -85,8 +85,6 @@ class PromptDisk:
             except Stalled:
                 self._note_late(call)
                 raise
-        if error := call.exception():
-            raise copy.copy(error)  # Raising the error itself would keep a failed read remembered.
         return call.result()
 
     # Reading
@@ -104,7 +102,7 @@ class PromptDisk:
             return data
         with self._reads_lock:
             if not (call := self._reads.get(where)):
-                call = self._reads[where] = threads.submit(self._disk.read, name, offset, length)
+                call = self._reads[where] = threads.start(self._disk.read, name, offset, length)
         return self._result(call, length)
 
     def _newest_late_write(self, where: _Range) -> _LateWrite | None:
@@ -115,7 +113,7 @@ class PromptDisk:
         if not in_trio_run():
             self._disk.prefetch(name, offset, length)
         elif not self._is_slow():
-            self._in_time(self._readers.submit(self._disk.prefetch, name, offset, length))
+            self._in_time(self._readers.start(self._disk.prefetch, name, offset, length))
 
     def free_bytes(self) -> int:
         def ask() -> None:
@@ -123,8 +121,8 @@ class PromptDisk:
 
         if not in_trio_run():
             ask()
-        elif not self._question or self._question.done():
-            self._question = self._asker.submit(ask)
+        elif not self._question or self._question.done:
+            self._question = self._asker.start(ask)
             if self._in_time(self._question):
                 self._question.result()
         return self._free_bytes
@@ -142,7 +140,7 @@ class PromptDisk:
         self._drop_finished_writes()
         if self._late_bytes >= MOST_LATE_BYTES:
             self._result(self._late_writes[-1].call)
-        call = self._changer.submit(self._disk.write, name, offset, data)
+        call = self._changer.start(self._disk.write, name, offset, data)
         if self._in_time(call):
             call.result()
         else:
@@ -156,14 +154,14 @@ class PromptDisk:
                     self._reads.pop(where, None)
 
     def _drop_finished_writes(self) -> None:
-        while self._late_writes and self._late_writes[0].call.done():
+        while self._late_writes and self._late_writes[0].call.done:
             # In this order, so that a sync in another thread finds a failure in one of the two.
-            self._lost_write = self._lost_write or self._late_writes[0].call.exception()
+            self._lost_write = self._lost_write or self._late_writes[0].call.error()
             self._late_bytes -= len(self._late_writes.popleft().data)
 
-    def _await_late_writes(self, name: str) -> BaseException | None:
+    def _await_late_writes(self, name: str) -> Exception | None:
         """Returns the error of one that has failed, now or ever."""
-        errors = [w.call.exception() for w in self._late_writes.copy() if w.where.name == name]
+        errors = [w.call.error() for w in self._late_writes.copy() if w.where.name == name]
         return next(filter(None, errors), self._lost_write)
 
     def sync(self, name: str) -> None:
@@ -174,10 +172,10 @@ class PromptDisk:
     # Space. After `Stalled`, the caller learns the outcome from the call that it names.
 
     def resize(self, name: str, size: int) -> None:
-        self._result(self._changer.submit(self._disk.resize, name, size))
+        self._result(self._changer.start(self._disk.resize, name, size))
 
     def allocate(self, name: str, offset: int, length: int) -> None:
-        self._result(self._changer.submit(self._disk.allocate, name, offset, length))
+        self._result(self._changer.start(self._disk.allocate, name, offset, length))
 
     def punch(self, name: str, offset: int, length: int) -> None:
         self._await_late_writes(name)
@@ -204,6 +202,5 @@ class PromptDisk:
         return self._disk.allocation(name)
 
     def close(self) -> None:
-        with contextlib.closing(self._disk):
-            for threads in (self._readers, self._changer, self._asker):
-                threads.shutdown()
+        # A late change must not outlast its descriptor. Nobody looks at what a late read finds.
+        self._changer.start(self._disk.close).result()
