@@ -19,7 +19,7 @@ from txfs.fs import directories, inodes, keys
 from txfs.fs.inodes import Inode
 from txfs.store.btree import Item, Tree
 from txfs.store.layout import FILE_BYTES, decode, encode, file_key
-from txfs.txn.atoms import READ, WRITE, Span
+from txfs.txn.atoms import WRITE
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed, Reader
 
@@ -39,6 +39,15 @@ class Record(msgspec.Struct, array_like=True, gc=False):
 _RECORD = msgspec.msgpack.Decoder(Record)
 
 
+def _atom(identity: bytes) -> int:
+    return keys.name_hash(identity)
+
+
+def lock_records(identity: bytes, tx: Transaction) -> None:
+    """Before a transaction loads them. So the merges of one branch go one at a time."""
+    tx.lock(0, (_atom(identity), _atom(identity) + 1), WRITE)
+
+
 class Ancestor:
     def __init__(self, base: Tree, identity: bytes, pace: Pace) -> None:
         self.base = Fixed(base)
@@ -46,15 +55,7 @@ class Ancestor:
         self.side = Side(self.reader, pace)
         self.records: dict[int, Record] = {}
         self._prefix = keys.key(0, keys.MERGED, identity)
-        self._atom = keys.name_hash(identity)
-
-    @property
-    def _span(self) -> Span:
-        return self._atom, self._atom + 1
-
-    def lock(self, tx: Transaction) -> None:
-        """Merges of one branch go one at a time."""
-        tx.lock(0, self._span, WRITE)
+        self._identity = identity
 
     async def load(self, mount: Side) -> None:
         low, skip = self._prefix, len(self._prefix) + 1
@@ -69,8 +70,7 @@ class Ancestor:
             low = items[-1][0] + b"\0"
 
     def _items_from(self, low: bytes, reader: Reader) -> list[Item]:
-        reader.lock(0, self._span, READ)
-        items = reader.scan(0, low, self._prefix + _END, lambda _: self._atom)
+        items = reader.scan(0, low, self._prefix + _END, lambda _: _atom(self._identity))
         return list(itertools.islice(items, _AT_ONCE))
 
     def fingerprint(self, file: int) -> Fingerprint:
@@ -114,6 +114,8 @@ class Ancestor:
         tx.workspace.put(key, encode(record) if record else b"")
 
     def save_name(self, name: Name, file: int, tx: Transaction) -> None:
+        if file:
+            tx.note_growth()
         entry = directories.lookup(self.base, *name)
         as_in_the_base = file == (entry.file if entry else NOTHING)
         key = self._prefix + _NAME + file_key(name[0]) + name[1]

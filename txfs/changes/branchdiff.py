@@ -2,12 +2,11 @@
 
 from collections.abc import AsyncIterator, Iterable
 
-from txfs.changes.ancestor import Ancestor
-from txfs.changes.changeset import ChangeSet
+from txfs.changes.comparison import Comparison
 from txfs.changes.diff import Change, Diff, type_name
 from txfs.changes.pacing import Name
 from txfs.changes.patching import Version
-from txfs.changes.threeway import Subject, ThreeWay
+from txfs.changes.threeway import Subject
 from txfs.fs import keys
 from txfs.fs.access import Caller
 from txfs.fs.paths import Paths
@@ -17,17 +16,10 @@ from txfs.txn.versions import Fixed
 class BranchDiff(Diff):
     """The old side is the ancestor. The text of a file that was merged before is the mount's."""
 
-    def __init__(
-        self,
-        ancestor: Ancestor,
-        branch: Fixed,
-        mount: Fixed,
-        changes: ChangeSet,
-        three: ThreeWay,
-        caller: Caller,
-    ) -> None:
-        super().__init__(ancestor.reader, branch, caller)
-        self._ancestor, self._mount, self._changes, self._three = ancestor, mount, changes, three
+    def __init__(self, both: Comparison, mount: Fixed, caller: Caller) -> None:
+        super().__init__(both.ancestor.reader, both.source, caller)
+        self._ancestor, self._changes, self._three = both.ancestor, both.changes, both.three
+        self._mount = mount
         self._on_mount = Paths(mount, caller)
         self._conflicts: dict[Subject, str] = {}
 
@@ -37,9 +29,11 @@ class BranchDiff(Diff):
             self._conflicts[subject] = "the branch's owner may not reach it on the mount"
         for subject, why, _ in await three.conflicts():
             self._conflicts.setdefault(subject, why)
+            await self._pace.step()
         for files in (changes.touched, changes.added, changes.removed):
             for file in files:
                 yield await self._of(file)
+                await self._pace.step()
 
     async def _pending(self, names: list[Name]) -> list[Name]:
         conflicts, three = self._conflicts, self._three

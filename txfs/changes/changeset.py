@@ -74,6 +74,7 @@ class ChangeSet:
             if await self.old.find(file):
                 (self.touched if await self.twins.of(file) else self.removed).add(file)
         for file in self.numbers:
+            await self._pace.step()
             is_new = file not in self.touched and self.twins.original(file) == file
             if is_new and await self.new.find(file):
                 self.added.add(file)

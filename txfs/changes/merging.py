@@ -1,36 +1,32 @@
 """Merges a branch into the mount, as the work of one ordinary transaction."""
 
-import contextlib
 import errno
 import stat
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from functools import partial
-from hashlib import blake2b
 from typing import NamedTuple
 
-from txfs.changes.ancestor import Ancestor, Record
+from txfs.changes.ancestor import Record, lock_records
 from txfs.changes.branchdiff import BranchDiff
-from txfs.changes.changeset import ChangeSet, Part
+from txfs.changes.changeset import Part
+from txfs.changes.comparison import Comparison, compared
 from txfs.changes.fingerprints import Fingerprint
 from txfs.changes.listing import write_changes
 from txfs.changes.outcome import Model, Outcome
-from txfs.changes.pacing import Pace
+from txfs.changes.pacing import Name
 from txfs.changes.packed import Text
 from txfs.changes.restoring import is_program
 from txfs.changes.rewriting import Rewriter
-from txfs.changes.rights import Rights
 from txfs.changes.selection import EVERYTHING, Selection
-from txfs.changes.sides import Look, Side
-from txfs.changes.threeway import Conflict, Preference, Subject, ThreeWay
-from txfs.errors import TxfsError
+from txfs.changes.sides import NOTHING
+from txfs.changes.threeway import Conflict, Preference
+from txfs.errors import DamageError, TxfsError
 from txfs.fs.access import MAY_WRITE, Caller
 from txfs.fs.bypath import Perform
 from txfs.fs.inodes import Inode
 from txfs.fs.volume import Volume
-from txfs.store.compare import differences
-from txfs.store.layout import encode
 from txfs.text import show
-from txfs.txn.versions import Fixed, Reader
+from txfs.txn.versions import Fixed
 
 
 class Merged(NamedTuple):
@@ -54,47 +50,6 @@ class MergeConflicts(TxfsError):
         self.conflicts = conflicts
 
 
-class Comparison:
-    """One instant of a branch, against its ancestor and the mount."""
-
-    def __init__(self, branch: Volume, caller: Caller, mount: Reader | Look) -> None:
-        assert branch.branch
-        self.branch, self.pace = branch.branch, Pace()
-        self.owner = caller if caller.uid == self.branch.uid else Caller.of_user(self.branch.uid)
-        self.ancestor = Ancestor(self.branch.base, self.branch.identity, self.pace)
-        self.mount = Side(mount, self.pace)
-        self.rights = Rights(self.mount, self.owner)
-        self._store, self._caller = branch.store, caller
-
-    @contextlib.asynccontextmanager
-    async def made(self) -> AsyncIterator[None]:
-        """Within this, both trees stay readable."""
-        self.source = Fixed(self._store.tree)
-        ancestor, space = self.ancestor, self._store.space
-        with space.keeping(self.source.tree().number), space.keeping(ancestor.base.tree().number):
-            await ancestor.load(self.mount)
-            known = {file: record.in_branch for file, record in ancestor.records.items()}
-            self.changes = ChangeSet(ancestor.reader, self.source, known, self._caller, self.pace)
-            changed = differences(ancestor.reader.tree(), self.source.tree())
-            await self.changes.read(key for key, _, _ in changed)
-            self.three = ThreeWay(ancestor, self.changes, self.mount, self.rights)
-            yield
-
-    async def token(self) -> str:
-        """Changes with every change in the branch, and not with housekeeping."""
-        total = 0
-        for file in self.changes.numbers:
-            if inode := await self.changes.new.find(file):
-                facts = self.branch.identity, file, inode.ctime, inode.mtime, inode.size
-                total ^= int.from_bytes(blake2b(encode(facts), digest_size=12).digest())
-        return f"{total:024x}"
-
-    async def path(self, subject: Subject) -> bytes:
-        if isinstance(subject, int):
-            return await self.changes.path_of(subject)
-        return await self.changes.path(subject)
-
-
 async def write_branch_diff(
     text: Text,
     branch: Volume,
@@ -105,13 +60,10 @@ async def write_branch_diff(
 ) -> str:
     """Writes what a merge would bring. Returns the token that `merge` can `expect`."""
     mount = Fixed(branch.mount.store.tree)
-    both = Comparison(branch, caller, mount)
-    with branch.store.space.keeping(mount.tree().number):
-        async with both.made():
-            await both.three.take(await both.changes.choose(EVERYTHING))
-            diff = BranchDiff(both.ancestor, both.source, mount, both.changes, both.three, caller)
-            await write_changes(text, diff, (), patch, selection, stat)
-            return await both.token()
+    async with compared(branch, caller, mount) as both:
+        await both.three.take(await both.changes.choose(EVERYTHING))
+        await write_changes(text, BranchDiff(both, mount, caller), (), patch, selection, stat)
+        return await both.token()
 
 
 async def merge(
@@ -124,10 +76,10 @@ async def merge(
     expect: str | None = None,
 ) -> Merged:
     """Every refusal comes before the first change."""
-    both = Comparison(branch, caller, perform)
+    assert branch.branch
     # The lock comes first, or this could undo a merge of a later instant.
-    await perform(both.ancestor.lock)
-    async with both.made():
+    await perform(partial(lock_records, branch.branch.identity))
+    async with compared(branch, caller, perform) as both:
         if expect is not None and expect != await both.token():
             raise TxfsError(
                 errno.EDEADLK,
@@ -180,6 +132,14 @@ class _Merge:
 
     # Files
 
+    async def _with_arrivals(self, names: set[Name], *files: set[int]) -> list[int]:
+        """These files, and those that get these names. In the order in which they were made."""
+        found = set[int]().union(*files)
+        for name in names:
+            found.add(self._changes.names[name].now)
+            await self._pace.step()
+        return sorted(found - {NOTHING})
+
     async def _model(self, file: int) -> Model:
         """Only a directory can be needed that the branch no longer has."""
         number = await self._changes.number_in_new(file)
@@ -187,8 +147,7 @@ class _Merge:
 
     async def _choose_models(self, outcome: Outcome, placed: set[int]) -> None:
         three = self._three
-        arriving = {self._changes.names[name].now for name in three.names}
-        for file in (arriving | placed | three.files) - {0}:
+        for file in await self._with_arrivals(three.names, placed, three.files):
             if (target := await three.target(file)) < 0 or file in three.files:
                 outcome.copy(await self._model(file), target)
             await self._pace.step()
@@ -227,13 +186,12 @@ class _Merge:
     async def _carry_times(self, outcome: Outcome) -> None:
         """What the branch has rebuilt with the same result must not look older than its sources."""
         three, since = self._three, self._both.branch.created_ns
-        arriving = {self._changes.names[name].now for name in three.names} & self._changes.added
-        times = []
-        for file in three.files | arriving:
+        first = None
+        for file in await self._with_arrivals(three.names, three.files):
             inode = (await self._model(file)).inode
-            times += [inode.mtime] if stat.S_ISREG(inode.mode) and inode.mtime >= since else []
+            if stat.S_ISREG(inode.mode) and inode.mtime >= since:
+                first = min(first or inode.mtime, inode.mtime)
             await self._pace.step()
-        first = min(times, default=None)
         for file in self._part.files - three.files if first else ():
             model = await self._model(file)
             inode, twin = model.inode, await three.target(file)
@@ -252,12 +210,12 @@ class _Merge:
         changes, three, ancestor = self._changes, self._three, self._ancestor
         for name in self._part.names:
             await three.target(name[0])  # A twin can be found only by the old names.
-        arriving = {changes.names[name].now for name in self._part.names} - {0}
-        for file in arriving | three.edited:
+            await self._pace.step()
+        for file in await self._with_arrivals(self._part.names, three.edited):
+            await self._pace.step()
             twin = await three.twins.of(file)
             if file in three.edited or file in changes.added:
-                model = await self._model(file)
-                record = await _record(model.inode, await three.in_branch(file), model.file, twin)
+                record = await self._new_record(file, twin)
             elif twin != three.twins.last_known(file):
                 record = await self._present_record(file)
             else:
@@ -267,6 +225,16 @@ class _Merge:
         for name in self._part.names:
             ancestor.put_name(name, changes.names[name].now)
             await self._pace.step()
+
+    async def _new_record(self, file: int, twin: int) -> Record:
+        model = await self._model(file)
+        try:
+            return await _record(model.inode, await self._three.in_branch(file), model.file, twin)
+        except DamageError as error:
+            raise DamageError(
+                f"{show(await self._both.path(file))} is damaged in the branch: {error}; leave it "
+                "out with --exclude, and unmount the store to run `txfs check`"
+            ) from None
 
     async def _present_record(self, file: int) -> Record:
         inode, number = await self._ancestor.side.inode(file), self._changes.twins.last_known(file)

@@ -1,12 +1,12 @@
 """Takes back some of the changes of a transaction or of a branch."""
 
 import errno
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from txfs.changes.changeset import ChangeSet, Part
+from txfs.changes.comparison import Comparison, compared
 from txfs.changes.fingerprints import Fingerprint
-from txfs.changes.merging import Comparison
 from txfs.changes.outcome import Model, Outcome
 from txfs.changes.pacing import Name, Pace
 from txfs.changes.restoring import is_program
@@ -15,7 +15,7 @@ from txfs.changes.selection import Selection
 from txfs.changes.sides import NOTHING, Side
 from txfs.errors import ConflictError, TxfsError
 from txfs.fs import namespace, paths, undoing
-from txfs.fs.access import Caller
+from txfs.fs.access import MAY_SEARCH, MAY_WRITE, Caller
 from txfs.fs.bypath import Perform
 from txfs.fs.volume import Volume
 from txfs.store.btree import Tree
@@ -26,22 +26,17 @@ from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed, Reader
 
 
-def _require_known(wanted: Sequence[bytes], caller: Caller, *trees: Reader) -> None:
-    def exists(reader: Reader, path: bytes) -> bool:
+def _require_known(path: bytes, caller: Caller, *trees: Reader) -> None:
+    for reader in trees:
         try:
-            place = paths.resolve(reader, caller, path.rstrip(b"/"), follow=False)
+            if paths.resolve(reader, caller, path.rstrip(b"/"), follow=False).file:
+                return
         except TxfsError as error:
             if error.errno != errno.ENOTDIR:
                 raise TxfsError(error.errno, f"{show(path)}: {error}") from None
-            return False
-        return place.file is not None
-
-    for path in wanted:
-        if not any(exists(reader, path) for reader in trees):
-            raise TxfsError(
-                errno.ENOENT,
-                f"{show(path)} does not exist, nor did it before; `txfs diff` shows what changed",
-            )
+    raise TxfsError(
+        errno.ENOENT, f"{show(path)} does not exist, nor did it before; a diff shows what changed"
+    )
 
 
 # In a transaction
@@ -51,17 +46,22 @@ async def revert(perform: Perform, caller: Caller, wanted: Sequence[bytes]) -> N
     """With all that is below these paths. The transaction keeps its locks."""
     selection, undo = Selection(paths=wanted), _Undo(perform, await perform(_writable), caller)
     for path in wanted:
-        _require_known([path], caller, undo.old, undo.new)
+        _require_known(path, caller, undo.old, undo.new)
         await undo.pace.step()
     changes = await undo.read()
     await undo.take_back(await changes.choose(selection, backwards=True))
 
 
-async def keep_only(perform: Perform, caller: Caller, selection: Selection) -> None:
-    """Takes back all that is not selected, so that a commit leaves no trace on it."""
+async def unselected(
+    perform: Perform, caller: Caller, selection: Selection
+) -> Callable[[], Awaitable[None]] | None:
+    """Returns what takes back all that is not selected, if there is anything. That cannot refuse.
+
+    A commit then leaves no trace on what was taken back.
+    """
     tx = await perform(lambda tx: tx)
     if selection.is_everything or not tx.touched:
-        return
+        return None
     undo = _Undo(perform, await perform(_writable), caller)
     changes = await undo.read()
     part = await changes.choose(selection)
@@ -71,7 +71,18 @@ async def keep_only(perform: Perform, caller: Caller, selection: Selection) -> N
             "--only matches none of the changes, so nothing was committed; "
             "`txfs diff` lists them, and patterns start at the mount's root",
         )
-    await undo.take_back(await changes.rest(part))
+    rest = await changes.rest(part)
+    for directory in rest.files & {name[0] for name in part.names}:
+        is_itself = await changes.number_in_new(directory) == directory
+        if is_itself and undoing.has_changed_only_entries(tx, directory):
+            rest.files.remove(directory)
+        await undo.pace.step()
+    return partial(undo.take_back, rest) if any(rest) else None
+
+
+async def keep_only(perform: Perform, caller: Caller, selection: Selection) -> None:
+    if take_back := await unselected(perform, caller, selection):
+        await take_back()
 
 
 def _writable(tx: Transaction) -> Transaction:
@@ -87,7 +98,7 @@ class _Undo:
         self._nothing = Changes(Tree(tx.store.nodes))
         self.old, self.new = tx.unlocked(lambda: self._nothing), tx.unlocked()
         self._changes = ChangeSet(self.old, self.new, {}, caller, self.pace)
-        self._steps = tx.workspace.steps
+        self._steps, self._caller = tx.workspace.steps, caller
 
     async def read(self) -> ChangeSet:
         with self._tx.workspace.frozen() as now:
@@ -111,6 +122,7 @@ class _Undo:
 
     async def take_back(self, part: Part) -> None:
         changes = self._changes
+        await self._spare_closed_directories(part)
 
         async def number(file: int) -> int:
             """Of a file that was replaced, either the old or the new one remains."""
@@ -139,6 +151,20 @@ class _Undo:
             is_reverted = file in part.files or file in changes.removed
             await self._step(partial(undoing.tidy, file=file, as_committed=is_reverted))
 
+    async def _spare_closed_directories(self, part: Part) -> None:
+        """A replaced directory does not come back for names that the user could not put in it."""
+        changes = self._changes
+        for name, (_, now) in changes.names.items():
+            directory = name[0]
+            if now and name not in part.names and directory in part.files:
+                old = await changes.old.inode(directory)
+                is_open = old.uid == self._caller.uid or self._caller.may(
+                    old, MAY_WRITE | MAY_SEARCH
+                )
+                if not is_open and await changes.number_in_new(directory) != directory:
+                    part.files.remove(directory)
+            await self.pace.step()
+
 
 def _rebind(name: Name, file: int, tx: Transaction) -> None:
     namespace.rebind(tx, *name, file)
@@ -156,15 +182,13 @@ async def revert_in_branch(
 ) -> None:
     """Makes these paths what they were in the base, or when they were last merged."""
     selection, mount = Selection(paths=wanted), Fixed(branch.mount.store.tree)
-    both = Comparison(branch, caller, mount)
-    with branch.store.space.keeping(mount.tree().number):
-        async with both.made():
-            for path in wanted:
-                _require_known([path], caller, both.ancestor.reader, both.source)
-                await both.pace.step()
-            part = await both.changes.choose(selection, backwards=True)
-            outcome = await _BranchUndo(perform, both, mount, is_open).plan(part)
-            await outcome.apply(perform, None, caller.uid)
+    async with compared(branch, caller, mount) as both:
+        for path in wanted:
+            _require_known(path, caller, both.ancestor.reader, both.source)
+            await both.pace.step()
+        part = await both.changes.choose(selection, backwards=True)
+        outcome = await _BranchUndo(perform, both, mount, is_open).plan(part)
+        await outcome.apply(perform, None, caller.uid)
 
 
 class _BranchUndo:

@@ -66,6 +66,7 @@ class Rights:
         if not self._user.uid:
             return
         for name, file in outcome.names.items():
+            await self._tree.pace.step()
             why = await self._why_not_take(name)
             if why := why or await self._why_not_give(name, file, outcome):
                 raise self.refusal(await self._tree.look(partial(self._path, name)), why)

@@ -81,8 +81,8 @@ def _locked_names(file: int, last: Name | None, reader: Reader) -> list[Name]:
 class Twins:
     """For each file of an earlier tree: the file of a later one that stands for it.
 
-    That is the file itself while it has a name. Once it is gone, it is a new file of its type under
-    its only name, since editors save by replacing and builds remove and remake their directories.
+    That is the file itself while it has a name. Once it is gone, it is a new file of its type
+    with exactly its names, since editors save by replacing, and builds remake their directories.
     """
 
     def __init__(self, earlier: Side, later: Side, known: Mapping[int, int]) -> None:
@@ -100,30 +100,36 @@ class Twins:
         return self._originals.get(twin, twin)
 
     async def of(self, file: int) -> int:
-        chain, at = list[tuple[int, Name]](), file
-        while at not in self._twins:
-            names = await self._earlier.names(at)
+        pending = [file]
+        while file not in self._twins:
+            at = pending.pop()
+            names = [] if at in self._twins else await self._earlier.names(at)
             if names and await self._later.find(self.last_known(at)):
                 self._match(at, self.last_known(at))
-            elif len(names) == 1:
-                chain.append((at, names[0]))
-                at = names[0][0]
-            else:
-                self._twins[at] = NOTHING
-        for at, (directory, name) in reversed(chain):
-            mode = (await self._earlier.inode(at)).mode
-            await self.match_by_name(at, mode, (self._twins[directory], name), most_links=1)
+            elif unknown := {name[0] for name in names if name[0] not in self._twins}:
+                pending += at, *unknown
+            elif at not in self._twins:
+                self._match(at, await self._successor(at, names))
         return self._twins[file]
 
-    async def match_by_name(
-        self, file: int, mode: int, name: Name, most_links: int = inodes.MAX_LINKS
-    ) -> None:
-        """Takes the file under a name of the later tree, if that is new and of the same type."""
+    async def _successor(self, file: int, names: list[Name]) -> int:
+        if not names:
+            return NOTHING
+        spots = [(self._twins[directory], name) for directory, name in names]
+        found = await self._newcomer((await self._earlier.inode(file)).mode, spots[0])
+        return found if set(spots) == set(await self._later.names(found)) else NOTHING
+
+    async def match_by_name(self, file: int, mode: int, name: Name) -> None:
+        """For a file that only a third tree has."""
+        self._match(file, await self._newcomer(mode, name))
+
+    async def _newcomer(self, mode: int, name: Name) -> int:
+        """The file under a name of the later tree, if it has this type and stands for no other."""
         found = await self._later.lookup(name)
         inode = await self._later.find(found)
-        fits = inode and inode.links <= most_links and stat.S_IFMT(inode.mode) == stat.S_IFMT(mode)
-        is_itself = found not in self._known and await self._earlier.find(found)
-        self._match(file, found if fits and found not in self._taken and not is_itself else NOTHING)
+        fits = inode and stat.S_IFMT(inode.mode) == stat.S_IFMT(mode) and found not in self._taken
+        is_itself = fits and found not in self._known and await self._earlier.find(found)
+        return found if fits and not is_itself else NOTHING
 
     def _match(self, file: int, twin: int) -> None:
         self._twins[file] = twin

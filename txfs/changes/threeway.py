@@ -14,7 +14,6 @@ from txfs.changes.pacing import Name
 from txfs.changes.rights import Rights
 from txfs.changes.sides import NOTHING, Side, Twins
 from txfs.errors import DamageError
-from txfs.fs import keys
 from txfs.fs.access import MAY_READ
 from txfs.text import show
 
@@ -52,6 +51,7 @@ class ThreeWay:
         changes, new = self._changes, set[int]()
         for name in part.names:
             await self.twins.of(changes.names[name].was)
+            await self._mount.pace.step()
         for name in part.names:
             await self._match_new(changes.names[name].now, part, new)
         for name in part.names:
@@ -59,6 +59,7 @@ class ThreeWay:
                 self.names.add(name)
             else:
                 self.unreachable.append(name)
+            await self._mount.pace.step()
         for file in part.files:
             if await self.is_edited(file):
                 self.edited.add(file)
@@ -112,15 +113,19 @@ class ThreeWay:
             return True  # So it can still be listed, and left out.
 
     async def is_edited_on_mount(self, file: int) -> bool:
-        if file in self._changes.added:
+        """What was merged is the user's choice, so here too it must not confirm a guess."""
+        if file in self._ancestor.records and not await self._may_read(file):
             return True
         return await (await self._on_the_mount(file)).differs_from(self._ancestor.fingerprint(file))
 
     async def differs_on_mount(self, file: int) -> bool:
         """A file that the user may not read always does, or a merge could confirm a guess."""
-        if not await self._rights.may(await self.twins.of(file), MAY_READ):
+        if not await self._may_read(file):
             return True
         return await (await self._on_the_mount(file)).differs_from(await self.in_branch(file))
+
+    async def _may_read(self, file: int) -> bool:
+        return await self._rights.may(await self.twins.of(file), MAY_READ)
 
     # Conflicts
 
@@ -134,11 +139,12 @@ class ThreeWay:
         for file in self.files:
             if why := await self._conflict_of_file(file):
                 found.append(Conflict(file, why))
+            await self._mount.pace.step()
         for name in self.names:
             if why := await self._conflict_of_name(name):
                 found.append(Conflict(name, why))
-            else:
-                found += await self._newcomers(name)
+            found += await self._newcomers(name)
+            await self._mount.pace.step()
         outcome, named = await self._bind_names(), {conflict.subject for conflict in found}
         for name in self.names:
             file = self._changes.names[name].now
@@ -162,7 +168,7 @@ class ThreeWay:
 
     async def _is_set_aside(self, file: int) -> bool:
         """As by an editor that keeps a backup. The branch's edit must not end up in that."""
-        if await self._changes.is_directory(file) or not await self._strange_names(file):
+        if await self._changes.is_directory(file):
             return False
         for name in await self._ancestor.side.names(file):
             present = await self._mount.lookup(await self.spot(name))
@@ -253,6 +259,7 @@ class ThreeWay:
                 for strange in await self._strange_names(was):
                     if strange not in outcome.names:
                         await outcome.bind(strange, NOTHING)
+            await self._mount.pace.step()
         return outcome
 
     async def bring_back(self, outcome: Outcome) -> set[int]:
@@ -262,14 +269,19 @@ class ThreeWay:
         process ends.
         """
         placed, count = set[int](), -1
-        needed = [*self.files, *(name[0] for name in self.names if self._changes.names[name].now)]
+        needed = set(self.files)
+        for name in self.names:
+            needed.update(name[:1] if self._changes.names[name].now else ())
+            await self._mount.pace.step()
         while count < len(placed):
-            count, pending = len(placed), needed + list(placed)
+            count, pending = len(placed), [*needed, *placed]
             while pending:
                 file = pending.pop()
-                if file != keys.ROOT and not await outcome.survives(await self.target(file)):
+                target = await self.target(file)
+                is_remade = target < 0 and file not in self._changes.added and file not in placed
+                if is_remade or not await outcome.survives(target):
                     for name in await self._ancestor.side.names(file):
-                        await outcome.bind(await self.spot(name), await self.target(file))
+                        await outcome.bind(await self.spot(name), target)
                         pending.append(name[0])
                     placed.add(file)
                 await self._mount.pace.step()

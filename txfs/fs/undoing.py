@@ -1,6 +1,6 @@
 """Takes changes out of a transaction, so that its commit leaves no trace of them."""
 
-from txfs.fs import directories, inodes, keys, namespace
+from txfs.fs import directories, inodes, keys
 from txfs.fs.inodes import Delta
 from txfs.store.btree import Tree
 from txfs.txn.atoms import LINKS_ATOM
@@ -27,13 +27,9 @@ def forget_name(tx: Transaction, directory: int, name: bytes) -> None:
 def tidy(tx: Transaction, file: int, as_committed: bool) -> None:
     """After `forget_name`. With `as_committed`, only the changes of its names and entries stay."""
     delta = inodes.delta_of(tx, file)
-    if not delta:
+    if not delta or delta.new or delta.links == 0:
         return
-    if delta.links == 0:
-        namespace.drop_copies(tx, file)
-        return
-    if delta.new:
-        return
+    is_directory = inodes.peek(tx, file).is_directory
     tree, committed = tx.changes().tree, _committed(tx).get
     for key, value in list(tree.scan(*keys.kind_range(file, keys.BACKLINK))):
         if bool(value) == bool(committed(file, key, LINKS_ATOM)):
@@ -43,12 +39,12 @@ def tidy(tx: Transaction, file: int, as_committed: bool) -> None:
         for kind in (keys.BACKLINK, keys.ENTRY)
     )
     if as_committed:
-        _forget_contents(tx, file)
+        _forget_contents(tx, file, is_directory)
         entries, below = delta.entries, delta.subdirectories
         delta = Delta(ctime=delta.ctime, links=delta.links, entries=entries, subdirectories=below)
         if has_entries:
             delta.modified()
-    elif inodes.peek(tx, file).is_directory and not has_entries and not delta.mtime_was_set:
+    elif is_directory and not has_entries and not delta.mtime_was_set:
         delta.mtime = None
     if not has_names:
         delta.links = None
@@ -59,10 +55,26 @@ def tidy(tx: Transaction, file: int, as_committed: bool) -> None:
         inodes.save(tx, file, delta)
 
 
-def _forget_contents(tx: Transaction, file: int) -> None:
+def _forget_contents(tx: Transaction, file: int, is_directory: bool) -> None:
+    """With the extended attributes."""
     workspace = tx.workspace
+    if is_directory:
+        for key in _own_keys(tx, file, keys.XATTR):
+            workspace.forget(key)
+        return
+    names = list(workspace.changes.items(*keys.kind_range(file, keys.BACKLINK)))
     workspace.forget_pending(*keys.kind_range(file, keys.APPENDED))
-    workspace.cut(file, 0)  # That frees its copies, and also hides the committed bytes.
-    del workspace.changes.cuts[file]
-    for key, _ in list(workspace.changes.tree.scan(*keys.kind_range(file, keys.XATTR))):
-        workspace.forget(key)
+    workspace.drop(file)
+    for key, value in names:
+        workspace.put(key, value)
+
+
+def _own_keys(tx: Transaction, file: int, kind: int) -> list[bytes]:
+    return [key for key, _ in tx.changes().tree.scan(*keys.kind_range(file, kind))]
+
+
+def has_changed_only_entries(tx: Transaction, directory: int) -> bool:
+    delta = inodes.delta_of(tx, directory) or Delta()
+    attributes = delta.access, delta.acl, delta.default_acl, delta.atime
+    is_set = delta.mtime_was_set or any(one is not None for one in attributes)
+    return not is_set and not _own_keys(tx, directory, keys.XATTR)
