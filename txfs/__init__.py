@@ -9,6 +9,9 @@ from txfs.errors import ConflictError, TxfsError
 __version__ = "0.1.0"
 __all__ = [
     "AsyncTransaction",
+    "Branch",
+    "BranchChange",
+    "Branches",
     "Change",
     "ConflictError",
     "Snapshot",
@@ -26,6 +29,7 @@ TYPE_CHECKING = False  # importing it from `typing` would slow down every comman
 
 if TYPE_CHECKING:
     from txfs.client.asynchronous import AsyncTransaction
+    from txfs.client.branches import Branch, BranchChange, Branches
     from txfs.client.snapshots import Snapshot, Snapshots
     from txfs.client.transactions import (
         Change,
@@ -42,7 +46,7 @@ else:
         # The command line and the daemon import this package too, and need none of the API.
         if name not in __all__:
             raise AttributeError(f"module 'txfs' has no attribute {name!r}")
-        for module in "transactions", "snapshots", "asynchronous":
+        for module in "transactions", "snapshots", "branches", "asynchronous":
             home = __import__(f"txfs.client.{module}", fromlist=[name])
             if hasattr(home, name):
                 break

@@ -52,6 +52,11 @@ def test_the_manual_has_every_command_and_option(page):
         (["run", "--in", "t", "--retry", "1", "true"], "--in"),
         (["run", "--in", "t", "--within", "d", "true"], "--in"),
         (["run", "--linger", "soon", "true"], "500ms"),
+        (["run", "--branch", "b", "--retry", "1", "true"], "--retry is for a transaction"),
+        (["run", "--branch", "a/b", "true"], "slash"),
+        (["run", "--only", "", "true"], "empty"),
+        (["branch", "merge", "b", "--prefer", "theirs"], "mount"),
+        (["branch", "marge"], "is it 'merge'?"),
         (["begin", "--granularity", "atom"], "page"),
         (["add", "counter", "1.5"], "integer"),
         (["lock", "f", "--range", "5"], "START:LENGTH"),
@@ -96,5 +101,7 @@ def test_completion_of_commands_and_options():
 def test_completion_of_transactions_and_snapshots(mount):
     mount.begin("edit")
     mount.ctl("snapshot create monday")
+    mount.ctl("branch create agent")
+    assert complete("branch", "merge", "", cwd=mount.path) == ["agent"]
     assert complete("commit", "", cwd=mount.path) == ["edit"]
     assert complete("-C", mount.path, "dump", "monday", "--since", "m") == ["monday"]

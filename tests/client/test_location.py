@@ -16,6 +16,7 @@ TABLE = rb"""
 33 20 0:52 / /y/hidden rw - fuse.txfs /stores/c rw
 34 20 0:53 / /y rw - tmpfs tmpfs rw
 35 20 0:50 /sub /x/bind rw - fuse.txfs /stores/a rw
+37 20 0:55 /.txfs/branches/b /x/branch rw - fuse.txfs /stores/d rw
 36 30 0:54 / /x/my\040site/tmp rw - tmpfs tmpfs rw
 """
 
@@ -35,6 +36,15 @@ def table(monkeypatch):
         ("/x/my site/.txfs/tx/u/../v", "/x/my site/.txfs/tx/v", "v", ""),
         ("/x/run", "/x/run", "t", ""),
         ("/x/run/a/b", "/x/run", "t", "a/b"),
+        ("/x/my site/.txfs/branches/b/a", "/x/my site/.txfs/branches/b", None, "a"),
+        (
+            "/x/my site/.txfs/branches/b/.txfs/tx/u",
+            "/x/my site/.txfs/branches/b/.txfs/tx/u",
+            "u",
+            "",
+        ),
+        ("/x/branch/a", "/x/branch", None, "a"),
+        ("/x/branch/.txfs/tx/u/a", "/x/branch/.txfs/tx/u", "u", "a"),
         ("/x/bind/a", "/x/my site", None, "sub/a"),
     ],
 )

@@ -5,24 +5,24 @@ import time
 from argparse import Namespace
 
 from txfs.cli import places
-from txfs.cli.diffs import print_changes
-from txfs.cli.terminal import UsageError, print_json, size
+from txfs.cli.diffs import diff_options, print_diff
+from txfs.cli.terminal import UsageError, complain, print_json, size
 from txfs.client import protocol
-from txfs.client.location import locate
+from txfs.client.location import Location, is_control_path, locate
 from txfs.client.protocol import Control, options
 from txfs.text import show
 
 
 def create(arguments: Namespace) -> None:
-    protocol.send(_mount(arguments), "snapshot", "create", "--", arguments.name)
+    protocol.send(places.mount(arguments), "snapshot", "create", "--", arguments.name)
 
 
 def delete(arguments: Namespace) -> None:
-    protocol.send(_mount(arguments), "snapshot", "delete", "--", arguments.name)
+    protocol.send(places.mount(arguments), "snapshot", "delete", "--", arguments.name)
 
 
 def list_all(arguments: Namespace) -> None:
-    snapshots = protocol.ask(_mount(arguments), "snapshot", "list")["snapshots"]
+    snapshots = protocol.ask(places.mount(arguments), "snapshot", "list")["snapshots"]
     if arguments.json:
         print_json(snapshots)
     elif snapshots:
@@ -36,15 +36,39 @@ def list_all(arguments: Namespace) -> None:
 
 
 def diff(arguments: Namespace) -> None:
-    words = [*options(patch=arguments.patch), "--", arguments.old, arguments.new]
-    reply = protocol.ask(_mount(arguments), "snapshot", "diff", *words)
-    print_changes(reply["changes"], arguments.json)
+    names = [arguments.old] if arguments.new is None else [arguments.old, arguments.new]
+    words = [*diff_options(arguments), "--", *names]
+    reply = protocol.ask(places.mount(arguments), "snapshot", "diff", *words)
+    print_diff(reply["changes"], arguments)
 
 
-def restore(arguments: Namespace) -> None:
+def restore(arguments: Namespace) -> int:
     location = locate(places.path_of(arguments, arguments.path or ""))
     paths = [] if arguments.path is None else [location.file_path() or "."]
+    in_subdirectory = location.path and not is_control_path(location.path)
+    if not paths and in_subdirectory and sys.stdin.isatty() and sys.stderr.isatty():
+        answer = _how_much_to_restore(location)
+        if answer == "n":
+            complain("nothing was restored")
+            return 1
+        paths = [location.path] if answer == "t" else []
     protocol.send(location.root, "snapshot", "restore", "--", arguments.name, *paths)
+    return 0
+
+
+def _how_much_to_restore(location: Location) -> str:
+    """A person in a subdirectory may well believe that the command stays in it."""
+    from txfs.cli.review.console import Console
+
+    console = Console()
+    question = (
+        f"Restore all of {show(location.root)}, not only {show(location.path)}? "
+        "[y]es, [N]o, [t]his directory: "
+    )
+    while True:
+        answer = (console.ask(question) or "no").lower()
+        if answer in ("y", "yes", "n", "no", "t", "this"):
+            return answer[0]
 
 
 def dump(arguments: Namespace) -> None:
@@ -52,16 +76,14 @@ def dump(arguments: Namespace) -> None:
 
     if sys.stdout.isatty():
         raise UsageError("a dump is binary; send it to a file, as in 'txfs dump SNAPSHOT > FILE'")
-    with Control(_mount(arguments)) as handle:
-        handle.ask("dump", *options(since=arguments.since), "--", arguments.name)
+    with Control(places.mount(arguments)) as handle:
+        reply = handle.ask("dump", *options(since=arguments.since), "--", arguments.name)
         with progress("Dumping") as advance:
             for chunk in handle.stream():
                 sys.stdout.buffer.write(chunk)
                 advance(len(chunk))
-
-
-def _mount(arguments: Namespace) -> str:
-    return places.here(arguments).mount.point
+    if note := reply.get("note"):
+        complain(note)
 
 
 def _local_time(seconds: float) -> str:

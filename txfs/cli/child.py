@@ -17,6 +17,7 @@ from txfs.text import show
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from contextlib import AbstractContextManager
 
 _STOPPING = {signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM}
 _AWAITED = _STOPPING | {signal.SIGUSR1, signal.SIGUSR2, signal.SIGCHLD}
@@ -41,22 +42,37 @@ class Child:
         self._signal_came_late = False
 
     def run(
-        self, command: list[str], environment: dict[str, str], enter: Callable[[], None]
+        self,
+        command: list[str],
+        environment: dict[str, str],
+        enter: Callable[[], None],
+        meanwhile: AbstractContextManager[None],
     ) -> None:
-        """Run `command` in a process that first calls `enter`."""
+        """Run `command` in a process that first calls `enter`, and wait for it in `meanwhile`."""
+        had_terminal = _has_terminal()
         # With the signals blocked from before the fork, none is lost and no handler is needed.
         previous_handler = signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED)
         try:
             adopt_orphans()
-            self._wait_for_command(_start(command, environment, enter, previous_mask))
-            if self.timed_out:
-                self.descendants.kill()
-            elif self.descendants.remain():
-                self._wait_for_descendants()
+            pid = _start(command, environment, enter, previous_mask)
+            with meanwhile:
+                self._wait_for_command(pid)
+                if had_terminal and _terminal_is_orphaned():
+                    _take_terminal_back()
+                if self.timed_out:
+                    self.descendants.kill()
+                elif self.descendants.remain():
+                    self._wait_for_descendants()
         finally:
             signal.signal(signal.SIGCHLD, previous_handler)
             signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
+
+    def may_be_reviewed(self, by_a_person: bool) -> bool:
+        """A person is asked even after a failure or their own Ctrl-C. A script is not."""
+        if by_a_person:
+            return not self.timed_out and self.interrupted_by not in (signal.SIGHUP, signal.SIGTERM)
+        return not self.timed_out and self.status == 0
 
     def _wait_for_command(self, pid: int) -> None:
         self.descendants.expect(pid)
@@ -169,6 +185,30 @@ def _become(command: list[str], environment: dict[str, str]) -> int:
         remedy = {errno.EACCES: "; is it executable?", errno.ENOEXEC: "; does it start with #!?"}
         complain(f"{show(command[0])}: {error.strerror}{remedy.get(error.errno or 0, '')}")
         return 126
+
+
+def _has_terminal() -> bool:
+    try:
+        return os.tcgetpgrp(0) == os.getpgrp()
+    except OSError:
+        return False
+
+
+def _terminal_is_orphaned() -> bool:
+    """As an interactive shell leaves it that was killed before it could hand it back."""
+    try:
+        os.killpg(os.tcgetpgrp(0), 0)
+    except OSError as error:
+        return error.errno == errno.ESRCH
+    return False
+
+
+def _take_terminal_back() -> None:
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTTOU])
+    try:
+        os.tcsetpgrp(0, os.getpgrp())
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _next_signal(deadline: float) -> signal.struct_siginfo | None:

@@ -88,6 +88,8 @@ def _suggest_argument(parser: Parser, words: list[str], typed: str, directory: s
 def _values(action: Action, directory: str) -> list[str]:
     if action.metavar == "TX":
         return _names(directory, "transactions", "status")
+    if action.metavar == "BRANCH":
+        return _names(directory, "branches", "branch", "list")
     if action.metavar in ("SNAPSHOT", "OLD", "NEW", "OLDER"):
         return _names(directory, "snapshots", "snapshot", "list")
     return list(action.choices or [])
@@ -95,6 +97,6 @@ def _values(action: Action, directory: str) -> list[str]:
 
 def _names(directory: str, key: str, *request: str) -> list[str]:
     with contextlib.suppress(OSError):
-        reply = protocol.ask(locate(directory).mount.point, *request)
+        reply = protocol.ask(locate(directory).tree, *request)
         return [entry["name"] for entry in reply[key]]
     return []

@@ -6,7 +6,17 @@ import os
 from argparse import REMAINDER, Namespace
 
 from txfs import __version__
-from txfs.cli.parser import Parser, byte_range, count, duration, duration_or_zero, integer, path
+from txfs.cli.parser import (
+    Parser,
+    byte_range,
+    count,
+    duration,
+    duration_or_zero,
+    integer,
+    new_name,
+    path,
+    pattern,
+)
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -32,6 +42,11 @@ class Command:
 
 
 COMMANDS: dict[str, Command] = {}
+_GROUPS = {
+    "": "ACID transactions over many files, for any program.",
+    "branch": "Manage branches: writable trees for long work, which block nobody.",
+    "snapshot": "Manage snapshots.",
+}
 
 
 def _command(name: str, handler: str, example: str) -> Callable[[Declare], None]:
@@ -53,7 +68,7 @@ def parse(words: list[str]) -> Namespace:
     for length in 1, 2:
         if command := COMMANDS.get(" ".join(words[:length])):
             known = Namespace(handler=command.handler, directory=directory)
-            return command.parser().parse_args(words[length:], known)
+            return command.parser().parse(words[length:], known)
     group = words.pop(0) if words and subcommands(words[0]) else ""
     return _parse_without_command(group, words, directory)
 
@@ -70,7 +85,7 @@ def _parse_without_command(group: str, words: list[str], directory: str) -> Name
     example = next(iter(commands.values())).example if group else COMMANDS["run"].example
     parser = Parser(
         f"txfs {group}".strip(),
-        "Manage snapshots." if group else "ACID transactions over many files, for any program.",
+        _GROUPS[group],
         f"commands:\n{listing}\nexample:\n  {example}\n\nEach command has a --help of its own.",
     )
     if not group:
@@ -118,6 +133,32 @@ def _transaction_options(parser: Parser) -> None:
         type=duration,
         help="give the transaction up after this long, such as 30s or 5m",
     )
+    _keep(parser)
+
+
+def _keep(parser: Parser) -> None:
+    parser.add_argument(
+        "--keep", metavar="NAME", type=new_name, help="what is not committed becomes this branch"
+    )
+
+
+def _in_branch(parser: Parser) -> None:
+    parser.add_argument(
+        "--branch",
+        metavar="BRANCH",
+        type=new_name,
+        help="work in this branch, made if missing, instead of a transaction",
+    )
+
+
+def _selection(parser: Parser) -> None:
+    for option, help in (
+        ("--only", "take only the paths that match, as in .gitignore; repeatable"),
+        ("--exclude", "leave out the paths that match; repeatable"),
+    ):
+        parser.add_argument(
+            option, metavar="PATTERN", type=pattern, action="append", default=[], help=help
+        )
 
 
 def _json(parser: Parser) -> None:
@@ -126,7 +167,9 @@ def _json(parser: Parser) -> None:
 
 def _diff_options(parser: Parser) -> None:
     parser.flag("--patch", help="show the changed lines too")
+    parser.flag("--stat", help="count the changed lines")
     _json(parser)
+    _selection(parser)
 
 
 def _store(parser: Parser, help: str) -> None:
@@ -187,6 +230,7 @@ def _run(parser: Parser) -> None:
     parser.flag("--dry-run", help="show the changes, then abort")
     parser.flag("--ask", help="show the changes, then ask whether to commit")
     _diff_options(parser)
+    _in_branch(parser)
     parser.add_argument(
         "--in", dest="join", metavar="TX", help="join an open transaction and leave it open"
     )
@@ -196,6 +240,19 @@ def _run(parser: Parser) -> None:
     )
     parser.add_argument("command", metavar="CMD", nargs=REMAINDER, help="with its arguments")
     parser.usage = "%(prog)s [options] -- CMD [ARG ...]"
+    parser.set_defaults(interactive=False)
+
+
+@_command("shell", "review.shell.shell", "txfs shell --branch experiment")
+def _shell(parser: Parser) -> None:
+    """Start your shell in a transaction or a branch, and review on leaving.
+
+    Only an explicit no drops the work. After Ctrl-D at the question, a conflict
+    or a closed terminal, it is in a branch.
+    """
+    _in_branch(parser)
+    _keep(parser)
+    _selection(parser)
 
 
 @_command("begin", "requests.begin", 'cd "$(txfs begin edit)"')
@@ -208,8 +265,9 @@ def _begin(parser: Parser) -> None:
 
 @_command("commit", "requests.commit", "txfs commit edit")
 def _commit(parser: Parser) -> None:
-    """Make all of a transaction's changes visible and durable."""
+    """Make a transaction's changes visible and durable, all at once."""
     _transaction(parser)
+    _selection(parser)
 
 
 @_command("abort", "requests.abort", "txfs abort edit")
@@ -220,12 +278,18 @@ def _abort(parser: Parser) -> None:
 
 @_command("diff", "requests.diff", "txfs diff edit --patch")
 def _diff(parser: Parser) -> None:
-    """Show what a transaction would commit.
+    """Show what a transaction would commit, or this branch would merge.
 
     A path is added (A), modified (M), deleted (D) or renamed (R old -> new).
     """
     _transaction(parser)
     _diff_options(parser)
+
+
+@_command("revert", "requests.revert", "txfs revert package-lock.json build")
+def _revert(parser: Parser) -> None:
+    """Take back what this transaction or branch did to some paths."""
+    parser.add_argument("paths", metavar="PATH", type=path, nargs="+", help="with all under it")
 
 
 @_command("status", "status.status", "txfs status --watch")
@@ -287,6 +351,56 @@ def _prepare(parser: Parser) -> None:
     _transaction(parser)
 
 
+def _branch(parser: Parser) -> None:
+    parser.add_argument("name", metavar="BRANCH", help="its name")
+
+
+@_command("branch create", "branches.create", "txfs branch create agent")
+def _branch_create(parser: Parser) -> None:
+    """Fork a writable tree, at .txfs/branches/NAME."""
+    parser.add_argument("name", metavar="NAME", help="a new name")
+    parser.add_argument(
+        "--from", dest="snapshot", metavar="SNAPSHOT", help="default: what is committed now"
+    )
+
+
+@_command("branch delete", "branches.delete", "txfs branch delete agent")
+def _branch_delete(parser: Parser) -> None:
+    """Delete a branch, with whatever was not merged."""
+    _branch(parser)
+
+
+@_command("branch list", "branches.list_all", "txfs branch list --json")
+def _branch_list(parser: Parser) -> None:
+    """List the branches, with their owners, ages and space."""
+    _json(parser)
+
+
+@_command("branch diff", "branches.diff", "txfs branch diff agent src --patch")
+def _branch_diff(parser: Parser) -> None:
+    """Show what a merge would bring, and what would conflict."""
+    _branch(parser)
+    parser.add_argument(
+        "paths", metavar="PATH", type=path, nargs="*", default=[], help="default: everything"
+    )
+    _diff_options(parser)
+
+
+@_command("branch merge", "branches.merge", "txfs branch merge agent --exclude .git --delete")
+def _branch_merge(parser: Parser) -> None:
+    """Bring a branch's changes to the mount, in one transaction.
+
+    If both sides have changed a path, it lists all such conflicts, changes
+    nothing, and exits with 75. The branch stays, less what was merged.
+    """
+    _branch(parser)
+    parser.add_argument("--prefer", choices=["branch", "mount"], help="who wins the conflicts")
+    parser.flag("--delete", help="delete the branch after the merge")
+    parser.flag("--dry-run", help="only show the changes")
+    parser.flag("--ask", help="show the changes, then ask whether to merge")
+    _diff_options(parser)
+
+
 @_command("snapshot create", "backups.create", "txfs snapshot create monday")
 def _snapshot_create(parser: Parser) -> None:
     """Keep what is committed now, under .txfs/snapshots/NAME."""
@@ -307,9 +421,9 @@ def _snapshot_list(parser: Parser) -> None:
 
 @_command("snapshot diff", "backups.diff", "txfs snapshot diff monday tuesday")
 def _snapshot_diff(parser: Parser) -> None:
-    """Show what changed between two snapshots."""
+    """Show what changed between two snapshots, or since one."""
     parser.add_argument("old", metavar="OLD", help="a snapshot")
-    parser.add_argument("new", metavar="NEW", help="another snapshot")
+    parser.add_argument("new", metavar="NEW", nargs="?", help="another (default: the present)")
     _diff_options(parser)
 
 
@@ -350,6 +464,7 @@ def _export(parser: Parser) -> None:
     """Copy an unmounted store out to a plain tree, all or nothing."""
     _store(parser, "the store to copy")
     parser.add_argument("tree", metavar="DIR", type=path, help="missing or empty")
+    parser.add_argument("--branch", metavar="NAME", help="this branch, instead of the mount's tree")
     parser.flag("--salvage", help="save what a damaged store still holds, and name the rest")
 
 

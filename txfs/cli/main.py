@@ -8,8 +8,8 @@ import signal
 import sys
 
 from txfs.cli import grammar
-from txfs.cli.terminal import UsageError, complain
-from txfs.errors import ConflictError, describe
+from txfs.cli.terminal import UsageError, complain, complain_of
+from txfs.errors import ConflictError
 
 FAILURE = 1
 USAGE = 2
@@ -33,7 +33,7 @@ def main() -> int:
         _drop_unwritten_output()
         if error.errno == errno.EPIPE:
             return 128 + signal.SIGPIPE
-        complain(describe(error))
+        complain_of(error)
         return CONFLICT if isinstance(error, ConflictError) else FAILURE
     gc.freeze()  # Python would otherwise spend a tenth of a short command collecting at its exit
     return status or 0
@@ -41,7 +41,7 @@ def main() -> int:
 
 def _dispatch(words: list[str]) -> int | None:
     arguments = grammar.parse(words)
-    module, _, function = arguments.handler.partition(".")
+    module, _, function = arguments.handler.rpartition(".")
     handlers = __import__(f"txfs.cli.{module}", fromlist=[function])
     try:
         status: int | None = getattr(handlers, function)(arguments)

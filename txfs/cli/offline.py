@@ -1,5 +1,6 @@
 """The commands that open an unmounted store themselves. None of them needs FUSE."""
 
+import os
 import sys
 from argparse import Namespace
 
@@ -48,10 +49,12 @@ def export(arguments: Namespace) -> int:
     from txfs.backup.exporting import export_tree
 
     store, tree = path_of(arguments, arguments.store), path_of(arguments, arguments.tree)
+    branch = None if arguments.branch is None else os.fsencode(arguments.branch)
+    notes: list[str] = []
     with progress("Exporting") as advance:
-        losses = export_tree(store, tree, arguments.salvage, advance)
-    for loss in losses:
-        complain(loss)
+        losses = export_tree(store, tree, arguments.salvage, advance, notes.append, branch)
+    for remark in losses + notes:
+        complain(remark)
     return 1 if losses else 0
 
 
@@ -60,6 +63,10 @@ def load(arguments: Namespace) -> None:
 
     if sys.stdin.isatty():
         raise UsageError("load reads a dump from standard input, as in 'txfs load STORE < FILE'")
+    store = path_of(arguments, arguments.store)
+    notes: list[str] = []
     with progress("Loading") as advance:
-        name = load_dump(path_of(arguments, arguments.store), sys.stdin.buffer, advance)
+        name = load_dump(store, sys.stdin.buffer, advance, notes.append)
+    for note in notes:
+        complain(note)
     print(show(name))

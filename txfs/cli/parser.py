@@ -31,8 +31,27 @@ class Parser(argparse.ArgumentParser):
     def flag(self, *names: str, help: str) -> None:
         self.add_argument(*names, action="store_true", help=help)
 
+    def parse(self, words: list[str], known: argparse.Namespace) -> argparse.Namespace:
+        # `parse_args` takes an option after a positional for the end of the optional ones.
+        counts = [argument.nargs for argument in self.arguments if not argument.option_strings]
+        if {"?", "*"}.intersection(counts[1:]) and "--" not in words:
+            return self.parse_intermixed_args(words, known)
+        return self.parse_args(words, known)
+
     def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}; see '{self.prog} --help'")
+        refuse(self.prog.removeprefix("txfs").strip(), message)
+
+
+def refuse(command: str, problem: str) -> NoReturn:
+    raise UsageError(f"{problem}; see '{f'txfs {command}'.strip()} --help'")
+
+
+def check_review_options(command: str, arguments: argparse.Namespace) -> None:
+    shows_diff = arguments.dry_run or arguments.ask
+    if arguments.dry_run and arguments.ask:
+        refuse(command, "--dry-run changes nothing, so it cannot be used with --ask")
+    if (arguments.patch or arguments.stat or arguments.json) and not shows_diff:
+        refuse(command, "--patch, --stat and --json need --dry-run or --ask")
 
 
 def duration(text: str) -> float:
@@ -70,6 +89,19 @@ def path(text: str) -> str:
     # Most likely an unset variable, which must not stand for the working directory.
     if not text:
         raise argparse.ArgumentTypeError("the path is empty; for the working directory, write .")
+    return text
+
+
+def new_name(text: str) -> str:
+    if text in ("", ".", "..") or "/" in text:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name; use a word without a slash")
+    return text
+
+
+def pattern(text: str) -> str:
+    # Most likely an unset variable.
+    if not text.strip():
+        raise argparse.ArgumentTypeError("the pattern is empty; write one as in .gitignore")
     return text
 
 

@@ -18,6 +18,21 @@ def here(arguments: Namespace) -> Location:
     return locate(arguments.directory)
 
 
+def mount(arguments: Namespace) -> str:
+    """A root whose `ctl` takes the commands that are about the whole mount."""
+    return here(arguments).mount.point
+
+
+def entry(arguments: Namespace, path: str, beside: Location | None = None) -> Location:
+    """Where `path` lies, which must be in the mount of `beside`. Its last name is not followed."""
+    location = locate(path_of(arguments, path), follow=False)
+    if beside is not None and location.mount.device != beside.mount.device:
+        raise TxfsError(
+            errno.EXDEV, f"{show(path)} is in another mount; give a path under {show(beside.root)}"
+        )
+    return location
+
+
 def in_transaction(location: Location) -> Location:
     if location.transaction is None:
         raise TxfsError(
@@ -37,6 +52,7 @@ def transaction(arguments: Namespace, given: str | None) -> tuple[Location, str]
         raise TxfsError(
             errno.EINVAL,
             f"{show(join(location.root, location.path))} is not in a transaction; "
-            "name one of those that 'txfs status' lists",
+            "name one of those that 'txfs status' lists"
+            + ("" if location.branch is None else ", or use 'txfs branch merge' for this branch"),
         )
     return location, location.transaction

@@ -6,12 +6,13 @@ import sys
 from argparse import Namespace
 
 from txfs.cli import places
-from txfs.cli.diffs import print_changes
-from txfs.cli.terminal import UsageError, print_json, size
+from txfs.cli.diffs import chosen, diff_options, print_diff
+from txfs.cli.terminal import UsageError, complain, print_json, size, tell_of_kept
 from txfs.client import protocol
-from txfs.client.location import Location, locate
+from txfs.client.location import Location, join, locate
 from txfs.client.protocol import options
 from txfs.errors import TxfsError
+from txfs.text import show
 
 _APPEND_CHUNK = 1 << 20
 
@@ -32,12 +33,13 @@ def begin_options(arguments: Namespace, within: str | None) -> list[str]:
         granularity=arguments.granularity,
         durability=arguments.durability,
         timeout=arguments.timeout,
+        keep=arguments.keep,
     )
 
 
 def begin(arguments: Namespace) -> None:
     location = places.here(arguments)
-    if location.is_bound:
+    if location.is_bound_to_view:
         raise TxfsError(
             errno.EXDEV,
             "a new transaction could not be reached from inside 'txfs run'; "
@@ -45,7 +47,7 @@ def begin(arguments: Namespace) -> None:
         )
     named = [] if arguments.name is None else ["--", arguments.name]
     words = begin_options(arguments, subtree(arguments, location))
-    name = protocol.ask(location.mount.point, "begin", *words, *named)["name"]
+    name = protocol.ask(location.tree, "begin", *words, *named)["name"]
     if arguments.json:
         print_json({"name": name, "path": location.view(name)})
     else:
@@ -53,21 +55,43 @@ def begin(arguments: Namespace) -> None:
 
 
 def commit(arguments: Namespace) -> None:
-    _send_about_transaction(arguments, "commit")
+    _end(arguments, "commit", *chosen(arguments))
 
 
 def abort(arguments: Namespace) -> None:
-    _send_about_transaction(arguments, "abort")
+    _end(arguments, "abort")
 
 
 def prepare(arguments: Namespace) -> None:
-    _send_about_transaction(arguments, "prepare")
+    location, name = places.transaction(arguments, arguments.transaction)
+    protocol.send(location.tree, "prepare", "--", name)
 
 
 def diff(arguments: Namespace) -> None:
+    if arguments.transaction is None:
+        location = places.here(arguments)
+        if location.branch is not None and location.transaction is None:
+            from txfs.cli.branches import print_branch_diff
+
+            print_branch_diff(arguments, location, location.branch, [])
+            return
     location, name = places.transaction(arguments, arguments.transaction)
-    reply = protocol.ask(location.mount.point, "diff", *options(patch=arguments.patch), "--", name)
-    print_changes(reply["changes"], arguments.json)
+    reply = protocol.ask(location.tree, "diff", *diff_options(arguments), "--", name)
+    print_diff(reply["changes"], arguments)
+
+
+def revert(arguments: Namespace) -> None:
+    locations = [places.entry(arguments, path) for path in arguments.paths]
+    root = locations[0].root
+    for location in locations:
+        if location.transaction is None and location.branch is None:
+            problem = "is in no transaction or branch; for committed files use 'snapshot restore'"
+        elif location.root != root:
+            problem = f"is not under {show(root)}, as the first path is; revert it separately"
+        else:
+            continue
+        raise TxfsError(errno.EINVAL, f"{show(join(location.root, location.path))} {problem}")
+    protocol.send(root, "revert", "--", *(location.file_path() or "." for location in locations))
 
 
 def lock(arguments: Namespace) -> None:
@@ -100,7 +124,7 @@ def rollback(arguments: Namespace) -> None:
 
 
 def compact(arguments: Namespace) -> None:
-    reply = protocol.ask(places.here(arguments).mount.point, "compact")
+    reply = protocol.ask(places.mount(arguments), "compact")
     if arguments.json:
         print_json({key: value for key, value in reply.items() if key != "ok"})
         return
@@ -115,9 +139,11 @@ def compact(arguments: Namespace) -> None:
         )
 
 
-def _send_about_transaction(arguments: Namespace, command: str) -> None:
+def _end(arguments: Namespace, *words: str) -> None:
     location, name = places.transaction(arguments, arguments.transaction)
-    protocol.send(location.mount.point, command, "--", name)
+    tell_of_kept(protocol.ask(location.tree, *words, "--", name).get("kept"))
+    if location.is_bound_to_view and name == location.transaction and os.isatty(0) and os.isatty(2):
+        complain(f"the transaction has ended; exit to see {show(location.tree)} again", "cyan")
 
 
 def _view_and_path(arguments: Namespace) -> tuple[str, str]:

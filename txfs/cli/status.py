@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import pwd
 import sys
 import time
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
 from txfs.cli import places
-from txfs.cli.terminal import counted, listing, print_json, size
+from txfs.cli.terminal import age, counted, listing, print_json, size, user
 from txfs.client import transactions
 from txfs.text import harmless, show
 
@@ -24,7 +23,7 @@ _STATE_STYLES = {"active": "green", "waiting": "yellow", "doomed": "red", "prepa
 
 
 def status(arguments: Namespace) -> None:
-    point = places.here(arguments).mount.point
+    point = places.here(arguments).tree
     if not arguments.watch:
         _print(point, arguments.json)
         return
@@ -70,17 +69,22 @@ def _render(point: str, report: Reply) -> RenderableType:
     transactions = report["transactions"]
     remarks = [remark for entry in transactions for remark in _remarks(entry)]
     remarks += map(_lock_wait, report.get("lock_waits", ()))  # an older daemon reports none
+    remarks += (
+        f"{show(entry['name'])} is {entry['state']} in branch {show(entry['branch'])}"
+        for entry in report.get("branch_transactions", ())
+    )
     if remarks:
         remarks.insert(0, "")
     if not transactions:
-        return Group(*parts, "No open transactions.", *remarks)
+        where = " outside branches" if report.get("branch_transactions") else ""
+        return Group(*parts, f"No open transactions{where}.", *remarks)
     rows = (
         (
             show(entry["name"]),
             Text(entry["state"], _STATE_STYLES[entry["state"]]),
-            _user(entry["uid"]),
+            user(entry["uid"]),
             str(entry["pid"] or "-"),
-            _duration(entry["age"]),
+            age(entry["age"]),
             _changed(entry),
             ", ".join(map(show, entry["holds"])),
         )
@@ -97,8 +101,9 @@ def _summary(point: str, report: Reply) -> list[str]:
         counted(counters[noun.replace(" ", "_") + "s"], noun)
         for noun in ("commit", "plain commit", "abort", "conflict", "sync", "force", "waiter")
     )
+    branch = f"branch {show(report['branch'])} of " if report.get("branch") else ""
     return [
-        f"{show(report['store'])} on {show(point)} (pid {report['pid']}, {mode})",
+        f"{branch}{show(report['store'])} on {show(point)} (pid {report['pid']}, {mode})",
         f"{size(space['used_bytes'])} used, {size(space['free_bytes'])} free, "
         f"{size(space['store_bytes'])} on disk, {size(counters['logged_bytes'])} logged",
         events,
@@ -136,17 +141,3 @@ def _process(party: Reply) -> str:
     if party["transaction"]:
         names.append(f"transaction {show(party['transaction'])}")
     return " in ".join(names) or "someone"
-
-
-def _user(uid: int) -> str:
-    try:
-        return show(pwd.getpwuid(uid).pw_name)
-    except KeyError:
-        return str(uid)
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 60:
-        return f"{seconds:.1f}s"
-    minutes, seconds = divmod(int(seconds), 60)
-    return f"{minutes}m{seconds:02}s" if minutes < 60 else f"{minutes // 60}h{minutes % 60:02}m"

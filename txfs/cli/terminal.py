@@ -6,13 +6,14 @@ import json
 import os
 import sys
 
-from txfs.text import harmless
+from txfs.errors import ConflictError, TxfsError, describe
+from txfs.text import harmless, show
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import TextIO
 
-_COLOURS = {"red": 31, "green": 32, "yellow": 33, "cyan": 36}
+_COLOURS = {"red": 31, "green": 32, "yellow": 33, "cyan": 36, "dim": 2}
 _MOST_LISTED = 10
 
 
@@ -20,8 +21,25 @@ class UsageError(Exception):
     """The command line makes no sense."""
 
 
-def complain(message: str) -> None:
-    print(paint("txfs:", "red", sys.stderr), harmless(message), file=sys.stderr)
+def complain(message: str, colour: str = "red") -> None:
+    print(paint("txfs:", colour, sys.stderr), harmless(message), file=sys.stderr)
+
+
+def complain_of(error: OSError) -> None:
+    """One line, and one more for each conflict of a merge and for work that was kept."""
+    complain(describe(error))
+    if isinstance(error, ConflictError):
+        for path, why in error.conflicts.items():
+            print(f"  {show(path)}: {harmless(why)}", file=sys.stderr)
+    if isinstance(error, TxfsError):
+        tell_of_kept(error.kept)
+
+
+def tell_of_kept(branch: str | None) -> None:
+    if branch is not None:
+        name = show(branch)
+        message = f"what was not committed is in branch {name}; see 'txfs branch diff {name}'"
+        complain(message, colour="cyan")
 
 
 def print_json(value: object) -> None:
@@ -42,6 +60,25 @@ def size(count: float) -> str:
             return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
         count /= 1024
     return f"{count:.1f} TiB"
+
+
+def age(seconds: float) -> str:
+    if seconds < 60:
+        return f"{max(seconds, 0):.1f}s"
+    minutes, seconds = divmod(int(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    if hours >= 48:
+        return f"{hours // 24}d{hours % 24:02}h"
+    return f"{hours}h{minutes:02}m" if hours else f"{minutes}m{seconds:02}s"
+
+
+def user(uid: int) -> str:
+    import pwd
+
+    try:
+        return show(pwd.getpwuid(uid).pw_name)
+    except KeyError:
+        return str(uid)
 
 
 def counted(count: int, noun: str) -> str:

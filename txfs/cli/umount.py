@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 from txfs.cli import fusermount
 from txfs.cli.places import path_of
-from txfs.cli.terminal import listing
+from txfs.cli.terminal import listing, tell_of_kept
 from txfs.client import protocol
-from txfs.client.location import locate
+from txfs.client.location import inner_root, join, locate
 from txfs.errors import TxfsError
 from txfs.text import show
 
@@ -29,15 +29,16 @@ def umount(arguments: Namespace) -> None:
             raise
         fusermount.unmount(point, lazy=True)
         return
-    names = [entry["name"] for entry in status["transactions"] if entry["state"] != "prepared"]
-    if names and not arguments.force:
+    every = status["transactions"] + status.get("branch_transactions", [])
+    unfinished = [entry for entry in every if entry["state"] != "prepared"]
+    if unfinished and not arguments.force:
         raise TxfsError(
             errno.EBUSY,
-            f"{show(point)} has open transactions: {listing([*map(show, names)])}; "
+            f"{show(point)} has open transactions: {listing([*map(_title, unfinished)])}; "
             "end them, or pass --force to abort them",
         )
     with _daemon_process(status["pid"]) as daemon:
-        _abort(point, names)
+        _abort(point, unfinished)
         if not arguments.force:
             _await_events(point)
         unsynced = _sync(point)
@@ -56,18 +57,24 @@ def _mount_point(path: str) -> str:
     point = location.mount.point
     if location.is_bound:
         problem = f"{show(point)} cannot be unmounted from inside 'txfs run'; do this outside it"
-    elif location.path or location.transaction is not None:
+    elif join(location.root, location.path) != point:
         problem = f"{show(path)} is not a mount point; the mount that holds it is {show(point)}"
     else:
         return point
     raise TxfsError(errno.EINVAL, problem)
 
 
-def _abort(point: str, names: list[str]) -> None:
-    for name in names:
+def _title(transaction: dict[str, str]) -> str:
+    branch = transaction.get("branch")
+    return show(transaction["name"]) + (f" in branch {show(branch)}" if branch else "")
+
+
+def _abort(point: str, transactions: list[dict[str, str]]) -> None:
+    for transaction in transactions:
+        tree = join(point, inner_root(transaction.get("branch"))[1:])
         # It may have ended by itself, and closing the store drops whatever is left.
         with contextlib.suppress(TxfsError):
-            protocol.send(point, "abort", "--", name)
+            tell_of_kept(protocol.ask(tree, "abort", "--", transaction["name"]).get("kept"))
 
 
 def _sync(point: str) -> TxfsError | None:

@@ -8,7 +8,7 @@ from subprocess import CompletedProcess
 from typing import Any, TypeVar
 
 from txfs.client.threads import Call
-from txfs.client.transactions import AnyPath, Change, Transaction
+from txfs.client.transactions import AnyPath, Change, Patterns, Transaction
 from txfs.errors import TxfsError
 
 T = TypeVar("T")
@@ -28,8 +28,12 @@ class AsyncTransaction:
     def __repr__(self) -> str:
         return f"<txfs.AsyncTransaction {self.name!r} at {os.fspath(self.path)!r}>"
 
-    async def commit(self) -> None:
-        await _call(self._tx, self._tx.commit)
+    @property
+    def kept(self) -> str | None:
+        return self._tx.kept
+
+    async def commit(self, *, only: Patterns = (), exclude: Patterns = ()) -> None:
+        await _call(self._tx, partial(self._tx.commit, only=only, exclude=exclude))
 
     async def abort(self) -> None:
         await Call(self._tx.abort).finish()
@@ -37,8 +41,14 @@ class AsyncTransaction:
     async def prepare(self) -> None:
         await _call(self._tx, self._tx.prepare)
 
-    async def diff(self, *, patch: bool = False) -> list[Change]:
-        return await _call(self._tx, partial(self._tx.diff, patch=patch))
+    async def diff(
+        self, *, patch: bool = False, only: Patterns = (), exclude: Patterns = ()
+    ) -> list[Change]:
+        diff = partial(self._tx.diff, patch=patch, only=only, exclude=exclude)
+        return await _call(self._tx, diff)
+
+    async def revert(self, path: AnyPath, *paths: AnyPath) -> None:
+        await _call(self._tx, partial(self._tx.revert, path, *paths))
 
     async def lock(self, path: AnyPath, start: int = 0, length: int | None = None) -> None:
         await _call(self._tx, partial(self._tx.lock, path, start, length))

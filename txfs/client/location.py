@@ -96,10 +96,13 @@ class Location:
         raise TxfsError(errno.EXDEV, f"cannot begin a query within {show(path)}: {problem}")
 
 
-def locate(path: str) -> Location:
-    """Where `path` lies. Raises TxfsError if that is not in a txfs mount."""
+def locate(path: str, follow: bool = True) -> Location:
+    """Where `path` lies. Raises TxfsError if that is not in a txfs mount.
+
+    Without `follow`, a symbolic link at its end stands for itself.
+    """
     table = MountTable()
-    resolved = _resolve(path, table)
+    resolved = _resolve(path, table, follow)
     holder = table.holder(resolved)
     if holder is None or not holder.is_txfs:
         raise TxfsError(
@@ -143,7 +146,7 @@ def join(directory: str, relative: str) -> str:
     return os.path.join(directory, relative) if relative else directory
 
 
-def _resolve(path: str, table: MountTable) -> str:
+def _resolve(path: str, table: MountTable, follow: bool) -> str:
     """Like `os.path.realpath`, but names in views and of control files are taken as written."""
     resolved = "/" if path.startswith("/") else working_directory()
     pending = path.split("/")[::-1]
@@ -156,7 +159,7 @@ def _resolve(path: str, table: MountTable) -> str:
             resolved = os.path.dirname(resolved)
             continue
         candidate = os.path.join(resolved, name)
-        target = _link_target(candidate, table)
+        target = _link_target(candidate, table) if follow or pending else None
         if target is None:
             resolved = candidate
             continue

@@ -33,7 +33,34 @@ class Scope:
         self.name = name
         self.view = location.view(name)
         self.kept: str | None = None  # the branch that took what was not committed
+        self.has_ended = False
         self._begun_with = begun_with
+        self.keeping: str | None = None  # the branch that will take it
+        if "--keep" in begun_with:
+            self.keeping = begun_with[begun_with.index("--keep") + 1]
+
+    def insure(self) -> bool:
+        """See that a branch gets whatever is not committed. Returns whether that is possible."""
+        is_whole = not isinstance(self, Guest) and self.location.branch is None
+        if self.keeping is None and is_whole and "--read-only" not in self._begun_with:
+            try:
+                self.keep("kept-" + os.urandom(3).hex())
+            except TxfsError:
+                return False  # as with a daemon of the first release
+        return self.keeping is not None
+
+    def keep(self, branch: str | None) -> None:
+        """Name the new branch that is to get whatever is not committed, or with None drop that."""
+        if branch != self.keeping:
+            words = ["--none", "--"] if branch is None else ["--", branch]
+            self.control.send("keep", *words, self.name)
+            self.keeping = branch
+
+    def outcome(self) -> str:
+        """Whether the transaction that we began is "open", "committed" or "aborted"."""
+        reply = self.control.ask("outcome")
+        self.note_kept(reply["kept"])
+        return str(reply["state"])
 
     def again(self, control: Control) -> Scope:
         """Begin the next attempt after a conflict, on the handle that began this one."""
@@ -68,6 +95,7 @@ class Scope:
             self.note_kept(error.kept)
             raise
         self.note_kept(reply.get("kept"))
+        self.has_ended = True
         return reply
 
     def diff(self, words: Sequence[str] = ()) -> list[Reply]:

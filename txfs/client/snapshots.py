@@ -8,8 +8,8 @@ from typing import BinaryIO, NamedTuple
 
 from txfs.client import protocol
 from txfs.client.location import join, locate
-from txfs.client.protocol import Control, options
-from txfs.client.transactions import AnyPath, Change, changes, path_from_root
+from txfs.client.protocol import Control, options, selection
+from txfs.client.transactions import AnyPath, Change, Patterns, changes, path_from_root
 
 
 class Snapshot(NamedTuple):
@@ -51,10 +51,19 @@ class Snapshots:
             for entry in protocol.ask(self._mount, "snapshot", "list")["snapshots"]
         ]
 
-    def diff(self, old: str, new: str, *, patch: bool = False) -> builtins.list[Change]:
-        """What changed from one snapshot to another, sorted by path."""
-        reply = protocol.ask(self._mount, "snapshot", "diff", *options(patch=patch), "--", old, new)
-        return changes(reply["changes"])
+    def diff(
+        self,
+        old: str,
+        new: str | None = None,
+        *,
+        patch: bool = False,
+        only: Patterns = (),
+        exclude: Patterns = (),
+    ) -> builtins.list[Change]:
+        """What changed from one snapshot to another, or to the present, sorted by path."""
+        words = [*options(patch=patch), *selection(only, exclude), "--", old]
+        words += [] if new is None else [new]
+        return changes(protocol.ask(self._mount, "snapshot", "diff", *words)["changes"])
 
     def restore(self, name: str, path: AnyPath | None = None) -> None:
         """In one transaction, bring back the whole mount, or only `path`, from a snapshot."""

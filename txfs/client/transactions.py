@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias, Typ
 
 from txfs.client import protocol
 from txfs.client.location import Location, join, locate
-from txfs.client.protocol import Control, options
+from txfs.client.protocol import Control, options, selection
 from txfs.client.scope import Guest, Scope, begin, inherited_savepoints, nest
 from txfs.errors import ConflictError, TxfsError
 from txfs.mountinfo import below, mount_id, proc_field
@@ -66,6 +66,11 @@ class Transaction:
         self._prepared = prepared
         self._committed = False
         _open_handles.add(scope.control)
+
+    @property
+    def kept(self) -> str | None:
+        """Once it has ended: the branch that holds what was not committed, if there is one."""
+        return self._scope.kept
 
     def __repr__(self) -> str:
         return f"<txfs.Transaction {self.name!r} at {str(self.path)!r}>"
@@ -126,11 +131,22 @@ class Transaction:
                 reply = protocol.ask(self._scope.view, "abort")
                 self._scope.note_kept(reply.get("kept"))
 
-    def commit(self) -> None:
-        """Make the changes visible and durable, or raise the reason why none will be."""
+    def commit(self, *, only: Patterns = (), exclude: Patterns = ()) -> None:
+        """Make the changes visible and durable, or raise the reason why none will be.
+
+        `only` and `exclude` choose among them, with patterns as in `.gitignore`. If the choice is
+        refused, the transaction stays open.
+        """
         self._require_open()
-        with self._scope.control:
-            self._scope.commit()
+        words = selection(only, exclude)
+        with contextlib.ExitStack() as ending:
+            ending.enter_context(self._scope.control)
+            try:
+                self._scope.commit(words)
+            except TxfsError as error:
+                if words and error.errno == errno.EINVAL:
+                    ending.pop_all()
+                raise
         self._committed = True
 
     def abort(self) -> None:
@@ -146,10 +162,16 @@ class Transaction:
         self._send("prepare")
         self._prepared = True
 
-    def diff(self, *, patch: bool = False) -> list[Change]:
+    def diff(
+        self, *, patch: bool = False, only: Patterns = (), exclude: Patterns = ()
+    ) -> list[Change]:
         """What a commit would change, sorted by path."""
         self._require_open()
-        return changes(self._scope.diff(options(patch=patch)))
+        return changes(self._scope.diff(options(patch=patch) + selection(only, exclude)))
+
+    def revert(self, path: AnyPath, *paths: AnyPath) -> None:
+        """Take back the changes to these paths, and to all that is under them."""
+        self._send("revert", "--", *map(self._from_root, (path, *paths)))
 
     def run(self, args: AnyPath | Sequence[AnyPath], **options: Any) -> "CompletedProcess[Any]":
         """`subprocess.run`, in `path`. Absolute paths into the mount are in the transaction too."""
@@ -219,6 +241,7 @@ def transaction(
     granularity: Literal["page", "byte"] | None = None,
     durability: Durability | None = None,
     timeout: float | str | timedelta | None = None,
+    keep: str | None = None,
 ) -> Transaction:
     """Begin a transaction on the mount that holds `dir`. It is aborted if this process dies.
 
@@ -227,6 +250,7 @@ def transaction(
 
     `within`, absolute or relative to `dir`, confines a read-only transaction to that subtree.
     `timeout` is a number of seconds, a timedelta, or text such as "500ms" or "5m".
+    `keep` names a new branch, which gets whatever is not committed.
     """
     location, handle = _open_control(os.fsdecode(dir))
     directory = location.file_path()
@@ -234,13 +258,15 @@ def transaction(
         within = location.subtree(os.path.join(location.root, directory, os.fsdecode(within)))
     if location.transaction is not None:
         guest = Guest(location, handle, location.transaction)
+        if keep is not None:
+            raise guest.only_for_the_whole("be kept as a branch")
         return Transaction(nest(guest, _savepoints_around(), read_only), directory)
     if isinstance(timeout, timedelta):
         timeout = timeout.total_seconds()
     words = options(
         read_only=bool(read_only), granularity=granularity, durability=durability, timeout=timeout
     )
-    words += options(within=within)
+    words += options(within=within, keep=keep)
     if name is not None:
         words += ["--", name]
     return Transaction(begin(location, handle, words), directory)
