@@ -30,6 +30,8 @@ BENCHMARKS = {
     "recovery": Benchmark(upkeep.recovery, 3),
     "overwriting": Benchmark(upkeep.overwriting, 1),
     "snapshot": Benchmark(large.snapshot, 5),
+    "branch": Benchmark(large.branch, 5),
+    "branch-work": Benchmark(files.in_a_branch, 5),
     "dump": Benchmark(large.dump, 3),
     "giving-back": Benchmark(space.giving_back, 1),
     "reuse": Benchmark(space.reuse, 1),

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from tools.bench.results import Goal, Row
 from tools.bench.sizes import KIB, MIB, show_bytes
 
 _SMALL_FILE = 4 * KIB
-_PLAIN, _INSIDE = "txfs plain", "txfs in a transaction"
+_PLAIN, _INSIDE, _BRANCH = "txfs plain", "txfs in a transaction", "txfs in a branch"
 _BINDFS_SHARE = 8  # It has no target, and the whole file would take it most of the run.
 
 Step = Callable[[Path], None]
@@ -26,29 +26,55 @@ def _all_kinds(lab: Lab) -> list[type[Host]]:
 
 def small_files(lab: Lab) -> list[Row]:
     """Create, read and unlink of small files, plain and in a transaction."""
-    rows = [
-        Row(
-            f"{what} files of {show_bytes(_SMALL_FILE)}",
-            "files/s",
-            [
-                Goal(subject, peer, "at least", 0.7)
-                for subject in (_PLAIN, _INSIDE)
-                for peer in ("floor", "fuse2fs")
-            ],
-        )
-        for what in ("Create", "Read", "Unlink", "Create, read and unlink")
-    ]
+    rows = _rows_for_small_files(
+        lambda: [
+            Goal(subject, peer, "at least", 0.7)
+            for subject in (_PLAIN, _INSIDE)
+            for peer in ("floor", "fuse2fs")
+        ]
+    )
     entrants: list[tuple[str, Host]] = [(name, mounted(Txfs(lab))) for name in (_PLAIN, _INSIDE)]
     entrants += [(kind.name, mounted(kind(lab))) for kind in peers(lab)]
     count, data = lab.sizes.operations, work.payloads(_SMALL_FILE)
     for turn, (name, filesystem) in enumerate(lab.turns(entrants)):
-        files = {f"f{turn}-{index}": next(data) for index in range(count)}
-        steps = [partial(step, files) for step in (_create, _read, _unlink)]
+        steps = _steps(turn, count, data)
         costs = (_in_transactions if name == _INSIDE else _plain)(filesystem, *steps)
         filesystem.settle()
-        for row, cost in zip(rows, [*costs, _total(*costs)], strict=True):
-            row.add(name, count / cost.seconds, cost.trips_per(count))
+        _record(rows, name, count, costs)
     return rows
+
+
+def in_a_branch(lab: Lab) -> list[Row]:
+    """Create, read and unlink of small files in a branch, beside the same on the mount."""
+    rows = _rows_for_small_files(lambda: [Goal(_BRANCH, _PLAIN, "at least", 0.9)], " in a branch")
+    mounts = [(name, mounted(Txfs(lab))) for name in (_PLAIN, _BRANCH)]
+    entrants = [
+        (name, mount, txfs.Branches(mount.path).create("work") if name == _BRANCH else mount.path)
+        for name, mount in mounts
+    ]
+    count, data = lab.sizes.operations, work.payloads(_SMALL_FILE)
+    for turn, (name, mount, root) in enumerate(lab.turns(entrants)):
+        costs = _under(root, mount, *_steps(turn, count, data))
+        mount.settle()
+        _record(rows, name, count, costs)
+    return rows
+
+
+def _rows_for_small_files(goals: Callable[[], list[Goal]], where: str = "") -> list[Row]:
+    return [
+        Row(f"{what} files of {show_bytes(_SMALL_FILE)}{where}", "files/s", goals())
+        for what in ("Create", "Read", "Unlink", "Create, read and unlink")
+    ]
+
+
+def _steps(turn: int, count: int, data: Iterator[bytes]) -> list[Step]:
+    files = {f"f{turn}-{index}": next(data) for index in range(count)}
+    return [partial(step, files) for step in (_create, _read, _unlink)]
+
+
+def _record(rows: list[Row], name: str, count: int, costs: list[Cost]) -> None:
+    for row, cost in zip(rows, [*costs, _total(*costs)], strict=True):
+        row.add(name, count / cost.seconds, cost.trips_per(count))
 
 
 def _create(files: dict[str, bytes], directory: Path) -> None:
@@ -68,10 +94,14 @@ def _unlink(files: dict[str, bytes], directory: Path) -> None:
 
 
 def _plain(filesystem: Host, *steps: Step) -> list[Cost]:
+    return _under(filesystem.path, filesystem, *steps)
+
+
+def _under(directory: Path, filesystem: Host, *steps: Step) -> list[Cost]:
     costs = []
     for step in steps:
         with filesystem.timed() as cost:
-            step(filesystem.path)
+            step(directory)
         costs.append(cost)
     return costs
 

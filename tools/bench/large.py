@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import os
 import random
 import time
@@ -9,7 +10,7 @@ import time
 import txfs
 from tools.bench import engine, host, work
 from tools.bench.filesystems import Txfs, mounted
-from tools.bench.lab import Lab
+from tools.bench.lab import BenchError, Lab
 from tools.bench.results import Goal, Row
 from tools.bench.sizes import SAME, both, show_bytes, show_files
 
@@ -91,6 +92,34 @@ def snapshot(lab: Lab) -> list[Row]:
             snapshots.delete("timed")
         row.add(show_files(files), 1000 * seconds / count)
     return [row]
+
+
+def branch(lab: Lab) -> list[Row]:
+    """Making a branch, and merging one changed file, on 1,000 files and on 100,000."""
+    sizes = lab.sizes.snapshot_files // 100, lab.sizes.snapshot_files
+    small, large = map(show_files, sizes)
+    rows = [
+        Row(title, "ms", [Goal(large, small, "at most", SAME)])
+        for title in ("Making a branch", "Merging a branch with one changed file")
+    ]
+    mounts = [(n, mounted(Txfs(lab, copy_of=engine.store_of_files(lab, n)))) for n in sizes]
+    data, count = work.payloads(engine.STORED_FILE), lab.sizes.operations // 20
+    for files, mount in lab.turns(mounts):
+        branches, path = txfs.Branches(mount.path), engine.path_in_store(files, 0)
+        costs = []
+        for content in itertools.islice(data, count):
+            with mount.timed() as making:
+                root = branches.create("timed")
+            txfs.commit_files(root, {path: content})
+            with mount.timed() as merging:
+                branches.merge("timed")
+            costs.append((making.seconds, merging.seconds))
+            branches.delete("timed")
+            if (mount.path / path).read_bytes() != content:
+                raise BenchError(f"the merge did not bring {path}")
+        for row, seconds in zip(rows, zip(*costs, strict=True), strict=True):
+            row.add(show_files(files), 1000 * sum(seconds) / count)
+    return rows
 
 
 def dump(lab: Lab) -> list[Row]:
