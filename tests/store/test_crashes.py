@@ -1,6 +1,8 @@
 """The quick part of the crash simulator. `python -m tools.crashsim` runs more of it."""
 
 import functools
+import itertools
+import random
 import re
 from collections import Counter
 from pathlib import Path
@@ -8,11 +10,20 @@ from pathlib import Path
 import pytest
 
 import txfs.store
+from tests.store.support import commit, new_store
 from tools.crashsim.crashes import STATES, Simulation, seed_that_misses
+from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.faults import FAILED, fail_every_call
 from tools.crashsim.fuzzing import fuzz
+from tools.crashsim.image import File
+from tools.crashsim.life import reopened
 from tools.crashsim.model import Violation
+from txfs.errors import DamageError
+from txfs.store.layout import PAGE_FILE
+from txfs.store.recovery import open_store
+from txfs.store.root import read_roots
 from txfs.store.safe import Safe
+from txfs.store.store import NewSnapshot, StoreOptions
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -20,7 +31,7 @@ pytestmark = pytest.mark.timeout(600)
 WANTED = {
     *("laps", "loads", "prepares", "snapshots", "relaxed commits", "plain commits"),
     *("pages given back", "pages moved", "kept versions read"),
-    *("branches", "branches deleted", "actions in branches", "transactions kept"),
+    *("branches", "branches deleted", "actions in branches", "transactions kept", "merges"),
     *("cuts during recovery", "kills, then cuts", "cuts during an upgrade"),
     *(f"edits: {kind}" for kind in ("mkdir", "move", "link", "xattr", "add", "append", "rollback")),
 }
@@ -50,9 +61,38 @@ def test_the_simulator_misses_each_sync_that_is_removed():
     calls = re.findall(r"(?:disk|pages)\.sync\w*\(|(?<!def )write_root\(", source)
     _, syncs = simulated()
     assert len(syncs) == len(calls) - 2  # `PageFile.sync` and `write_root` only pass them on.
-    # Showing the two syncs of `settle_roots` takes a rare cut, and minutes. `syncs` tries them.
+    # Chance takes minutes to show the two syncs of `settle_roots`. The next test does it.
     quick = [sync for sync in syncs if "settle_roots" not in sync]
     assert [sync for sync in quick if not seed_that_misses(sync, range(20))] == []
+
+
+def test_recovery_needs_both_of_its_syncs_of_a_root():
+    """A kill leaves a new snapshot's root in the cache alone. Once shown, it has to stay."""
+    store, images = new_store(), []
+    commit(store, {b"file": b"data"})
+    store.disk.on_change = lambda: images.append(store.disk.image())
+    store.force(NewSnapshot(b"new", bytes(16), 0))
+    killed = next(image for image in images if reopened(image).snapshots)
+
+    def losses(without):
+        disk, moments, found = SimulatedDisk(killed, without=without), [], set()
+        disk.on_change = lambda: moments.append(disk.image())
+        open_store(disk, StoreOptions())
+        for moment, seed in itertools.product(moments, range(200)):
+            try:
+                read_roots(SimulatedDisk(moment.cut(random.Random(seed))))
+            except DamageError:
+                found.add("both roots")
+        durable = disk.image()
+        durable = durable._replace(files=tuple(File(file.durable) for file in durable.files))
+        if not reopened(durable.flipped(PAGE_FILE, 20)).snapshots:
+            found.add("the snapshot, when one root rots")
+        return found, [sync for sync in disk.syncs if "settle_roots" in sync]
+
+    found, (first, second) = losses(None)
+    assert found == set()
+    assert losses(first)[0] == {"both roots"}
+    assert losses(second)[0] == {"the snapshot, when one root rots"}
 
 
 @pytest.mark.parametrize("seed", range(3))

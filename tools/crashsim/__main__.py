@@ -2,7 +2,9 @@
 
 import argparse
 import logging
+import math
 import sys
+import time
 from collections import Counter
 from collections.abc import Callable
 
@@ -20,7 +22,8 @@ def _cuts(seed: int) -> Counter[str]:
 def _soak(run: Callable[[int], Counter[str]], unit: str, arguments: argparse.Namespace) -> int:
     covered: Counter[str] = Counter()
     seed = arguments.seed
-    while covered[unit] < arguments.count:
+    deadline = time.monotonic() + 60 * arguments.minutes
+    while covered[unit] < arguments.count and time.monotonic() < deadline:
         try:
             covered += run(seed)
         except Exception as error:
@@ -60,6 +63,9 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0, help="the first seed (0)")
     parser.add_argument(
         "--count", type=int, default=2000, help="at least so many crash states, calls or inputs"
+    )
+    parser.add_argument(
+        "--minutes", type=float, default=math.inf, help="start no further seed after so long"
     )
     arguments = parser.parse_args()
     logging.getLogger("txfs.store").setLevel(logging.CRITICAL)  # It logs every fault put to it.

@@ -89,7 +89,7 @@ class Expected(NamedTuple):
         snapshots = {one.name: files_in(store.snapshot_tree(one)) for one in store.snapshots}
         settled = dict(one for one in snapshots.items() if one != self.unsettled)
         branches = {
-            name: Fork(files_in(one.base), files_in(one.tree), merged_from(one, store.tree))
+            name: Fork(files_in(one.base), files_in(one.tree), merged_from(one, Fixed(store.tree)))
             for name, one in store.branches.items()
         }
         for state in self.states:
@@ -107,9 +107,9 @@ class Expected(NamedTuple):
         )
 
 
-def merged_from(branch: Branch, mount: Tree) -> frozenset[Item]:
+def merged_from(branch: Branch, mount: Reader) -> frozenset[Item]:
     prefix = keys.key(0, keys.MERGED, branch.identity)
-    return frozenset(mount.scan(prefix, prefix.ljust(MAX_KEY + 1, b"\xff")))
+    return frozenset(mount.scan(0, prefix, prefix.ljust(MAX_KEY + 1, b"\xff"), lambda _: 0))
 
 
 def files_in(tree: Tree) -> Files:

@@ -6,6 +6,7 @@ import io
 import random
 import sys
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import NamedTuple
 from unittest import mock
 
@@ -23,10 +24,15 @@ from tools.crashsim.model import (
     State,
     Violation,
     files_in,
+    files_seen_by,
+    merged_from,
     top_of,
 )
 from txfs.backup import dumping, loading
+from txfs.changes import merging
+from txfs.changes.threeway import Preference
 from txfs.errors import TxfsError
+from txfs.fs.access import SYSTEM
 from txfs.fs.volume import Volume
 from txfs.store.compaction.compactor import compact
 from txfs.store.layout import PAGE
@@ -142,7 +148,7 @@ class Workload:
             self.read_later: 1,
         }
         if branches:
-            actions |= {self.branch: 3, self.keep: 1}
+            actions |= {self.branch: 3, self.keep: 1, self.merge: 3}
         for action in self._rng.choices(list(actions), list(actions.values()), k=steps):
             try:
                 await action()
@@ -201,6 +207,8 @@ class Workload:
         """Returns once the ending has its place in the order, which is before it is answered."""
         life, failures = self._life, []
         place, was = life.begin(state), tx.state
+        # One that changes nothing waits only for the earlier commits to its own tree.
+        durable = durable and (tx.has_changes or not state.branches)
 
         async def end() -> None:
             try:
@@ -398,3 +406,30 @@ class Workload:
         finally:
             tx.keep_as(None)
             await self._manager.abort(tx)
+
+    async def merge(self) -> None:
+        """What it has made of the files must appear whole, and with its records, or not at all."""
+        life, state = self._life, self._life.state
+        names = sorted(state.branches.keys() - {life.unsettled_branch})
+        names = [name for name in names if state.branches[name].files != state.branches[name].base]
+        if not names or state.prepared:  # It would wait for their locks.
+            return
+        name = self._rng.choice(names)
+        volume, fork, tx = self._volume.branches[name], state.branches[name], self._manager.begin()
+        assert volume.branch
+        sides: list[Preference | None] = [None, "branch", "branch", "mount"]
+        try:
+            perform, prefer = partial(self._manager.perform, tx), self._rng.choice(sides)
+            await merging.merge(perform, volume, SYSTEM, lambda _: False, prefer=prefer)
+            files, merged = files_seen_by(tx.unlocked()), merged_from(volume.branch, tx.unlocked())
+        except TxfsError as error:
+            await self._manager.abort(tx)
+            if not isinstance(error, merging.MergeConflicts):
+                raise
+            life.covered["merges refused for conflicts"] += 1
+            return
+        if state.files == fork.base and not fork.merged and files != fork.files:
+            raise Violation("a merge into an unchanged mount does not give the branch's files")
+        after = life.state._replace(files=files).with_branch(name, fork._replace(merged=merged))
+        await self._end(tx, self._manager.commit, after)
+        life.covered["merges"] += 1
