@@ -102,7 +102,8 @@ class Lifecycle:
         try:
             await self._views.resumed(tx)
             await self._date_unseen(tx)
-            await self._manager.abort(tx, unless_lost=unless_lost)
+            with self._views.paused(tx) if tx.needs_rescue else contextlib.nullcontext():
+                await self._manager.abort(tx, unless_lost=unless_lost)
         finally:
             if tx.state is State.ENDED:
                 await self._views.retire(tx, unlinked)
@@ -152,8 +153,7 @@ class Lifecycle:
         self._require_no_part_open(tx, runs=True)
         with self._views.paused(tx):
             perform, branch = self.perform(session, tx), tx.keep
-            drop_rest = partial(reverting.keep_only, perform, session.caller, selection)
-            if not tx.touched:
+            if not (drop_rest := await reverting.unselected(perform, session.caller, selection)):
                 return await self._manager.freeze(tx, check)
             await self._manager.keep_copy(tx)
             whole = tx.workspace.mark()
@@ -329,7 +329,10 @@ class Lifecycle:
                 tx.release(name)
         for tx in session.attached:
             if tx.state in (State.ACTIVE, State.DOOMED):
-                await self.abort(tx)
+                try:
+                    await self.abort(tx, unless_lost=True)
+                except TxfsError as error:
+                    log.warning("%s", error)
 
     # Snapshots
 

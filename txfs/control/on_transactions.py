@@ -34,10 +34,7 @@ async def begin(call: Call) -> Reply:
         call.realm.volume.keep(tx, branch)
     call.session.last_begun = tx
     if arguments.flag("attached"):
-        call.session.attached = [
-            one for one in call.session.attached if one.state is not State.ENDED
-        ]
-        call.session.attached.append(tx)
+        call.session.attach(tx)
     try:
         await call.realm.volume.manager.start(tx, call.session.watch)
         if tx.kept:
@@ -61,6 +58,7 @@ async def commit(call: Call) -> Reply:
 
 async def abort(call: Call) -> Reply:
     tx = call.named_transaction(call.arguments())
+    call.session.detach(tx)  # If it cannot be kept, it must outlast the handle.
     await call.realm.lifecycle.abort(tx, unless_lost=True)
     return {**await _kept(call, tx), "doomed": failure(tx.doomed) if tx.doomed else None}
 

@@ -11,7 +11,7 @@ from txfs.control.syntax import Assembler
 from txfs.errors import TxfsError
 from txfs.fs.access import Caller
 from txfs.txn.shares import Limit
-from txfs.txn.transaction import Transaction
+from txfs.txn.transaction import State, Transaction
 from txfs.views.origin import Origin
 from txfs.views.watches import BriefWatch, CallerWatch
 
@@ -58,6 +58,12 @@ class Session:
         """Each command comes in a request of its own, and anyone may have inherited the handle."""
         in_the_way = self.locked and not self.tx
         self.watch = BriefWatch(origin) if in_the_way else CallerWatch(origin)
+
+    def attach(self, tx: Transaction) -> None:
+        self.attached = [*(one for one in self.attached if one.state is not State.ENDED), tx]
+
+    def detach(self, tx: Transaction) -> None:
+        self.attached = [one for one in self.attached if one is not tx]
 
     @contextmanager
     def exclusively(self) -> Iterator[None]:
