@@ -263,3 +263,20 @@ def test_branches_and_snapshots_go_in_any_order_with_all_space_back(seed):
         on_volume(store := new_store(SimulatedDisk(store.disk.image())), script)
     assert_sound(store)
     assert list(store.space.bitmap.runs()) == sorted(store.tree.root.place.runs)
+
+
+def test_a_full_branch_leaves_the_room_of_a_prepared_transaction_and_can_be_deleted():
+    async def script(volume):
+        branch = await volume.create_branch(b"work", 0)
+        promised = await edited(volume, {b"%d" % number: b"p" * 900 for number in range(200)})
+        await volume.manager.prepare(promised)
+        with pytest.raises(TxfsError, match="no space"):
+            for number in range(1000):
+                await put(branch, {b"%d" % number: b"b" * BIG})
+        await volume.manager.commit(promised)
+        assert read(branch.store.tree, b"0") == b"b" * BIG
+        await volume.delete_branch(b"work")
+        await put(volume, {b"room again": b"m" * 10 * BIG})
+
+    on_volume(store := new_store(max_size=4 << 20), script)
+    assert problems(store) == []
