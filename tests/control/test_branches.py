@@ -191,14 +191,13 @@ def test_a_snapshot_is_compared_with_the_present_and_can_be_forked(mount, forked
 def test_work_that_cannot_be_kept_on_a_full_disk_outlasts_its_handle(make_mount):
     mount = make_mount("max_size=8M,safe_size=256K")
     mount.expect_log("cannot keep")
-    (mount.path / "filler").write_bytes(os.urandom(1 << 20))
     with opened(mount.path / ".txfs/ctl", os.O_RDWR) as handle:
         os.write(handle, b"begin t --attached --keep work")
         for number in range(300):
             (mount.view("t") / f"{number:0200}").write_bytes(os.urandom(900))
-        assert mount.shell("dd if=/dev/urandom of=rest bs=4k", check=False).returncode
+        assert mount.shell("dd if=/dev/urandom of=filler bs=4k", check=False).returncode
         with fails_with(errno.ENOSPC):
             os.write(handle, b"abort t")
     (mount.path / "filler").unlink()
-    assert mount.ctl("abort t")["kept"] == "work"
+    wait_until(lambda: '"kept": "work"' in ask(mount.path, "abort t"))
     assert len(paths(mount, "branch diff work")) == 300
