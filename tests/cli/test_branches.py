@@ -150,7 +150,7 @@ def test_an_ordinary_user_works_in_a_branch(make_mount):
 
 
 def test_keep_takes_what_is_not_committed(mount):
-    assert mount.run("touch whole", "--keep", "unused").stderr == ""
+    assert mount.run("touch whole", "--keep", "unused", "--only", "whole").stderr == ""
     assert (
         "in branch failed;" in mount.run("touch a; false", "--keep", "failed", check=False).stderr
     )
@@ -173,6 +173,7 @@ def test_keep_takes_what_is_not_committed(mount):
 def test_bad_requests_name_their_cause_and_lose_nothing(mount):
     mount.shell("echo 1 > old")
     mount.run("touch a", "--branch", "work")
+    (mount.path / "later").mkdir()
     (mount.begin("t") / "b").touch()
     for words, cause in [
         (["branch", "merge", "work", "--only", "[a"], "[a"),
@@ -184,6 +185,7 @@ def test_bad_requests_name_their_cause_and_lose_nothing(mount):
         (["-C", root(mount, "missing"), "status"], "no branch"),
         (["branch", "create", "work"], "work"),
         (["branch", "create", "new", "--from", "missing"], "missing"),
+        (["-C", "later", "run", "--branch", "work", "true"], "no directory later"),
         (["revert", "old"], "no transaction or branch"),
         (["run", "txfs", "run", "--branch", "work", "true"], "outside"),
         (["run", "txfs", "run", "--keep", "part", "true"], "outermost"),
@@ -196,6 +198,10 @@ def test_bad_requests_name_their_cause_and_lose_nothing(mount):
     (kept,) = set(branches(mount)) - {"work"}
     assert half.returncode == 1 and "old" in half.stderr and kept in half.stderr
     assert (tree(mount.path), tree(root(mount, kept))) == ({"old": b"1\n"}, {"new": b"1\n"})
+    mount.txfs("branch", "delete", kept)
+    assert mount.run("touch c", "--only", "typo", check=False).returncode == 1
+    (kept,) = set(branches(mount)) - {"work"}
+    assert mount.txfs("branch", "diff", kept).stdout == "A c\n"
 
 
 def test_a_merge_on_a_full_disk_loses_nothing(make_mount):

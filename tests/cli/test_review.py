@@ -107,6 +107,23 @@ def test_only_no_drops_the_work(mount, keys, left):
     assert tree(mount.path) == {} and list(kept(mount).values()) == left
 
 
+def test_a_failure_without_changes_leaves_no_branch(mount):
+    with asking(mount, "touch a; rm a; exit 3") as terminal:
+        terminal.expect(b"No changes.")
+        assert terminal.status() == 3
+    assert kept(mount) == {}
+
+
+def test_a_conflict_leaves_the_work_in_a_branch(mount):
+    (mount.path / "contested").write_text("old\n")
+    with asking(mount, "touch a; cat contested; read go; echo loser > contested") as terminal:
+        terminal.expect(b"old")
+        mount.run("echo rival > contested")
+        terminal.type(b"\n")
+        assert terminal.status() == 75
+    assert list(kept(mount).values()) == [["a"]]
+
+
 @pytest.mark.parametrize(("name", "left"), [(b"later", {"later": ["c", "d"]}), (b"no", {})])
 def test_picking_paths(mount, name, left):
     with asking(mount, "touch 'a *' 'a b' c d") as terminal:

@@ -95,6 +95,12 @@ def run(arguments: Namespace) -> int:
 
     _create_if_missing(location, name)
     with Control(root) as control:
+        if not os.path.isdir(join(root, directory)):
+            raise TxfsError(
+                errno.ENOENT,
+                f"branch {show(name)} has no directory {show(directory)}; start in one that it "
+                f"has, as with 'txfs -C {show(location.mount.point)}'",
+            )
         command = child.Child(arguments.timeout, arguments.linger)
         environment = child.inherited_environment() | {"TXFS_BRANCH": name}
         command.run(arguments.command, environment, enter, WaitNotices(None))

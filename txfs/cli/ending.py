@@ -81,6 +81,8 @@ class Ending:
         if verdict is Verdict.EMPTY:
             if status == 0:
                 proposal.accept(chosen(self._arguments))
+            elif not self._arguments.only:  # which may have been mistyped
+                proposal.drop_rest()
             return status
         if self._scope.keeping is None:
             complain("not committed: the answer was not yes, so the changes are dropped")
@@ -117,8 +119,7 @@ class Ending:
         scope = self._scope
         try:
             # If only the choice among its changes was refused, the command's work is still good.
-            refused = error.errno == errno.EINVAL and chosen(self._arguments)
-            if refused and not self._arguments.dry_run:
+            if chosen(self._arguments) and not self._arguments.dry_run and scope.is_alive():
                 scope.insure()
             self._stop_undone_work()
             scope.abort()

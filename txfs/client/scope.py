@@ -103,6 +103,13 @@ class Scope:
         changes: list[Reply] = self.control.ask("diff", *words, *since, "--", self.name)["changes"]
         return changes
 
+    def is_alive(self) -> bool:
+        """Whether the transaction can still commit, as after a choice of changes was refused."""
+        try:
+            return not self.status()["doomed"]
+        except TxfsError:
+            return False
+
     def status(self) -> Reply:
         for entry in self.control.ask("status")["transactions"]:
             if entry["name"] == self.name:

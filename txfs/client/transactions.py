@@ -143,8 +143,8 @@ class Transaction:
             ending.enter_context(self._scope.control)
             try:
                 self._scope.commit(words)
-            except TxfsError as error:
-                if words and error.errno == errno.EINVAL:
+            except TxfsError:
+                if words and self._scope.is_alive():
                     ending.pop_all()
                 raise
         self._committed = True

@@ -58,15 +58,7 @@ class Commit(Proposal):
             self.scope.delete_kept(self.scope.control)
 
     def survives(self, error: TxfsError) -> bool:
-        return error.errno in (errno.EINVAL, errno.EEXIST, errno.EBUSY) or (
-            error.errno in (errno.ENOSPC, errno.EDQUOT, errno.E2BIG) and self._is_alive()
-        )
-
-    def _is_alive(self) -> bool:
-        try:
-            return not self.scope.status()["doomed"]
-        except TxfsError:
-            return False
+        return self.scope.is_alive()
 
     def set_aside(self, name: str) -> None:
         """End the transaction, with all of its changes in this branch."""
@@ -110,4 +102,8 @@ class Merge(Proposal):
         self.keeps_rest = True
 
     def survives(self, error: TxfsError) -> bool:
-        return isinstance(error, ConflictError) or error.errno == errno.EINVAL
+        return isinstance(error, ConflictError) or error.errno in (
+            errno.EINVAL,
+            errno.EACCES,
+            errno.ENOSPC,
+        )
