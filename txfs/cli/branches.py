@@ -93,7 +93,8 @@ def run(arguments: Namespace) -> int:
             binding.enter_view(location.mount, root, inner_root(None))
             os.chdir(join(location.mount.point, directory))
 
-    _create_if_missing(location, name)
+    if not os.path.isdir(root):
+        _create_unless_another_has(location, name)
     with Control(root) as control:
         if not os.path.isdir(join(root, directory)):
             raise TxfsError(
@@ -118,7 +119,7 @@ def run(arguments: Namespace) -> int:
     return command.status
 
 
-def _create_if_missing(location: Location, name: str) -> None:
+def _create_unless_another_has(location: Location, name: str) -> None:
     try:
         protocol.send(location.mount.point, "branch", "create", "--", name)
     except TxfsError as error:

@@ -40,9 +40,12 @@ def main() -> int:
 
 
 def _dispatch(words: list[str]) -> int | None:
+    gc.disable()  # Parsing and importing make many objects, and next to no garbage.
     arguments = grammar.parse(words)
     module, _, function = arguments.handler.rpartition(".")
     handlers = __import__(f"txfs.cli.{module}", fromlist=[function])
+    gc.freeze()
+    gc.enable()
     try:
         status: int | None = getattr(handlers, function)(arguments)
     except BaseExceptionGroup as group:

@@ -85,7 +85,7 @@ def _marked(program: str, mark: str, directory: Path) -> list[str]:
             "MARK|RESTORE", lambda m: f"'{mark}'" if m[0] == "MARK" else restore, script
         )
         # The shell clears up, since we are not asked before the terminal is closed.
-        clear_up = f"command rm -r -- {shlex.quote(str(directory))}\n" * last
+        clear_up = f"command rm -rf -- {shlex.quote(str(directory))}\n" * last
         (directory / name).write_bytes(os.fsencode(clear_up + script))
         return str(directory / name)
 
@@ -93,7 +93,7 @@ def _marked(program: str, mark: str, directory: Path) -> list[str]:
         case "bash":
             return [program, "--rcfile", start_up("bashrc", _BASH)]
         case "fish":
-            return [program, "--init-command", _FISH.replace("MARK", f"'{mark}'")]
+            return [program, "--init-command", f"source {shlex.quote(start_up('fish', _FISH))}"]
         case "zsh":
             start_up(".zshenv", _ZSH_ENVIRONMENT, "ZDOTDIR", last=False)
             start_up(".zshrc", _ZSH)
