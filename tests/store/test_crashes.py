@@ -60,7 +60,8 @@ def test_the_simulator_misses_each_sync_that_is_removed():
     source = "".join(path.read_text() for path in Path(txfs.store.__file__).parent.rglob("*.py"))
     calls = re.findall(r"(?:disk|pages)\.sync\w*\(|(?<!def )write_root\(", source)
     _, syncs = simulated()
-    assert len(syncs) == len(calls) - 2  # `PageFile.sync` and `write_root` only pass them on.
+    # `PageFile.sync`, `write_root` and the two of `PromptDisk` only pass them on.
+    assert len(syncs) == len(calls) - 4
     # Chance takes minutes to show the two syncs of `settle_roots`. The next test does it.
     quick = [sync for sync in syncs if "settle_roots" not in sync]
     assert [sync for sync in quick if not seed_that_misses(sync, range(20))] == []
