@@ -157,6 +157,7 @@ def test_keep_takes_what_is_not_committed(mount):
     mount.run("touch b", "--keep", "declined", "--ask", input="n\n", check=False)
     mount.run("touch c chosen", "--keep", "rest", "--only", "chosen")
     mount.run("touch dropped wanted", "--exclude", "dropped")
+    mount.shell('touch "$(txfs begin t --keep discarded)/e"; txfs abort t --discard')
     loser = "cat whole; touch d; echo read; read go; echo loser > whole"
     process = mount.start("txfs", "run", "--keep", "lost", "sh", "-c", loser, stdin=PIPE)
     process.stdout.readline()
@@ -216,6 +217,18 @@ def test_a_merge_on_a_full_disk_loses_nothing(make_mount):
     (mount.path / "filler").unlink()
     mount.txfs("branch", "merge", "work", "--delete")
     assert tree(mount.path) == {"big": data}
+
+
+def test_work_that_a_full_disk_cannot_keep_stays_open(make_mount):
+    mount = make_mount("safe_size=4M,max_size=24M")
+    script = "head -c 3000000 /dev/urandom > a; echo $TXFS_TX; read go; false"
+    process = mount.start("txfs", "run", "--keep", "work", "sh", "-c", script, stdin=PIPE)
+    name = process.stdout.readline().strip()
+    mount.shell("! cat /dev/urandom > filler")
+    assert "stays open" in process.communicate("\n", PATIENCE)[1]
+    (mount.path / "filler").unlink()
+    assert "in branch work" in mount.txfs("abort", name).stderr
+    assert (root(mount, "work") / "a").stat().st_size == 3000000
 
 
 def test_backups_say_that_they_lack_a_branch(mount, scratch):

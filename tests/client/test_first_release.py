@@ -48,7 +48,9 @@ for home in "txfs", "txfs.client", "txfs.snapshots", "txfs.errors":
             if inspect.isfunction(function):
                 for index, given in enumerate(inspect.signature(function).parameters.values()):
                     position = "keyword" if given.kind is given.KEYWORD_ONLY else index
-                    found.append(f"{place} {given.name} {position} {given.default!r}")
+                    found.append(parameter := f"{place} {given.name} {position}")
+                    if given.default is not given.empty:  # one may be gained, but not changed
+                        found.append(f"{parameter} {given.default!r}")
 print(json.dumps(found))
 """
 

@@ -274,6 +274,7 @@ def _commit(parser: Parser) -> None:
 def _abort(parser: Parser) -> None:
     """Drop all of a transaction's changes."""
     _transaction(parser)
+    parser.flag("--discard", help="do not keep them as a branch, even if that was asked for")
 
 
 @_command("diff", "requests.diff", "txfs diff edit --patch")

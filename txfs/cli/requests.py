@@ -59,6 +59,12 @@ def commit(arguments: Namespace) -> None:
 
 
 def abort(arguments: Namespace) -> None:
+    if arguments.discard:
+        location, name = places.transaction(arguments, arguments.transaction)
+        try:  # noqa: SIM105 (contextlib would slow down every run)
+            protocol.send(location.tree, "keep", "--none", "--", name)
+        except TxfsError:
+            pass  # It is doomed, and kept already, or it is missing. The abort says which.
     _end(arguments, "abort")
 
 
