@@ -7,7 +7,7 @@ import pytest
 from tests.store.support import new_store
 from tools.crashsim.life import reopened
 from txfs.store.btree import ALL_KEYS, Tree
-from txfs.store.compare import differences
+from txfs.store.compare import added_bytes, differences
 from txfs.store.draft import Draft
 from txfs.store.node import Node
 from txfs.store.verify import verify
@@ -38,6 +38,10 @@ def assert_well_formed(tree):
             assert level or len(node.keys) <= 1 or node.weight <= tree.max_weight
         if level:
             nodes = [tree.child(node, at) for node in nodes for at in range(len(node.keys))]
+
+
+def length_of(model):
+    return sum(len(key) + len(value) for key, value in model.items())
 
 
 def model_differences(old, new):
@@ -81,6 +85,8 @@ def test_forks_forces_and_reloads_agree_with_a_model(seed):
         assert_same(old, old_model, rng)
         assert list(differences(old, store.tree)) == model_differences(old_model, model)
         assert list(differences(store.tree, old)) == model_differences(model, old_model)
+        growth = length_of(model) - length_of(old_model)
+        assert added_bytes(old, store.tree) == growth == -added_bytes(store.tree, old)
         if len(kept) > 6:
             store.space.let_go(kept.pop(rng.randrange(6))[0].number)
     assert tallest >= 3
@@ -99,3 +105,18 @@ def test_a_comparison_reads_only_what_changed():
     before = store.disk.bytes_read
     assert list(differences(old, draft.tree)) == [(key, b"value" * 10, b"new")]
     assert store.disk.bytes_read - before < 50_000
+
+
+def test_ranges_are_deleted_as_in_a_model_and_leave_the_older_version_whole():
+    rng, nodes = random.Random(0), new_store().nodes
+    for _ in range(40):
+        older = Tree(nodes, max_weight=400)
+        model = {random_key(rng): rng.randbytes(rng.choice((1, 20, 500))) for _ in range(200)}
+        for key, value in model.items():
+            older.put(key, value)
+        tree, (low, high) = older.fork(), sorted((random_key(rng), random_key(rng)))
+        inside = {key: value for key, value in model.items() if low <= key < high}
+        assert tree.delete_range(low, high) == sorted(inside.items())
+        assert_same(tree, {key: model[key] for key in model.keys() - inside.keys()}, rng)
+        assert_well_formed(tree)
+        assert_same(older, model, rng)

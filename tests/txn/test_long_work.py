@@ -1,6 +1,7 @@
 """Long work lets others be served, and they find everything in order meanwhile."""
 
 import itertools
+import sys
 from collections import Counter
 from contextlib import asynccontextmanager
 
@@ -13,6 +14,7 @@ from txfs.fs.access import SYSTEM
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE
 from txfs.txn.atoms import READ, WRITE
+from txfs.txn.changes import Changes
 from txfs.txn.chores import Chores, do_all, take_slice
 from txfs.txn.locker import Locker
 from txfs.txn.locks import LockManager
@@ -102,7 +104,7 @@ async def test_a_transaction_cannot_read_past_a_long_plain_operation():
     async with running() as engine:
         await engine.put(f=b"")
         writer, file = engine.begin(), engine.file(b"f")
-        for page in range(2000):
+        for page in range(4000):  # Several turns, so that the loop below cannot miss them.
             await engine.write(writer, b"f", 2 * page * PAGE, b"x" * PAGE)
         await engine.commit(writer)
         await trio.sleep(1)
@@ -154,3 +156,55 @@ def test_keepers_can_be_dropped_at_any_step_of_their_merge(steps):
         do_all(chore)
     assert list(locks.files) == [1] and not locks.files[1].versions
     assert list(locks.files[1].holdings) == [bystander]
+
+
+async def scattered(engine, pages):
+    """A transaction that has written every other page of the file `f`."""
+    await engine.put(f=b"")
+    tx = engine.begin()
+    for page in range(pages):
+        await engine.write(tx, b"f", 2 * page * PAGE, b"x" * PAGE)
+    return tx
+
+
+@simulated
+async def test_an_install_passes_over_scattered_pages_in_steps(monkeypatch):
+    async with running() as engine:
+        tx = await scattered(engine, FILES)
+        await engine.manager.freeze(tx)
+        seen, items = [], Changes.items
+        monkeypatch.setattr(
+            Changes, "items", lambda *all: (seen.append(one) or one for one in items(*all))
+        )
+        steps = engine.volume.install(tx, engine.volume.store.draft())
+        counts = [0, *(len(seen) for _ in steps)]
+        assert counts[-1] > FILES and max(b - a for a, b in itertools.pairwise(counts)) < 10
+
+
+@pytest.mark.parametrize("savepoint", [False, True])
+@simulated
+async def test_a_transaction_cuts_its_own_scattered_pages_by_whole_leaves(monkeypatch, savepoint):
+    async with running() as engine:
+        tx, file = await scattered(engine, FILES), engine.file(b"f")
+        tx.workspace.spill()
+        whole = await engine.read(b"f", tx)
+        if savepoint:
+            tx.savepoint(b"s")
+        async with most_per_turn(monkeypatch, Tree, "_descend") as most:
+            tx.workspace.cut(file, 20 * PAGE)
+        assert most[0] < FILES // 20
+        assert await engine.read(b"f", tx) == whole[: 20 * PAGE].ljust(len(whole), b"\0")
+        assert await engine.pinned_pages() == (FILES if savepoint else 10)
+        if savepoint:
+            tx.rollback(b"s")
+            assert await engine.read(b"f", tx) == whole
+
+
+@simulated
+async def test_the_copies_of_a_large_transaction_are_freed_in_steps():
+    async with running() as engine:
+        await engine.edit(tx := engine.begin()).apply([(b"%d" % n, b"x") for n in range(FILES)])
+        before, freed = sys.getallocatedblocks(), []
+        for _ in tx.workspace.discard():
+            freed.append(before - sys.getallocatedblocks())
+        assert freed[0] < FILES and freed[-1] > 4 * FILES

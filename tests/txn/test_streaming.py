@@ -1,6 +1,7 @@
 """A commit of very many long values streams them, and is as atomic and durable as any other."""
 
 import errno
+import itertools
 import random
 import tracemalloc
 from functools import partial
@@ -16,7 +17,11 @@ from tools.crashsim.life import reopened
 from txfs.fs import paths, xattrs
 from txfs.fs.access import SYSTEM
 from txfs.store.disk import HostDisk
+from txfs.store.durability.streaming import StreamingDraft
+from txfs.store.layout import file_key
 from txfs.txn.changes import Spilled
+from txfs.txn.chores import do_all
+from txfs.txn.prepared import save
 from txfs.txn.versions import Fixed
 
 
@@ -151,3 +156,29 @@ async def test_names_are_listed_without_their_spilled_values(monkeypatch):
         file = paths.resolve(tx, SYSTEM, b"f").file
         assert tx.workspace.spilled_value_bytes
         assert sorted(xattrs.names(tx, SYSTEM, file)) == sorted(labels)
+
+
+def test_long_values_are_purged_a_few_at_a_time():
+    store, counts = new_store(), []
+    draft = store.draft()
+    for number in range(41):
+        draft.put(file_key(9) + bytes([number]), bytes(60_000 if number else 10))
+    while (left := len([*draft.tree.scan(file_key(9), file_key(10))])) and len(counts) < 50:
+        counts.append(left)
+        assert (draft.purge_some(9, 100) < 100) == (not draft.tree.get(file_key(9) + b"\0"))
+    assert counts == [41, 34, 27, 20, 13, 6]
+
+
+def test_the_state_of_a_prepared_transaction_is_written_in_steps():
+    store = new_store()
+
+    async def script(volume):
+        tx = await edited(volume, {b"%d" % n: b"x" * 1000 for n in range(1500)}, b"t")
+        do_all(volume.install(tx, trial := StreamingDraft(store.draft(), store.space, None, 0)))
+        writes = []
+        store.pages.write = lambda some: writes.extend(len(data) for _, data in some)
+        written = [0, *(sum(writes) for _ in save(tx, trial))]
+        assert written[-1] == sum(writes) > 3_000_000
+        assert max(b - a for a, b in itertools.pairwise(written)) <= 1 << 20
+
+    on_volume(store, script)

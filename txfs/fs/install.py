@@ -8,7 +8,7 @@ from txfs.fs.inodes import Delta, Inode
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Item
 from txfs.store.draft import LONG_VALUE, Draft, small_steps_for
-from txfs.store.layout import DATA, PAGE, encode, key_file
+from txfs.store.layout import DATA, FILE_BYTES, PAGE, encode
 from txfs.txn.transaction import Transaction
 
 
@@ -35,9 +35,11 @@ def _install_files(
     tx: Transaction, draft: Draft, dates: times.Dates | None, orphaned: Callable[[int], None]
 ) -> Iterator[None]:
     items = tx.changes().items(*ALL_KEYS)
-    for file, group in itertools.groupby(items, lambda item: key_file(item[0])):
-        if file:
+    for prefix, group in itertools.groupby(items, lambda item: item[0][:FILE_BYTES]):
+        if file := int.from_bytes(prefix):
             yield from _install_file(tx, draft, file, group, dates, orphaned)
+            for _ in group:  # Even passing over a fragmented file's pages is long.
+                yield None
         else:
             yield from _install_records(draft, group)
 
@@ -78,9 +80,9 @@ def _install_file(
     if dates:
         dates.apply_to(delta)
     delta.apply_to(inode)
-    has_pages = file in tx.changes().cuts and not delta.new
+    has_pages = not delta.new and file in tx.changes().cuts
     for key, value in items:
-        kind = keys.kind_of(key)
+        kind = key[FILE_BYTES]
         if kind == DATA[0]:
             has_pages = True
             break

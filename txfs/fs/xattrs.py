@@ -12,7 +12,6 @@ from txfs.fs import acls, attributes, inodes, keys, privileges
 from txfs.fs.access import MAY_WRITE, Caller
 from txfs.text import show
 from txfs.txn.atoms import ACCESS, READ, WRITE, XATTRS
-from txfs.txn.changes import Outline
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 
@@ -53,8 +52,7 @@ def _peek_names(reader: Reader, file: int) -> list[bytes]:
     """The keys of `peek`. The values may be far too many to hold at once."""
     inode = inodes.find(reader, file)
     if isinstance(reader, Transaction):
-        outline = Outline(reader.changes().tree)
-        reader = reader.unlocked(lambda: outline)
+        reader = reader.unlocked(reader.changes().outline)
     items = reader.scan(file, *keys.kind_range(file, keys.XATTR), keys.xattr_atom)
     return [*(keys.rest_of(key) for key, _ in items), *(acls.as_xattrs(inode) if inode else ())]
 

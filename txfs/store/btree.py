@@ -151,6 +151,21 @@ class Tree:
             if path and leaf.weight < self.max_weight // 4:
                 self._merge(path, leaf)
 
+    def delete_range(self, low: bytes, high: bytes) -> list[Item]:
+        """Removes what `scan` finds, a leaf at a time, and returns it."""
+        removed: list[Item] = []
+        while item := next(self.scan(low, high), None):
+            path, leaf = self._descend(low := item[0], False)
+            some = slice(bisect_left(leaf.keys, low), bisect_left(leaf.keys, high))
+            was_last = some.stop < len(leaf.keys)
+            removed += zip(leaf.keys[some], leaf.values[some], strict=True)
+            del leaf.keys[some], leaf.values[some]
+            if leaf.reweigh().weight < self.max_weight // 4 and path:
+                self._merge(path, leaf)
+            if was_last:
+                break
+        return removed
+
     def write_leaf(self, key: bytes, write: Callable[[Node], Pointer]) -> int:
         """Replaces the leaf for `key` with its place on the disk. Returns how many bytes that was.
 
@@ -267,6 +282,18 @@ class Tree:
         while self.root.level and len(self.root.keys) < 2:
             self._retire(self.root)
             self.root = self.child(self.root, 0) if self.root.keys else self._new(0, [], [])
+
+
+def let_go(nodes: list[Node]) -> Iterator[None]:
+    """Holds on to the nodes in memory below these, and lets go of one in each step.
+
+    Otherwise Python frees a large tree all at once, when its last user drops it.
+    """
+    while nodes:
+        node = nodes.pop()
+        if node.level:
+            nodes += [child for child in node.values if type(child) is Node]
+        yield None
 
 
 def _holds_only_other(node: Node, key: bytes) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from txfs.errors import DamageError
 from txfs.store import pagetable
-from txfs.store.btree import Tree
+from txfs.store.btree import Tree, let_go
 from txfs.store.difference import RANGE_OVERHEAD, difference, patch
 from txfs.store.layout import (
     CHECKSUM_BYTES,
@@ -54,6 +54,12 @@ def small_steps_for(length: int) -> Iterator[None]:
     return itertools.repeat(None, 1 + length // _BYTES_PER_SMALL_STEP)
 
 
+def _emptying(records: list[Record]) -> Iterator[None]:
+    while records:
+        del records[-_RECORDS_PER_PIECE:]
+        yield None
+
+
 class Draft:
     """The methods that change pages return how many pages the file gained."""
 
@@ -62,7 +68,7 @@ class Draft:
         self.whole_pages = whole_pages
         self.records: list[Record] = []
         self._encoded: list[bytes] = []
-        self._encoded_records = 0
+        self._encode_at = _RECORDS_PER_PIECE
         self.mapped: list[Extent] = []
         self.placed: list[Run] = []
         """Private pages with nodes and data of this draft that were written ahead of its commit."""
@@ -72,13 +78,14 @@ class Draft:
 
     def _note(self, record: Record) -> None:
         self.records.append(record)
-        if len(self.records) >= self._encoded_records + _RECORDS_PER_PIECE:
+        if len(self.records) >= self._encode_at:
             self._encode()
 
     def _encode(self) -> None:
         """A long draft is encoded as it grows, so that its commit is short."""
-        self._encoded.append(b"".join(map(encode, self.records[self._encoded_records :])))
-        self._encoded_records = len(self.records)
+        new = self.records[self._encode_at - _RECORDS_PER_PIECE :]
+        self._encoded.append(b"".join(map(encode, new)))
+        self._encode_at += len(new)
 
     def encoded(self) -> list[bytes]:
         """The list of its records as the safe has it, in pieces. Empty if it is not logged."""
@@ -86,6 +93,15 @@ class Draft:
             return [encode(self.records)]
         self._encode()
         return [array_header(len(self.records)), *self._encoded]
+
+    @property
+    def is_long(self) -> bool:
+        return bool(self._encoded)
+
+    def take_apart(self) -> Iterator[None]:
+        """Once it is committed or given up: small steps that free the memory of a long draft."""
+        records, self.records = self.records, []
+        return itertools.chain(_emptying(records), let_go([self.tree.root]))
 
     def put(self, key: bytes, value: bytes) -> None:
         self.tree.put(key, value)
@@ -150,13 +166,18 @@ class Draft:
         """Removes up to `most` items of a file, and returns how many. With fewer, it is gone.
 
         So a file of any size can go in several short commits. Its first item, the inode, goes with
-        the last of them. `most` is at least 2.
+        the last of them. A long value counts as several items. `most` is at least 2.
         """
         low, high = file_key(file), file_key(file + 1)
-        first = list(itertools.islice(self.tree.scan(low, high), most + 1))
-        if len(first) < most:
+        first, count = [], 0
+        for item in self.tree.scan(low, high):
+            first.append(item)
+            count += 1 + len(item[1]) // _BYTES_PER_SMALL_STEP
+            if count > most and len(first) > 1:
+                break
+        if count < most or len(first) < 2:
             self.purge(file)
-            return len(first)
+            return min(count, most - 1)
         pages = [key_page(key) for key, _ in first[1:] if is_page_key(key)]
         for key, _ in first[1:]:
             if not is_page_key(key):

@@ -44,24 +44,36 @@ class Spilled(bytes):
 
 
 class Changes:
-    __slots__ = ("cuts", "tree")
+    __slots__ = ("_has_spilled", "cuts", "tree")
 
-    def __init__(self, tree: Tree, cuts: Erasures | None = None) -> None:
+    def __init__(self, tree: Tree, cuts: Erasures | None = None, has_spilled: bool = False) -> None:
         self.tree = tree
+        self._has_spilled = has_spilled
         self.cuts = cuts or Erasures(tree.nodes)
 
     def fork(self) -> "Changes":
         """A copy to go on with. This one must not be changed afterwards."""
-        return Changes(self.tree.fork(), self.cuts.fork())
+        return Changes(self.tree.fork(), self.cuts.fork(), self._has_spilled)
+
+    def outline(self) -> "Changes":
+        """The same, for a look at its keys. Spilled values are not read."""
+        return Changes(self.tree, self.cuts)
+
+    def put_spilled(self, key: bytes, value: Spilled) -> None:
+        self._has_spilled = True
+        self.tree.put(key, value)
 
     def get(self, key: bytes) -> bytes | None:
         value = self.tree.get(key)
         return value.load(self.tree) if type(value) is Spilled else value
 
     def items(self, low: bytes, high: bytes) -> Iterator[Item]:
-        for item in self.tree.scan(low, high):
-            key, value = item
-            yield (key, value.load(self.tree)) if type(value) is Spilled else item
+        items = self.tree.scan(low, high)
+        return map(self._loaded, items) if self._has_spilled else items
+
+    def _loaded(self, item: Item) -> Item:
+        key, value = item
+        return (key, value.load(self.tree)) if type(value) is Spilled else item
 
     def read(self, file: int, offset: int, length: int, base: Callable[[int, int], bytes]) -> bytes:
         """Lays the copies over `base`, which is asked only for bytes that show through."""
@@ -89,14 +101,11 @@ class Changes:
 
     def install_pages(self, draft: Draft, file: int, new: bool) -> Iterator[int]:
         """Installs one file's holes and copies. Yields the pages that each step adds to it."""
-
-        def merged(page: int) -> bytes:
-            return self.read(file, page * PAGE, PAGE, partial(pagetable.read, draft.tree, file))
-
-        for low, high in () if new else self.cuts.within(file):
+        erased = new or file in self.cuts
+        for low, high in self.cuts.within(file) if erased and not new else ():
             for page in edges(low, high):
                 if not pagetable.entry(self.tree, file, page) and draft.page(file, page):
-                    yield draft.write_page(file, page, merged(page))
+                    yield draft.write_page(file, page, self._merged(draft, file, page))
             # The pages that have copies stay, so that only their differences are logged.
             hole, last = pages_for(low), high // PAGE
             for page, value in pagetable.entries(self.tree, file, hole, last):
@@ -109,17 +118,16 @@ class Changes:
                 extent = Extent.unpack(value)
                 gained = draft.map(file, page, extent.start, extent.checksums)
                 yield from _weighed(gained, extent.pages - gained)
+            elif value[0] != PATCH:
+                yield draft.write_page(file, page, value[1:])
+            elif erased:
+                yield draft.write_page(file, page, self._merged(draft, file, page))
             else:
-                yield draft.write_page(file, page, merged(page) if value[0] == PATCH else value[1:])
+                copy = patch(draft.page(file, page), patch_ranges(value))
+                yield draft.write_page(file, page, copy)
 
-
-class Outline(Changes):
-    """The same changes, for a look at their keys. Spilled values stay on the disk."""
-
-    __slots__ = ()
-
-    def items(self, low: bytes, high: bytes) -> Iterator[Item]:
-        return self.tree.scan(low, high)
+    def _merged(self, draft: Draft, file: int, page: int) -> bytes:
+        return self.read(file, page * PAGE, PAGE, partial(pagetable.read, draft.tree, file))
 
 
 def _punch(draft: Draft, file: int, first: int, last: int) -> Iterator[int]:

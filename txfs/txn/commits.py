@@ -22,10 +22,12 @@ from txfs.store.steps import in_turns
 from txfs.store.store import Store
 from txfs.store.writer import Writer
 from txfs.txn import prepared
-from txfs.txn.chores import Chores, SmallSteps, in_slices
+from txfs.txn.chores import Chores, SmallSteps, in_slices, take_slice
 from txfs.txn.kept import KeptVersions, Pin
 from txfs.txn.locker import Request
 from txfs.txn.transaction import Transaction
+
+_FEW_STEPS = 64
 
 
 class Meaning(Protocol):
@@ -121,12 +123,15 @@ class Committer:
                     draft = self._draft_for(tx)
                     try:
                         with attempts:
-                            await in_slices(self._meaning.install(tx, draft))
+                            if take_slice(steps := self._meaning.install(tx, draft), _FEW_STEPS):
+                                await in_slices(steps)
                         await use(tx, draft)
                         return draft
                     finally:
                         if draft.placed and self.store.number < draft.tree.number:
                             draft.abandon()
+                        if draft.is_long:
+                            self._chores.add(draft.take_apart())
             except Stalled as stalled:
                 await stalled.wait()
                 continue

@@ -137,7 +137,7 @@ def restore(
         inline = is_page_key(key) and value[0] == INLINE
         changes.tree.put(key, pagetable.inline(value[1:]) if inline else value)
     for key, value in stored.spilled:
-        changes.tree.put(key, Spilled(value))
+        changes.put_spilled(key, Spilled(value))
     for erasure in [*((file, low, END) for file, low in stored.cuts.items()), *stored.holes]:
         changes.cuts.add(*erasure)
     locker = locks.begin(Locker(record.name, stored.uid))

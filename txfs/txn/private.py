@@ -5,17 +5,19 @@ generation that writes it and dies in the one that replaces it. It is freed as s
 in between.
 """
 
+import struct
 from bisect import bisect_left
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from txfs.store.layout import Extent
+from txfs.store.layout import CHECKSUM_BYTES, EXTENT_HEAD_BYTES, Extent
 from txfs.store.runs import Run, RunSet
 from txfs.store.store import Store
 from txfs.txn.chores import SmallSteps
 
 _PAGE_BITS = 48
 _PAGE_MASK = (1 << _PAGE_BITS) - 1
+_START_AND_BIRTH = struct.Struct("<xQQ").unpack_from
 
 
 class _Dead(NamedTuple):
@@ -47,15 +49,19 @@ class PrivatePages:
         self._live.add(run.born << _PAGE_BITS | run.start, run.pages)
 
     def drop(self, extents: list[Extent]) -> None:
-        joined: list[list[int]] = []
-        runs = [(extent.born << _PAGE_BITS | extent.start, extent.pages) for extent in extents]
-        for start, pages in sorted(runs):
-            if joined and sum(joined[-1]) == start:
-                joined[-1][1] += pages
-            else:
-                joined.append([start, pages])
-        for start, pages in joined:
-            self._kill(start, pages)
+        self.drop_packed([extent.pack() for extent in extents])
+
+    def drop_packed(self, extents: list[bytes]) -> None:
+        """There may be very many, and most of them lie in a row with others."""
+        starts = [born << _PAGE_BITS | start for start, born in map(_START_AND_BIRTH, extents)]
+        ends = [
+            start + (len(extent) - EXTENT_HEAD_BYTES) // CHECKSUM_BYTES
+            for start, extent in zip(starts, extents, strict=True)
+        ]
+        # Where one ends and another starts, the two are one run.
+        bounds = sorted(set(starts).symmetric_difference(ends))
+        for start, end in zip(bounds[::2], bounds[1::2], strict=True):
+            self._kill(start, end - start)
 
     def _kill(self, start: int, pages: int) -> None:
         assert self._live

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from txfs.store import pagetable
-from txfs.store.btree import ALL_KEYS, Tree
+from txfs.store.btree import ALL_KEYS, Tree, let_go
 from txfs.store.difference import Range, patch
 from txfs.store.layout import (
     EXTENT,
@@ -213,12 +213,28 @@ class Workspace:
                 self._set_page(file, page, old, value)
 
     def _punch(self, file: int, first: int, last: int) -> None:
+        if last - first > EXTENT_PAGES:
+            self._drop_inner_items(file, first, last)
         if self.fragment_bytes:
             for page, value in pagetable.entries(self.changes.tree, file, first, last):
                 if value[0] == PATCH:
                     self._drop_fragment(page_key(file, page), value)
         if extents := pagetable.punch(self.changes.tree, file, first, last)[1]:
             self._pages().drop(extents)
+
+    def _drop_inner_items(self, file: int, first: int, last: int) -> None:
+        """The bulk of a long punch: all items that start in the range, except for the last one.
+
+        A fragmented file has an item for each page, so as little as possible is done for each.
+        """
+        tree, low = self.changes.tree, page_key(file, first)
+        if final := tree.floor(page_key(file, last - 1), low):
+            removed = tree.delete_range(low, final[0])
+            for key, value in removed if self.fragment_bytes else ():
+                if value[0] == PATCH:
+                    self._drop_fragment(key, value)
+            if extents := [value for _, value in removed if value[0] == EXTENT]:
+                self._pages().drop_packed(extents)
 
     def _map(self, file: int, page: int, extents: list[Extent]) -> None:
         for extent in extents:
@@ -257,7 +273,7 @@ class Workspace:
 
     def _spill_value(self, key: bytes, value: bytes) -> None:
         extents = self._pages().write(value.ljust(pages_for(len(value)) * PAGE, b"\0"))
-        self.changes.tree.put(key, Spilled.of(len(value), extents))
+        self.changes.put_spilled(key, Spilled.of(len(value), extents))
         self.spilled_value_bytes += len(value)
 
     def _name_spilled(self, keys: list[bytes], extent: Extent) -> None:
@@ -341,9 +357,12 @@ class Workspace:
 
     def discard(self, installed: Iterable[Extent] = ()) -> SmallSteps:
         """Empties it at once. The steps free its private pages, but for those `installed`."""
-        self.changes = Changes(Tree(self._store.nodes))
+        old, self.changes = self.changes, Changes(Tree(self._store.nodes))
         self._loose, self._marks = {}, {}
         self.loose_bytes = self.marked_loose_bytes = 0
         self.fragment_bytes = self._marked_fragments = 0
         private, self._private = self._private, None
-        return private.free(installed) if private else iter(())
+        steps = private.free(installed) if private else iter(())
+        if not old.tree.root.level:
+            return steps
+        return itertools.chain(steps, let_go([tree.root for tree in (old.tree, *old.cuts.trees())]))
