@@ -37,7 +37,6 @@ _MOST_WANTED = 4096
 _MOST_RANGES = 256
 """In one operation. Locking each of more would keep everyone else waiting."""
 _MEMORY_PER_NOTE = 120
-_COPIES_AT_COMMIT = 6
 
 
 class Options(msgspec.Struct, frozen=True):
@@ -278,7 +277,6 @@ class Transaction(Overlay):
             self._measure_at_step = workspace.steps + 16 + (self._measured_copies >> 16)
         notes = len(self.touched) + len(self.created) + (self.kept.files if self.kept else 0)
         total = self._measured_copies + self.locker.memory + _MEMORY_PER_NOTE * notes
-        total += _COPIES_AT_COMMIT * workspace.spilled_value_bytes
         growth, self._counted_memory = total - self._counted_memory, total
         memory.count(uid, growth)
         return growth <= 0 or memory.allows(uid, 0)
