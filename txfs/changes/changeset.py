@@ -4,6 +4,7 @@ Files have their numbers in the old tree here, also where the new one has replac
 """
 
 import errno
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -198,7 +199,8 @@ class ChangeSet:
         for file, lost in self.lost.items():
             names = [*lost, *self.gained[file]] if file in self.gained else []
             if len({name in chosen for name in names}) > 1:
-                halves = ((a, b) for a in lost for b in self.gained[file])
+                ends = ({one in chosen: one for one in some} for some in (lost, self.gained[file]))
+                halves = itertools.product(*(end.values() for end in ends))
                 old, new = next(two for two in halves if (two[0] in chosen) != (two[1] in chosen))
                 raise _inseparable(
                     f"{show(self.old_path(old) or OUT_OF_REACH)} was moved to "

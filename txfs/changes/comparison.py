@@ -63,3 +63,5 @@ async def compared(
         changed = differences(ancestor.reader.tree(), both.source.tree())
         await both.changes.read(key for key, _, _ in changed)
         yield both
+    changes, three = both.changes, both.three
+    await side.pace.dispose_of(ancestor, changes, changes.twins, three, three.twins)

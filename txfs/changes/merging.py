@@ -122,6 +122,7 @@ class _Merge:
         await both.rights.require(outcome, self._written)
         await outcome.apply(self._perform, both.branch.created_ns, both.owner.uid)
         await self._save_ancestor(outcome)
+        await self._pace.dispose_of(outcome)
 
     async def _named(self, conflicts: list[Conflict]) -> list[tuple[bytes, str]]:
         named: dict[bytes, str] = {}

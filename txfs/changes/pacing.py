@@ -28,6 +28,15 @@ class Pace:
             await trio.lowlevel.checkpoint()
             self._due = time.monotonic() + _SLICE
 
+    async def dispose_of(self, *owners: object) -> None:
+        """Empties the tables of objects that are done with. Freeing them at once can take long."""
+        for table in [value for owner in owners for value in vars(owner).values()]:
+            while isinstance(table, dict | set) and table:
+                take = table.popitem if isinstance(table, dict) else table.pop
+                for _ in range(min(len(table), _AT_ONCE)):
+                    take()
+                await self.step()
+
 
 def entries_after(reader: Reader, directory: int, last: Entry | None) -> list[Entry]:
     """The next part of a listing. A scan cannot pause, since commits replace what it reads."""

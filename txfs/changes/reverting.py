@@ -80,11 +80,6 @@ async def unselected(
     return partial(undo.take_back, rest) if any(rest) else None
 
 
-async def keep_only(perform: Perform, caller: Caller, selection: Selection) -> None:
-    if take_back := await unselected(perform, caller, selection):
-        await take_back()
-
-
 def _writable(tx: Transaction) -> Transaction:
     tx.check_writable()
     return tx

@@ -18,6 +18,7 @@ from txfs.fs.bypath import Perform
 from txfs.fs.inodes import Inode
 from txfs.store import pagetable
 from txfs.store.layout import PAGE, pages_for
+from txfs.store.stalls.attempts import attempt
 from txfs.txn.atoms import DATA, READ, XATTRS, Span
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed, Reader
@@ -139,7 +140,7 @@ class Rewriter:
 
     async def _copy(self, low: int, high: int) -> None:
         if any(self._source.allocated(self._model, low, high)):
-            data = self._read_model(low, high)
+            data = await attempt(self._read_model, low, high)
             await self._perform(lambda tx: contents.write(tx, SYSTEM, self._file, low, data))
         else:
             await self._perform(lambda tx: contents.erase(tx, SYSTEM, self._file, (low, high), 0))

@@ -9,6 +9,7 @@ from txfs.changes.pacing import Name, Pace, entries_after, names_after
 from txfs.fs import directories, inodes, keys
 from txfs.fs.directories import Entry
 from txfs.fs.inodes import Inode
+from txfs.store.stalls.attempts import attempt
 from txfs.txn.atoms import INODE, LINKS, READ
 from txfs.txn.versions import Reader
 
@@ -32,7 +33,9 @@ class Side:
     async def look(self, operation: Callable[[Reader], T]) -> T:
         await self.pace.step()
         source = self._source
-        return operation(source) if isinstance(source, Reader) else await source(operation)
+        return await (
+            attempt(operation, source) if isinstance(source, Reader) else source(operation)
+        )
 
     async def find(self, file: int) -> Inode | None:
         """None unless the file has a name."""

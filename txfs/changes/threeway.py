@@ -237,13 +237,16 @@ class ThreeWay:
     async def yield_to_mount(self) -> None:
         """Gives up each change that conflicts, and then each that needed it."""
         while found := await self.conflicts():
-            pending = [conflict.subject for conflict in found]
+            pending, undone = [conflict.subject for conflict in found], set[int]()
             while pending:
                 if isinstance(subject := pending.pop(), int):
                     self.files.discard(subject)
                 elif subject in self.names:
                     self.names.remove(subject)
-                    for file in filter(self._changes.is_moved, self._changes.names[subject]):
+                    for file in filter(
+                        self._changes.is_moved, {*self._changes.names[subject]} - undone
+                    ):
+                        undone.add(file)
                         pending += self._changes.lost[file] + self._changes.gained[file]
                 await self._mount.pace.step()
 
