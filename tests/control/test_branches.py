@@ -149,7 +149,7 @@ def test_a_refused_commit_of_a_selection_leaves_the_transaction_whole(mount):
             mount.ctl("commit t --exclude left")
     finally:
         execute("umount", mount.path / "app/vol")
-    mount.commit(view)
+    mount.commit_once_unmounted(view)
     assert sorted(os.listdir(mount.path)) == ["app2", "left"]
 
 

@@ -240,3 +240,11 @@ def test_random_requests(make_mount, seed):
     assert {None, "EINVAL", "ENOENT", "EEXIST"} <= outcomes
     peak = Path(f"/proc/{mount.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
     assert int(peak) < 200 << 10
+
+
+def test_within_follows_a_symbolic_link(mount):
+    mount.shell("mkdir -p v/1 v/2; echo one > v/1/f; ln -s v/1 current")
+    view = mount.begin("--read-only", "--within", "current")
+    assert (view / "current/f").read_text() == "one\n"
+    with pytest.raises(PermissionError):
+        (view / "v/2").stat()

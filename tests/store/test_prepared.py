@@ -1,5 +1,6 @@
 """A prepared transaction outlives power cuts and laps of the safe."""
 
+import contextlib
 import errno
 import hashlib
 import random
@@ -99,9 +100,9 @@ def creates(store, numbers):
     return draft
 
 
-def prepare(store, trial, older_record=False):
+def prepare(store, trial, older_record=False, name=b"t"):
     promise = at_once(promise_for(trial, store.tree))
-    record = promise.record(b"t", store.write_blob(encode(trial.records)), [])
+    record = promise.record(name, store.write_blob(encode(trial.records)), [])
     record.spots = None if older_record else record.spots
     draft = store.draft()
     draft.prepare(record)
@@ -167,6 +168,29 @@ def test_others_cannot_grow_the_tree_into_its_room():
             store.commit(creates(store, range(first, first + 200)))
             assert store.space.free.pages >= store.prepared.pages + store.budget.debt + 128
     resolve_on_a_full_disk(store, lambda store: creates(store, range(100)))
+
+
+def test_its_room_is_enough_when_another_prepared_transaction_grows_the_tree():
+    work = {b"big": range(10_000, 12_000)}
+    work |= {b"%d" % k: range(100 * k, 100 * k + 60) for k in range(8)}
+    store = new_store()
+    store.commit(creates(store, [5000]))
+    for name, numbers in work.items():
+        prepare(store, creates(store, numbers), name=name)
+    store.force()
+    store.disk.capacity = store.disk.used_bytes()
+    for pages in (256, 16, 1):
+        with pytest.raises(TxfsError, match="no space"):
+            while True:
+                store.budget.allocate(pages)
+    with contextlib.ExitStack() as readers:
+        for name, numbers in work.items():
+            readers.enter_context(store.space.keeping(store.tree.number))
+            draft = creates(store, numbers)
+            draft.resolve(name)
+            store.commit(draft)
+            store.force()
+    assert not store.prepared
 
 
 def test_a_promise_counts_spots_and_pages():

@@ -163,3 +163,26 @@ def test_compact_shortens_a_mounted_store_and_its_snapshots_and_dumps_stay(mount
         txfs("load", scratch / "copy", input=dump, text=False)
     txfs("export", scratch / "copy", scratch / "out")
     assert (scratch / "out/f").read_bytes() == (mount.path / "f").read_bytes() == data
+
+
+def test_a_sparse_copy_takes_its_room_again_before_any_write(small):
+    (small.path / "zeros").write_bytes(bytes(1 << 20))
+    small.unmount()
+    for name in "safe.0", "pages":
+        execute("fallocate", "--dig-holes", small.store / name)
+    execute("sh", "-c", "cat /dev/zero > ballast", cwd=small.store.parent, check=False)
+    refused = txfs("mount", small.store, small.path, "--log", os.devnull, check=False)
+    assert refused.returncode == 1 and "sparse copy" in refused.stderr
+    (small.store.parent / "ballast").unlink()
+    small.mount()
+    execute("sh", "-c", "cat /dev/zero > ballast", cwd=small.store.parent, check=False)
+    (small.path / "zeros").unlink()
+    small.ctl("snapshot create forced")
+    written = []
+    with pytest.raises(OSError, match="No space"):
+        for number in range(100_000):
+            (small.path / str(number)).write_bytes(OLD[: 900 if number < 40 else 9000])
+            written.append(str(number))
+            small.ctl("sync")
+    small.remount()
+    assert written and all((small.path / name).read_bytes()[:900] == OLD[:900] for name in written)

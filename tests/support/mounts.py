@@ -182,6 +182,11 @@ class Mount:
     def commit(self, transaction):
         return self.ctl(f"commit {_name(transaction)}")
 
+    def commit_once_unmounted(self, transaction):
+        """A namespace that another test has made keeps its copy of a mount for a while."""
+        request = f"echo commit {_name(transaction)} > .txfs/ctl"
+        wait_until(lambda: not self.shell(request, check=False).returncode)
+
     def abort(self, transaction):
         return self.ctl(f"abort {_name(transaction)}")
 

@@ -178,7 +178,7 @@ def test_no_commit_takes_a_mount_away(mount, volume, script):
         assert refusal.value.errno == errno.EBUSY
     assert (volume / "k").read_text() == "kept\n"
     execute("umount", volume)
-    mount.commit(view)
+    mount.commit_once_unmounted(view)
 
 
 def test_a_mount_is_found_after_a_plain_rename_above_it(mount, volume):

@@ -105,7 +105,8 @@ def _summary(point: str, report: Reply) -> list[str]:
     return [
         f"{branch}{show(report['store'])} on {show(point)} (pid {report['pid']}, {mode})",
         f"{size(space['used_bytes'])} used, {size(space['free_bytes'])} free, "
-        f"{size(space['store_bytes'])} on disk, {size(counters['logged_bytes'])} logged",
+        f"{size(space['store_bytes'] + space['safe_bytes'])} on disk, "
+        f"{size(counters['logged_bytes'])} logged",
         events,
     ]
 

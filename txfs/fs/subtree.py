@@ -5,6 +5,7 @@ way down to them. Every read goes through `_PartialTree`, so none meets a page t
 """
 
 import errno
+import stat
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 
@@ -16,6 +17,7 @@ from txfs.store.layout import EXTENT, Extent, is_page_key, key_file
 from txfs.store.node import Node
 from txfs.store.runs import Run, RunSet
 from txfs.text import show
+from txfs.txn.atoms import Span
 from txfs.txn.chores import SmallSteps, in_slices
 from txfs.txn.kept import Pin
 from txfs.txn.transaction import Transaction
@@ -32,7 +34,7 @@ class _PartialTree(Tree):
         self.path = path
         self.files: set[int] = set()
         self.way: dict[int, list[KeyRange]] = {}
-        """For each directory above the path: all of its items but its other entries."""
+        """For each directory on the way: all of its items but its other entries."""
 
     def _require(self, low: bytes, high: bytes) -> None:
         file = key_file(low)
@@ -57,41 +59,50 @@ class _PartialTree(Tree):
         return super().scan(low, high)
 
 
+class _Walked(Fixed):
+    """Notes the names that a path passes through, also by way of symbolic links."""
+
+    def __init__(self, tree: Tree) -> None:
+        super().__init__(tree)
+        self.names: set[tuple[int, bytes]] = set()
+
+    def lock(self, file: int, span: Span, mode: int, entry: bytes | None = None) -> None:
+        if entry:
+            self.names.add((file, entry))
+
+
 async def pin(tx: Transaction, path: bytes) -> Pin:
     """The whole version stays pinned by `tx` while this looks for the part's pages."""
     whole, pages = tx.tree(), RunSet()
+    walked = _Walked(whole)
     try:
-        place = paths.resolve(Fixed(whole), Caller(tx.locker.uid, tx.gid, tx.pid), path)
+        place = paths.resolve(walked, Caller(tx.locker.uid, tx.gid, tx.pid), path)
         if place.file is None:
             raise TxfsError(errno.ENOENT)
     except TxfsError as error:
         raise TxfsError(error.errno, f"--within {show(path)}: {error}") from None
     part = _PartialTree(whole, path)
-    if place.file != keys.ROOT:
-        part.way = dict(_way_to(whole, place.directory, place.name))
+    tops = {place.file}
+    for directory, name in walked.names:
+        (low, high), entries = keys.file_range(directory), keys.kind_range(directory, keys.ENTRY)
+        entry = keys.entry_key(directory, keys.name_hash(name), name)
+        ranges = part.way.setdefault(directory, [(low, entries[0]), (entries[1], high)])
+        ranges.append((entry, entry + b"\0"))
+        found = directories.lookup(Fixed(whole), directory, name)
+        tops.update([found.file] if found and stat.S_ISLNK(found.type) else ())
 
     def while_usable(steps: SmallSteps) -> SmallSteps:
         for step in steps:
             yield step
             tx.check_usable()
 
-    await in_slices(while_usable(_collect(whole, place.file, part, pages)))
+    await in_slices(while_usable(_collect(whole, tops, part, pages)))
     tx.check_usable()
     # Until a version has been forced, not all of its pages are known.
     return Pin(tx.store, part, pages if whole.root.place else None, len(part.files))
 
 
-def _way_to(tree: Tree, directory: int, name: bytes) -> Iterator[tuple[int, list[KeyRange]]]:
-    while True:
-        (low, high), entries = keys.file_range(directory), keys.kind_range(directory, keys.ENTRY)
-        entry = keys.entry_key(directory, keys.name_hash(name), name)
-        yield directory, [(low, entries[0]), (entry, entry + b"\0"), (entries[1], high)]
-        if directory == keys.ROOT:
-            return
-        directory, name = next(directories.names_of(Fixed(tree), directory))
-
-
-def _collect(tree: Tree, top: int, part: _PartialTree, pages: RunSet) -> SmallSteps:
+def _collect(tree: Tree, tops: set[int], part: _PartialTree, pages: RunSet) -> SmallSteps:
     def add(run: Run) -> None:
         if not pages.overlapping(*run):
             pages.add(*run)
@@ -112,8 +123,8 @@ def _collect(tree: Tree, top: int, part: _PartialTree, pages: RunSet) -> SmallSt
     for ranges in part.way.values():
         for low, high in ranges:
             yield from items(tree.root, low, high)
-    pending = [top]
-    part.files.add(top)
+    pending = list(tops)
+    part.files.update(tops)
     while pending:
         for key, value in items(tree.root, *keys.file_range(pending.pop())):
             if is_page_key(key) and value[0] == EXTENT:

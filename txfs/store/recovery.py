@@ -11,6 +11,7 @@ from txfs.store.layout import FORMAT_VERSION, PAGE_FILE, ROOT_SLOTS, SAFE_FILE, 
 from txfs.store.records import RECORDS, SEGMENTS, Record, Segment
 from txfs.store.root import Root, not_a_store, pack_root, read_roots
 from txfs.store.safe import Safe
+from txfs.store.space.pool import HOST_IS_FULL
 from txfs.store.store import DEFAULT_SAFE_SIZE, BranchStore, Store, StoreOptions
 
 _UNFINISHED = PAGE_FILE + ".new"
@@ -95,6 +96,16 @@ def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store
     # What was just read may exist in the host's cache alone, after a kill or a failed sync.
     # It is all written again before anything builds on it.
     disk.sync_directory()
+    try:
+        store.safe.fill_holes()
+    except OSError as error:
+        if error.errno not in HOST_IS_FULL:
+            raise
+        raise TxfsError(
+            errno.ENOSPC,
+            f"the store {disk.label} is a sparse copy, and its disk has no room for all of "
+            f"{SAFE_FILE}; make room there, or mount it with -o ro",
+        ) from None
     store.roots.settle_roots(roots)
     store.space.pool.find_holes(may_punch=True)
     if not store.safe.identity_is_whole():

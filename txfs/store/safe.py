@@ -89,6 +89,16 @@ class Safe:
             self._disk.write(SAFE_FILE, PAGE + at, bytes(min(1 << 20, end - at)))
         self._disk.sync(SAFE_FILE)
 
+    def fill_holes(self) -> None:
+        """A sparse copy of a store has them. No batch may have to ask a full host for space."""
+        pages = self._disk.size(SAFE_FILE) // PAGE
+        for start, count in self._disk.allocation(SAFE_FILE).holes(pages):
+            end = (start + count) * PAGE
+            for at in range(start * PAGE, end, 1 << 20):
+                self._disk.write(
+                    SAFE_FILE, at, self._disk.read(SAFE_FILE, at, min(1 << 20, end - at))
+                )
+
     def seal(self, segments: list[bytes]) -> Batch:
         """Gives encoded segments the next position. They must fit in `room`."""
         payload = b"".join([array_header(len(segments)), *segments])

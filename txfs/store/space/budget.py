@@ -170,7 +170,7 @@ class Budget:
             try:
                 self._ensure(need)
             except TxfsError:
-                # Its own growth may have raised what others are owed. Its promise comes first.
+                # What others are owed has allowed for this commit, but is now reckoned anew.
                 self._ensure(bare, limited=False)
             return
         reserve = self._share(*_RESERVE)
@@ -180,7 +180,13 @@ class Budget:
             # Renames and new times can add a little each. They must not use up all of the reserve.
             if not shrinks or added_bytes(present, draft.tree) > 0:
                 raise
-            self._ensure(need)
+            try:
+                self._ensure(need)
+            except TxfsError as error:
+                if error.errno != errno.ENOSPC:
+                    raise
+                advice = "to delete this much, delete less at once, or outside a transaction"
+                raise TxfsError(errno.ENOSPC, f"{str(error).partition(';')[0]}; {advice}") from None
 
     # Giving pages back
 

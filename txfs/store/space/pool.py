@@ -12,7 +12,7 @@ from functools import partial
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
-from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS, pages_for
+from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS
 from txfs.store.runs import Run, RunSet
 from txfs.store.stalls.attempts import Stalled, present_attempt
 from txfs.store.stalls.calls import Call
@@ -53,6 +53,8 @@ class Pool:
         """The length of the page file."""
         self.free = RunSet([(ROOT_SLOTS, self.total - ROOT_SLOTS)] * (self.total > ROOT_SLOTS))
         self.holes = RunSet()
+        self._hollow = RunSet()
+        """Pages of zeros that are in use, but that a sparse copy has left without space."""
         self._fewest_free = 0
         self._late: tuple[Call[None], Callable[[], None]] | None = None
         """A call to the host that an attempt has left behind, and what to note if it succeeds."""
@@ -73,14 +75,14 @@ class Pool:
 
     def find_holes(self, *, may_punch: bool) -> None:
         """To be called once, when all pages in use have been claimed."""
-        ranges, exact = self._disk.allocation(PAGE_FILE)
-        at = 0
-        for low, high in (*ranges, (self.total * PAGE, self.total * PAGE)):
-            for run in self.free.within(at, pages_for(low) - at):
+        allocation = self._disk.allocation(PAGE_FILE)
+        for hole in allocation.holes(self.total):
+            self._hollow.add(*hole)
+            for run in self.free.within(*hole):
                 self.free.discard(*run)
+                self._hollow.discard(*run)
                 self.holes.add(*run)
-            at = high // PAGE
-        if may_punch and not exact:
+        if may_punch and not allocation.exact:
             # Such a host shows allocated pages that were never written as holes. On a full disk
             # they may be the only space there is, and once they are real holes it can be had again.
             Punching(self._disk, list(self.holes)).run()
@@ -104,6 +106,10 @@ class Pool:
 
     def add(self, start: int, count: int) -> None:
         self.free.add(start, count)
+        for run in self._hollow.within(start, count) if self._hollow.pages else ():
+            self._hollow.discard(*run)
+            self.free.discard(*run)
+            self.holes.add(*run)
 
     def gap_from(self, page: int, most: int) -> Run | None:
         """The first unused pages in a row from `page` on, free or holes, but at most so many."""

@@ -4,10 +4,11 @@ A commit needs room for what it adds, and for a new copy of every node that it c
 known when it is prepared. The second is not: others may put so many keys between its keys that each
 ends up in a leaf of its own. So the room follows the tree. A transaction that changes the tree in
 `spots` separate spots is owed, on each level, a node for each spot, but for no more nodes than the
-level has. Whoever makes the tree larger has to leave that much free, or is refused.
+level has. Whoever makes the tree larger has to leave that much free, or is refused. Other
+prepared transactions cannot be refused, so the levels count as wide as those can make them.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import msgspec
 
@@ -34,6 +35,7 @@ _PER_BRANCH = 2 * (blob_pages(MAX_WEIGHT) + BLOB_COPIES)
 _PER_CHANGED_PAGE = 1 + BLOB_COPIES
 # For a new top of the tree, and for what an `add` or `append` finds at the end of its file.
 _SPARE_PAGES = 64
+_LEAST_CHILDREN = 8
 _RECORDS_PER_STEP = 512
 
 
@@ -79,13 +81,33 @@ def promise_for(trial: Draft, base: Tree) -> Steps[Promise]:
     return Promise(pages + _SPARE_PAGES if trial.records else 0, spots)
 
 
-def _owed(records: Iterable[Prepare], widths: list[int]) -> int:
-    pages = 0
+def _spots(record: Prepare) -> int:
+    # An older record does not count its spots. Each takes at least a key in its state.
+    return record.state.length // DATA_PREFIX if record.spots is None else record.spots
+
+
+def _new_leaves(record: Prepare) -> int:
+    return max(record.promised - _SPARE_PAGES, 0) // BLOB_COPIES
+
+
+def _grown(widths: list[int], spots: int, new_leaves: int) -> list[int]:
+    """The widest that commits can make each level. Nodes that they only touch may split too."""
+    grown, more = list[int](), min(spots, widths[0]) + new_leaves
+    while len(grown) < len(widths) or grown[-1] > _LEAST_CHILDREN:
+        width = widths[len(grown)] if len(grown) < len(widths) else 1
+        if grown:
+            more = min(more, width) + more // _LEAST_CHILDREN
+        grown.append(width + more)
+    return grown
+
+
+def _owed(records: Collection[Prepare], widths: list[int]) -> int:
+    all_spots, all_leaves, pages = sum(map(_spots, records)), sum(map(_new_leaves, records)), 0
     for record in records:
-        # An older record does not count its spots. Each takes at least a key in its state.
-        spots = record.state.length // DATA_PREFIX if record.spots is None else record.spots
-        pages += record.promised + _PER_LEAF * min(spots, widths[0])
-        pages += _PER_BRANCH * sum(min(spots, width) for width in widths[1:])
+        spots = _spots(record)
+        leaves, *upper = _grown(widths, all_spots - spots, all_leaves - _new_leaves(record))
+        pages += record.promised + _PER_LEAF * min(spots, leaves)
+        pages += _PER_BRANCH * sum(min(spots, width) for width in upper)
     return pages
 
 
@@ -143,7 +165,8 @@ class Promises(Mapping[bytes, Prepare]):
         if not self._records and not draft.prepared:
             return 0
         widths = draft.tree.widths()
-        pages = self.pages if widths == self._widths else _owed(self._records.values(), widths)
-        pages -= _owed([self._records[name] for name in draft.resolved], widths)
+        if widths == self._widths and not (draft.resolved or draft.prepared):
+            return self.pages
+        staying = [record for name, record in self._records.items() if name not in draft.resolved]
         entries = sum(2 * blob_pages(_catalog_bytes(record)) for record in draft.prepared)
-        return pages + _owed(draft.prepared, widths) + entries
+        return _owed([*staying, *draft.prepared], widths) + entries

@@ -9,6 +9,9 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from txfs.store.layout import PAGE, pages_for
+from txfs.store.runs import Run
+
 _PUNCH_HOLE_KEEP_SIZE = 0x03
 _FS_IOC_FIEMAP = 0xC020660B
 _FIEMAP = struct.Struct("=QQIIII")  # start, length, flags, extents found, room for extents, unused
@@ -30,6 +33,14 @@ class Allocation(NamedTuple):
     ranges: list[ByteRange]
     exact: bool = True
     """If not, parts that were allocated but never written may be left out."""
+
+    def holes(self, pages: int) -> Iterator[Run]:
+        """Of so many pages, those that lie wholly or partly outside the ranges."""
+        at = 0
+        for low, high in (*self.ranges, (pages * PAGE, pages * PAGE)):
+            if (end := min(pages_for(low), pages)) > at:
+                yield at, end - at
+            at = max(at, end, high // PAGE)
 
 
 def punch(descriptor: int, offset: int, length: int) -> None:
