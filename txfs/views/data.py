@@ -30,6 +30,10 @@ from txfs.views.watches import ChangeWatch, DataWatch, WriteBackWatch, WriteWatc
 # The kernel holds the target's lock for the whole of a copy.
 _MOST_COPIED = 256 << 20
 _INSIST_PAUSE = 0.05
+_WRITE_BACK_SLICE = 32 * PAGE
+_DRAIN_PATIENCE = 0.01
+# Each holds up to 2 MiB. Any more are served at once, which leaves the rest in the kernel.
+_MOST_WAITING_WRITE_BACKS = 64
 
 
 class OpenFiles:
@@ -40,6 +44,7 @@ class OpenFiles:
         self._kernel = views.notifier.kernel
         self._recall = recall
         self._guard = guard
+        self._turn = trio.Lock()
 
     async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
         view.check_open(flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY)
@@ -198,25 +203,41 @@ class OpenFiles:
 
     async def write_back(self, handle: Handle, offset: int, pages: bytes) -> None:
         """Writes only what was stored, so that the rest of a page cannot undo a commit."""
-        view, file, watch = handle.view, handle.file, WriteBackWatch(handle.opener.pid)
-        if view is self._plain:
-            self._guard.note_write_back(file)
+        view, watch = handle.view, WriteBackWatch(handle.opener.pid)
         try:
             with self._views.registry.writing_back(handle.node):
-                stores = await view.read(partial(self._stores_in, handle, offset, pages), watch)
-                await self._insist(
-                    handle, lambda tx: contents.write_stores(tx, file, stores), watch
-                )
+                for at in range(0, len(pages), _WRITE_BACK_SLICE):
+                    if len(pages) > _WRITE_BACK_SLICE:
+                        await self._take_turn()
+                    some = pages[at : at + _WRITE_BACK_SLICE]
+                    await self._write_back_slice(handle, offset + at, some, watch)
         except TxfsError as error:
             if view.tx and error.errno == errno.EINTR:
                 # Nobody else may ever hear that a write-back was lost.
                 reason = "a signal interrupted the saving of a mapped file; run it again"
                 self._volume.manager.doom(view.tx, TxfsError(errno.ECANCELED, reason))
             raise
+        await self._changed(handle, False, False)
+
+    async def _take_turn(self) -> None:
+        """The kernel queues dozens of write-backs at once. Others' requests must get past them."""
+        if self._turn.statistics().tasks_waiting < _MOST_WAITING_WRITE_BACKS:
+            async with self._turn:
+                await trio.lowlevel.checkpoint()
+                with trio.move_on_after(_DRAIN_PATIENCE):
+                    await self._kernel.drained()
+
+    async def _write_back_slice(
+        self, handle: Handle, offset: int, pages: bytes, watch: WriteBackWatch
+    ) -> None:
+        view, file = handle.view, handle.file
+        if view is self._plain:
+            self._guard.note_write_back(file)
+        stores = await view.read(partial(self._stores_in, handle, offset, pages), watch)
+        await self._insist(handle, lambda tx: contents.write_stores(tx, file, stores), watch)
         view.usage.note_paged_in(file, offset, len(pages))
         for drop in self._drops(handle):
             drop.note(file, offset, pages)
-        await self._changed(handle, False, False)
 
     def _stores_in(self, handle: Handle, offset: int, pages: bytes, reader: Reader) -> list[Range]:
         file, bypassed = handle.file, handle.view.usage.bypassed(handle.file)
