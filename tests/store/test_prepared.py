@@ -171,8 +171,8 @@ def test_others_cannot_grow_the_tree_into_its_room():
 
 
 def test_its_room_is_enough_when_another_prepared_transaction_grows_the_tree():
-    work = {b"big": range(10_000, 12_000)}
-    work |= {b"%d" % k: range(100 * k, 100 * k + 60) for k in range(8)}
+    work = {b"big": range(10_000, 13_000)}
+    work |= {b"%d" % k: range(200 * k, 200 * k + 120) for k in range(16)}
     store = new_store()
     store.commit(creates(store, [5000]))
     for name, numbers in work.items():
