@@ -1,13 +1,40 @@
 """The commands that open an unmounted store themselves. None of them needs FUSE."""
 
+import contextlib
 import os
+import signal
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from types import FrameType
 
 from txfs.cli.places import path_of
 from txfs.cli.screen import progress
 from txfs.cli.terminal import UsageError, complain, counted, print_json, size
 from txfs.text import harmless, show
+
+
+@contextlib.contextmanager
+def _cleaning_up_on_signals() -> Iterator[None]:
+    """SIGTERM and SIGHUP unwind as Ctrl-C does, which removes unfinished work, and then kill."""
+    received: list[int] = []
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        received.append(number)
+        if len(received) == 1:  # a second one must not cut the cleaning short
+            handler = signal.getsignal(signal.SIGINT)  # trio's knows when it is safe to raise
+            (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    heeded = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]
+    for number in heeded:
+        signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        for number in heeded:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])
 
 
 def check(arguments: Namespace) -> int:
@@ -36,6 +63,7 @@ def check(arguments: Namespace) -> int:
     return 1
 
 
+@_cleaning_up_on_signals()
 def import_(arguments: Namespace) -> None:
     from txfs.backup.importing import import_tree
 
@@ -45,6 +73,7 @@ def import_(arguments: Namespace) -> None:
         )
 
 
+@_cleaning_up_on_signals()
 def export(arguments: Namespace) -> int:
     from txfs.backup.exporting import export_tree
 
@@ -58,6 +87,7 @@ def export(arguments: Namespace) -> int:
     return 1 if losses else 0
 
 
+@_cleaning_up_on_signals()
 def load(arguments: Namespace) -> None:
     from txfs.backup.loading import load_dump
 
