@@ -201,3 +201,30 @@ def test_work_that_cannot_be_kept_on_a_full_disk_outlasts_its_handle(make_mount)
     (mount.path / "filler").unlink()
     wait_until(lambda: '"kept": "work"' in ask(mount.path, "abort t"))
     assert len(paths(mount, "branch diff work")) == 300
+
+
+@pytest.mark.parametrize("discards", [False, True])
+def test_work_that_a_full_disk_has_doomed_waits_for_room(make_mount, discards):
+    mount = make_mount("max_size=16M,safe_size=1M")
+    mount.expect_log("cannot keep")
+    (mount.path / "filler").write_bytes(os.urandom(8 << 20))
+    script = "echo precious > p; for n in $(seq 999); do head -c 40000 /dev/urandom > $n; done"
+    result = mount.run(script, "--keep", "work", check=False)
+    assert result.returncode and "stays open" in result.stderr and "lost" not in result.stderr
+    [name] = mount.transactions()
+    if discards:
+        mount.txfs("abort", "--discard", name)
+        assert mount.ctl("branch list")["branches"] == [] and not mount.transactions()
+        (mount.path / "p").touch()
+        return
+    (mount.path / "filler").unlink()
+    wait_until(lambda: not mount.txfs("abort", name, check=False).returncode)
+    assert (branch(mount, "work") / "p").read_text() == "precious\n"
+
+
+def test_a_merge_does_not_delete_a_branch_under_a_running_command(mount, forked):
+    run = mount.start("txfs", "run", "--branch", "b", "--", "sh", "-c", "echo > n; echo; sleep 60")
+    run.stdout.readline()
+    with fails_with(errno.EBUSY):
+        mount.ctl("branch merge b --delete")
+    assert not (mount.path / "n").exists()

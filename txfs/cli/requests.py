@@ -64,7 +64,7 @@ def abort(arguments: Namespace) -> None:
         try:  # noqa: SIM105 (contextlib would slow down every run)
             protocol.send(location.tree, "keep", "--none", "--", name)
         except TxfsError:
-            pass  # It is doomed, and kept already, or it is missing. The abort says which.
+            pass  # The abort says what is wrong.
     _end(arguments, "abort")
 
 

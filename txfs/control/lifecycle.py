@@ -142,7 +142,8 @@ class Lifecycle:
                 await self._recall.commit(tx, partial(self._views.retire, tx))
         except TxfsError:
             if tx.state is State.DOOMED:
-                await self.abort(tx)
+                with contextlib.suppress(TxfsError):  # `kept_as` tells of that.
+                    await self.abort(tx, unless_lost=True)
             raise
 
     async def _freeze_part(

@@ -53,7 +53,7 @@ async def merge(call: Call) -> None:
     realm, seen = call.realms.branch(session.caller, name), 0
     await realm.lifecycle.flush_plain(session)
     if arguments.flag("delete"):
-        _require_idle(realm)
+        _require_idle(call, realm)
         await realm.volume.orphans.reclaim()
 
     async def work(perform: Perform) -> None:
@@ -67,7 +67,7 @@ async def merge(call: Call) -> None:
     await mount.lifecycle.atomically(session, Options(), mount.lifecycle.heeding_locks(work))
     if arguments.flag("delete"):
         try:
-            _require_idle(realm)
+            _require_idle(call, realm)
             if realm.branch.number != seen:
                 raise TxfsError(errno.EBUSY, "it has changed meanwhile; merge it again")
             await call.realms.delete_branch(realm)
@@ -82,14 +82,13 @@ def _preference(arguments: Arguments) -> Literal["branch", "mount"] | None:
     return "mount" if arguments.chooses("prefer", "branch", "mount") else "branch"
 
 
-def _require_idle(realm: Realm) -> None:
-    """What a program has stored through a mapping may not have reached the branch yet."""
+def _require_idle(call: Call, realm: Realm) -> None:
     realm.require_no_transaction()
-    if realm.views.plain.usage.mappable:
+    if call.realms.is_being_worked_in(realm):
         raise TxfsError(
             errno.EBUSY,
-            f"a program has a file of the branch {show(realm.branch.name)} open for reading and "
-            "writing; end it first, or merge without --delete",
+            f"a program is still at work in the branch {show(realm.branch.name)}; "
+            "wait for its end, or merge without --delete",
         )
 
 

@@ -86,9 +86,7 @@ async def keep(call: Call) -> None:
     if not arguments.flag("none"):
         branch, *arguments.words = arguments.expect("NAME [TX]")
         return call.realm.volume.keep(call.named_transaction(arguments), branch)
-    tx = call.named_transaction(arguments)
-    tx.check_usable()
-    tx.keep_as(None)
+    call.realm.volume.manager.keep_nothing(call.named_transaction(arguments))
 
 
 async def outcome(call: Call) -> Reply:

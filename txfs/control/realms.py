@@ -16,7 +16,8 @@ from txfs.views.data import OpenFiles
 from txfs.views.family import Family
 from txfs.views.guard import Guard
 from txfs.views.inotify.announcer import Announcer
-from txfs.views.nodes import BRANCHES
+from txfs.views.nodes import BRANCHES, FIRST_CTL, FIRST_GHOST
+from txfs.views.opening import Handle
 from txfs.views.recall import Recall
 from txfs.views.registry import Registry
 from txfs.views.view import View
@@ -61,6 +62,8 @@ class Realms:
         self._by_plain_view: dict[View, Realm] = {self.mount.views.plain: self.mount}
         """Deleted branches stay here for as long as the kernel can ask about them."""
         self._branches: dict[Volume, Realm] = {}
+        self.handles: dict[int, Handle] = {}
+        """All open files and directories, by the kernel's numbers for them."""
 
     def __iter__(self) -> Iterator[Realm]:
         return iter([self.mount, *self._branches.values()])
@@ -83,6 +86,11 @@ class Realms:
             realm = Realm(self, volume, (keys.RESERVED_NAME, b"branches", name))
             self._branches[volume] = self._by_plain_view[realm.views.plain] = realm
         return self._branches[volume]
+
+    def is_being_worked_in(self, realm: Realm) -> bool:
+        """Whether a file is open for writing there, or its `ctl` is, as under `run --branch`."""
+        plain = (one for one in self.handles.values() if one.view is realm.views.plain)
+        return any(one.mode.writes or FIRST_CTL <= one.file < FIRST_GHOST for one in plain)
 
     def branches_of(self, caller: Caller) -> list[Branch]:
         every = (volume.branch for volume in self.mount.volume.branches.values())

@@ -40,7 +40,7 @@ class Handlers(pyfuse3.Operations):
         self.pretence = Pretence(self.herald)
         self.commands = Commands(realms)
         self.control = ControlTree(realms)
-        self.handles: dict[int, Handle] = {}
+        self.handles = realms.handles
         self.sessions: dict[int, Session] = {}
         """By handle: for control files, and for whatever has taken a command by ioctl."""
         self.listings: dict[int, list[bytes]] = {}

@@ -237,6 +237,10 @@ class Manager:
         else:
             if not tx.doomed:
                 tx.check_usable()
+            elif unless_lost:
+                await self._rescuer.insist(tx)
+            else:
+                self._rescuer.retry(tx)
             if tx.needs_rescue:
                 self._rescuer.take_over(tx)
             return self._forget(tx, "aborts")
@@ -314,6 +318,13 @@ class Manager:
         await self.writer.sync(self.store.tree.number)
 
     # Keeping what is not committed
+
+    def keep_nothing(self, tx: Transaction) -> None:
+        """Also gives up the changes of a doomed transaction for which there was no room."""
+        if not tx.doomed:
+            tx.check_usable()
+        tx.keep_as(None)
+        self._rescuer.discard(tx)
 
     async def keep_copy(self, tx: Transaction) -> None:
         """If it is to be kept, makes its branch now, of all its changes. It goes on, unmarked."""

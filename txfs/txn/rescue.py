@@ -18,7 +18,7 @@ from txfs.text import show
 from txfs.txn.chores import Chores
 from txfs.txn.commits import Meaning
 from txfs.txn.operations import internal_error
-from txfs.txn.transaction import Rescue, Transaction
+from txfs.txn.transaction import Rescue, State, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +28,36 @@ class Rescuer:
         self._writer = writer
         self._meaning = meaning
         self._chores = chores
-        self._waiting: deque[tuple[Transaction, Rescue]] = deque()
+        self._waiting: deque[tuple[Transaction, Transaction, Rescue]] = deque()
+        self._stranded: dict[Transaction, Transaction] = {}
+        """The heirs of doomed transactions that wait for room on the disk."""
+        self._finishing = False
         self._added = trio.Event()
 
     def take_over(self, tx: Transaction) -> None:
         """Takes the changes and the locks of a transaction that is about to end."""
-        self._waiting.append((tx.bequeath(), tx.start_rescue()))
+        self._queue(tx, tx.bequeath())
+
+    def _queue(self, tx: Transaction, heir: Transaction) -> None:
+        self._waiting.append((tx, heir, tx.start_rescue()))
         self._added.set()
+
+    def retry(self, tx: Transaction) -> None:
+        if heir := self._stranded.pop(tx, None):
+            self._queue(tx, heir)
+
+    async def insist(self, tx: Transaction) -> None:
+        """Raises if the changes of a doomed transaction still have to wait for room."""
+        self.retry(tx)
+        while tx.rescue and not tx.rescue.done.is_set():
+            await tx.rescue.done.wait()
+        if tx in self._stranded and tx.rescue and tx.rescue.failure:
+            raise tx.rescue.failure.with_traceback(None)
+
+    def discard(self, tx: Transaction) -> None:
+        if heir := self._stranded.pop(tx, None):
+            self._chores.add(heir.end())
+            tx.start_rescue().succeed(None)
 
     async def run(self) -> None:
         while True:
@@ -45,16 +68,25 @@ class Rescuer:
                 self._waiting.popleft()
 
     async def finish(self) -> None:
-        """Waits for all that it has taken over."""
-        while self._waiting and not (last := self._waiting[-1][1]).done.is_set():
+        """Waits for all that it has taken over. What has no room now is lost."""
+        self._finishing = True
+        for tx in list(self._stranded):
+            self.retry(tx)
+        while self._waiting and not (last := self._waiting[-1][2]).done.is_set():
             await last.done.wait()
 
-    async def _rescue(self, heir: Transaction, rescue: Rescue) -> None:
+    async def _rescue(self, tx: Transaction, heir: Transaction, rescue: Rescue) -> None:
         try:
             name = await self.move(heir)
             await self._sync()
             rescue.succeed(name)
         except Exception as error:
+            lacks_room = isinstance(error, TxfsError) and error.errno == errno.ENOSPC
+            is_listed = tx.state is State.DOOMED and not self._finishing
+            if lacks_room and is_listed and heir.state is State.ENDING:
+                self._stranded[tx] = heir
+                rescue.fail(refusal(heir, error, "it stays open"))
+                return
             self._chores.add(heir.end())
             rescue.fail(failure := refusal(heir, error, "they are lost"))
             log.error("%s", failure)

@@ -70,7 +70,7 @@ class Rescue:
         self.branch: bytes | None = None
         self.failure: TxfsError | None = None
 
-    def succeed(self, branch: bytes) -> None:
+    def succeed(self, branch: bytes | None) -> None:
         self.branch = branch
         self.done.set()
 

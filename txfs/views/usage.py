@@ -17,7 +17,7 @@ def count_down(counts: Counter[int], files: Iterable[int]) -> None:
 class Mode:
     """How the kernel reaches a file through one handle."""
 
-    __slots__ = ("direct", "mappable", "reads_pages", "synchronous")
+    __slots__ = ("direct", "mappable", "reads_pages", "synchronous", "writes")
 
     def __init__(self, flags: int, direct: bool, maps_direct: bool) -> None:
         access = flags & os.O_ACCMODE
@@ -26,6 +26,7 @@ class Mode:
         self.reads_pages = not direct and access != os.O_WRONLY
         self.mappable = access == os.O_RDWR and (maps_direct or not direct)
         """Pages can be changed through a mapping."""
+        self.writes = access != os.O_RDONLY
         self.synchronous = bool(flags & os.O_DSYNC)
 
 
