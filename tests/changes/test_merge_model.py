@@ -133,6 +133,7 @@ def merged(old, branch, mount):
         is_file = state[1] != "/"
         if (
             ((gained or edited[0]) and not theirs)
+            or (edited[0] and not result.names_of(file) and branch.files[file] != mount.files[file])
             or (lost - theirs and strange)
             or (lost & theirs and edited[1] and not gained)
             or (is_file and edited[1] and any(name in branch.names for name in lost & theirs))
@@ -144,9 +145,30 @@ def merged(old, branch, mount):
             )
         ):
             return None
+    if any(is_backup_changed(old, branch, mount, name) for name in old.names):
+        return None
     folders = [file for file in result.names.values() if result.files[file][1] == "/"]
     is_tree = len(set(folders)) == len(folders) and len(list(result.paths())) == len(result.names)
     return result if is_tree else None
+
+
+def is_backup_changed(old, branch, mount, name):
+    """Whether one side set this directory aside for another, and the other side changed it."""
+    top = old.names[name]
+    inside = {top, *(file for _, _, file in old.paths(top))}
+    for mover, other in (branch, mount), (mount, branch):
+        stand_in = mover.names.get(name, top)
+        is_aside = stand_in != top and top in mover.files and other.names.get(name) == top
+        if is_aside and old.files[top][1] == mover.files[stand_in][1] == "/":
+            # A change of the branch that the mount has made too needs no merging.
+            known = (old, mount) if other is branch else (old,)
+            names = [one for one in old.names | other.names if one[0] in inside]
+            if any(all(other.names.get(n) != side.names.get(n) for side in known) for n in names):
+                return True
+            files = inside & other.files.keys()
+            if any(all(other.files[f] != side.files.get(f) for side in known) for f in files):
+                return True
+    return False
 
 
 def detach_links(world, file, known, state):
@@ -169,6 +191,7 @@ async def change_at_random(rng, volume, count, tx=None):
             [f"put {plain} {text}", f"save {plain} {text}", f"save {place} {text}"]
             + [f"mv {any_path} {place}"] * 4
             + [f"mkdir {place}", f"rm {any_path}", f"rm {any_path}; mkdir {any_path}"]
+            + [f"mv {any_path} {place}; mkdir {any_path}"]
             + [f"rm {place}; symlink {place} x{text}", f"touch {any_path}"]
             + [f"ln {plain} {place}", f"chmod {any_path} 7{text}5"] * bool(plain in kinds)
         )
@@ -192,6 +215,11 @@ async def follow_the_model(rng, pair, seen):
         mount = read(pair.mount.latest, old, on_mount, part or old)[0]
         expected, marks = part and merged(old, part, mount), await pair.diff(patch=True)
         assert top or ("!" in marks) == (not expected)
+        if top and part == old and (await pair.changes()):
+            with refused_for(errno.ENOENT):
+                await pair.merge(only="/" + top[:-1])
+            assert listing(Fixed(before)) == pair.files
+            continue
         if not expected:
             with pytest.raises(TxfsError) as refusal:
                 await pair.merge(only=top and "/" + top[:-1])
@@ -225,7 +253,7 @@ async def settle_conflicts(rng, pair):
         side, changes = rng.choice(["branch", "mount"]), await pair.changes()
         print("prefer:", side)
         if only := rng.choice(["", "", "a", "/b"]):
-            with refused_for(errno.EINVAL):
+            with refused_for(errno.EINVAL, errno.ENOENT):
                 await pair.merge(only=only, prefer=side)
                 changes = []
         branch = read(pair.branch.latest)[0].shape()

@@ -54,6 +54,8 @@ class Ancestor:
         self.reader = Fixed(base.fork())
         self.side = Side(self.reader, pace)
         self.records: dict[int, Record] = {}
+        self.names: list[Name] = []
+        """Those that earlier merges have recorded."""
         self._prefix = keys.key(0, keys.MERGED, identity)
         self._identity = identity
 
@@ -65,7 +67,8 @@ class Ancestor:
                 if key.startswith(self._prefix + _FILE):
                     self.put_file(file, decode(_RECORD, value, "the record of a merge"))
                 else:
-                    self.put_name((file, key[skip + FILE_BYTES :]), int.from_bytes(value))
+                    self.names.append(name := (file, key[skip + FILE_BYTES :]))
+                    self.put_name(name, int.from_bytes(value))
                 await mount.pace.step()
             low = items[-1][0] + b"\0"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Iterable
 
+from txfs.changes.changeset import Part
 from txfs.changes.comparison import Comparison
 from txfs.changes.diff import Change, Diff, type_name
 from txfs.changes.pacing import Name
@@ -16,10 +17,10 @@ from txfs.txn.versions import Fixed
 class BranchDiff(Diff):
     """The old side is the ancestor. The text of a file that was merged before is the mount's."""
 
-    def __init__(self, both: Comparison, mount: Fixed, caller: Caller) -> None:
+    def __init__(self, both: Comparison, mount: Fixed, caller: Caller, spared: Part) -> None:
         super().__init__(both.ancestor.reader, both.source, caller)
         self._ancestor, self._changes, self._three = both.ancestor, both.changes, both.three
-        self._mount = mount
+        self._mount, self._spared = mount, spared
         self._on_mount = Paths(mount, caller)
         self._conflicts: dict[Subject, str] = {}
 
@@ -37,6 +38,7 @@ class BranchDiff(Diff):
 
     async def _pending(self, names: list[Name]) -> list[Name]:
         conflicts, three = self._conflicts, self._three
+        names = [one for one in names if one not in self._spared.names]
         return sorted(
             [one for one in names if one in conflicts or not await three.is_on_mount(one)]
         )

@@ -132,7 +132,9 @@ class ChangeSet:
 
     # Parts
 
-    async def choose(self, selection: Selection, backwards: bool = False) -> Part:
+    async def choose(
+        self, selection: Selection, backwards: bool = False, without: Part | None = None
+    ) -> Part:
         """The part that the selection names, if it can be made alone, or taken back alone."""
         part = Part(set(), set())
         for name, (was, now) in self.names.items():
@@ -140,9 +142,12 @@ class ChangeSet:
                 part.names.add(name)
             await self._pace.step()
         for file in self.touched:
-            if selection.is_everything or await self._is_file_chosen(selection, file):
+            if selection.is_everything or await self.is_file_chosen(selection, file):
                 part.files.add(file)
             await self._pace.step()
+        if without:
+            part.names.difference_update(without.names)
+            part.files.difference_update(without.files)
         if not selection.is_everything:
             await self._fit_directories(part.names, backwards)
             await self._require_whole_moves(part.names)
@@ -162,7 +167,7 @@ class ChangeSet:
         is_directory = any([await self.is_directory(file) for file in files])
         return await selection.chooses(filter(None, paths), is_directory)
 
-    async def _is_file_chosen(self, selection: Selection, file: int) -> bool:
+    async def is_file_chosen(self, selection: Selection, file: int) -> bool:
         """Contents belong to a file and not to a name, so one chosen name is enough."""
         if file == keys.ROOT:
             return await selection.chooses([b"."], True)

@@ -14,7 +14,7 @@ from txfs.fs.access import Caller
 from txfs.fs.volume import Volume
 from txfs.store.compare import differences
 from txfs.store.layout import encode
-from txfs.txn.versions import Fixed
+from txfs.txn.versions import Fixed, Reader
 
 
 class Comparison:
@@ -24,7 +24,7 @@ class Comparison:
         assert volume.branch
         self.branch, self.source = volume.branch, Fixed(volume.store.tree)
         self.owner = caller if caller.uid == self.branch.uid else Caller.of_user(self.branch.uid)
-        self.ancestor, self.pace = ancestor, mount.pace
+        self.ancestor, self.mount, self.pace = ancestor, mount, mount.pace
         self.rights = Rights(mount, self.owner)
         known = {file: record.in_branch for file, record in ancestor.records.items()}
         self.changes = ChangeSet(ancestor.reader, self.source, known, caller, self.pace)
@@ -47,7 +47,7 @@ class Comparison:
 
 @contextlib.asynccontextmanager
 async def compared(
-    volume: Volume, caller: Caller, mount: Fixed | Look
+    volume: Volume, caller: Caller, mount: Reader | Look
 ) -> AsyncIterator[Comparison]:
     """All the trees stay readable within this, even if the branch is deleted."""
     assert volume.branch

@@ -9,7 +9,7 @@ from functools import partial
 from hashlib import blake2b
 
 from txfs.changes.sides import Side
-from txfs.fs import directories, inodes, xattrs
+from txfs.fs import directories, inodes, keys, xattrs
 from txfs.store import pagetable
 from txfs.store.layout import PAGE, encode, pages_for
 from txfs.txn.atoms import DATA, INODE, READ, XATTRS
@@ -84,7 +84,8 @@ class Fingerprint:
         )
 
     def _shares_pages(self, reader: Reader, first: int, last: int) -> bool:
-        if reader.oldest_source(self._file):
+        """The tree shows neither an older version nor what a transaction has written."""
+        if reader.oldest_source(self._file) or reader.own(keys.inode_key(self._file)):
             return False
         then = pagetable.entries(self._base.tree(), self._original, first, last)
         return list(then) == list(pagetable.entries(reader.tree(), self._file, first, last))

@@ -18,12 +18,14 @@ from txfs.changes.packed import Text
 from txfs.changes.restoring import is_program
 from txfs.changes.rewriting import Rewriter
 from txfs.changes.selection import EVERYTHING, Selection
-from txfs.changes.sides import NOTHING
+from txfs.changes.sides import NOTHING, Side
+from txfs.changes.sparing import Sparing
 from txfs.changes.threeway import Conflict, Preference
 from txfs.errors import DamageError, TxfsError
 from txfs.fs.access import MAY_WRITE, Caller
 from txfs.fs.bypath import Perform
 from txfs.fs.inodes import Inode
+from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.text import show
 from txfs.txn.versions import Fixed
@@ -61,8 +63,10 @@ async def write_branch_diff(
     """Writes what a merge would bring. Returns the token that `merge` can `expect`."""
     mount = Fixed(branch.mount.store.tree)
     async with compared(branch, caller, mount) as both:
-        await both.three.take(await both.changes.choose(EVERYTHING))
-        await write_changes(text, BranchDiff(both, mount, caller), (), patch, selection, stat)
+        spared = await Sparing(both, selection).changes_to_leave()
+        await both.three.take(await both.changes.choose(EVERYTHING, without=spared))
+        diff = BranchDiff(both, mount, caller, spared)
+        await write_changes(text, diff, (), patch, selection, stat)
         return await both.token()
 
 
@@ -86,11 +90,57 @@ async def merge(
                 f"the branch {show(both.branch.name)} has changed since it was shown; "
                 "nothing was merged: look at it again",
             )
-        part = await both.changes.choose(selection)
+        if prefer == "branch":
+            both.three.twins.pass_over_backups(both.changes.names)
+        sparing = Sparing(both, selection)
+        part = await both.changes.choose(selection, without=await sparing.changes_to_leave())
         rest = await both.changes.rest(part)
         left = len(rest.names) + sum([await both.three.is_edited(file) for file in rest.files])
-        await _Merge(perform, both, part, is_open).run(prefer)
+        if selection.names_some and left and not any(part):
+            await _require_known(both, selection)
+        await _Merge(perform, both, part, is_open).run(prefer, sparing)
         return Merged(left, both.source.tree().number)
+
+
+async def _require_known(both: Comparison, selection: Selection) -> None:
+    """A selection that chooses nothing is a mistake, unless its paths were merged before."""
+    ancestor = both.ancestor
+    trees = [(Paths(tree), Side(tree, both.pace)) for tree in (ancestor.base, ancestor.reader)]
+    for name in ancestor.names:
+        for paths, side in trees:
+            path, is_directory = paths.join(*name), await side.is_directory(await side.lookup(name))
+            if path and await selection.chooses([path], is_directory):
+                return
+            await both.pace.step()
+    for file in ancestor.records:
+        if await both.changes.is_file_chosen(selection, file):
+            return
+        await both.pace.step()
+    raise TxfsError(
+        errno.ENOENT,
+        f"--only matches none of the changes in the branch {show(both.branch.name)}, so nothing "
+        "was merged; `txfs branch diff` lists them, and patterns start at the mount's root",
+    )
+
+
+async def record_as_merged(
+    perform: Perform, branch: Volume, caller: Caller, selection: Selection
+) -> None:
+    """For a transaction that commits only a selection, while the branch keeps all of its changes.
+
+    Call it once the rest has been taken back. The branch is already open to programs, so this
+    records nothing unless the transaction and the branch still agree on all that is selected.
+    """
+    assert branch.branch
+    await perform(partial(lock_records, branch.branch.identity))
+    async with compared(branch, caller, await perform(lambda tx: tx.unlocked())) as both:
+        try:
+            part = await both.changes.choose(selection)
+        except TxfsError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            return  # A later move in the branch crosses the selection.
+        await _Merge(perform, both, part, lambda _: False).record_if_made()
 
 
 class _Merge:
@@ -104,7 +154,15 @@ class _Merge:
         self._written: set[int] = set()
         """The mount's files whose contents change in place."""
 
-    async def run(self, prefer: Preference | None) -> None:
+    async def record_if_made(self) -> None:
+        three = self._three
+        await three.take(self._part)
+        is_made = all([await three.is_on_mount(name) for name in self._part.names])
+        if is_made and not three.files and not three.unreachable:
+            await self._advance_ancestor()
+            await self._save_ancestor(Outcome(self._both.mount))
+
+    async def run(self, prefer: Preference | None, sparing: Sparing) -> None:
         both, three = self._both, self._three
         await three.take(self._part)
         for subject in three.unreachable:
@@ -118,7 +176,7 @@ class _Merge:
         await self._advance_ancestor()
         placed = await three.bring_back(outcome)
         await self._choose_models(outcome, placed)
-        await outcome.complete()
+        await sparing.require_none_excluded(await outcome.complete())
         await both.rights.require(outcome, self._written)
         await outcome.apply(self._perform, both.branch.created_ns, both.owner.uid)
         await self._save_ancestor(outcome)

@@ -90,9 +90,12 @@ class Outcome:
         ends = [await self.dead_end(name[0]) for name in await self.final_names(file)]
         return file == keys.ROOT or None in ends
 
-    async def complete(self) -> None:
-        """Empties the directories that are removed, and forgets names that stay as they are."""
-        pending, unchanged = list(self.names), []
+    async def complete(self) -> list[Name]:
+        """Empties the directories that are removed, and returns the names that this takes.
+
+        It also forgets the names that stay as they are.
+        """
+        pending, unchanged, swept = list(self.names), [], []
         while pending:
             file = await self.tree.lookup(name := pending.pop())
             if file == self.names[name]:
@@ -102,10 +105,12 @@ class Outcome:
                     below = {(file, entry.name) for entry in entries}
                     pending += (more := [one for one in below if one not in self.names])
                     self.names.update(dict.fromkeys(more, NOTHING))
+                    swept += more
             await self.tree.pace.step()
         for name in unchanged:
             self._arrivals.get(self.names.pop(name), set()).discard(name)
             await self.tree.pace.step()
+        return swept
 
     # Carrying it out
 

@@ -222,9 +222,7 @@ class _BranchUndo:
         for (directory, _), file in outcome.names.items():
             if file and await outcome.dead_end(directory) is not None:
                 raise _overtaken()
-        expected = set(outcome.names)
-        await outcome.complete()
-        if not expected.issuperset(outcome.names):
+        if await outcome.complete():
             raise _overtaken()
         return outcome
 

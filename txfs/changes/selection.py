@@ -173,10 +173,14 @@ class Selection:
         self.is_everything = not (only or exclude or paths)
         self.names_some = bool(only or paths)
         """It says what to take, and not just what to leave."""
+        self.leaves_some = bool(exclude)
         lists = ("--only", only), ("PATH", [*map(_as_pattern, paths)])
         self._required = [_Patterns(option, some, final=False) for option, some in lists if some]
         self._excluded = _Patterns("--exclude", exclude, final=True)
         self._pace = Pace()
+
+    async def excludes(self, path: bytes, is_directory: bool) -> bool:
+        return await self._excluded.match(path, is_directory, self._pace)
 
     async def chooses(self, paths: Iterable[bytes], is_directory: bool) -> bool:
         """`paths` lead to the same name, before and after the move of a directory above it."""
@@ -184,7 +188,7 @@ class Selection:
             return True
         chosen = False
         for path in paths:
-            if await self._excluded.match(path, is_directory, self._pace):
+            if await self.excludes(path, is_directory):
                 return False
             within = [await one.match(path, is_directory, self._pace) for one in self._required]
             chosen = chosen or all(within)

@@ -1,7 +1,7 @@
 """One of the trees that a merge or a revert compares, and how its files match those of another."""
 
 import stat
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Container, Mapping
 from functools import partial
 from typing import Protocol, TypeVar
 
@@ -94,6 +94,16 @@ class Twins:
         self._twins = {keys.ROOT: keys.ROOT}
         self._originals: dict[int, int] = {}
         self._taken = set(known.values())
+        self._renamed: Container[Name] | None = None
+        self._set_aside: dict[int, int] = {}
+        """With `pass_over_backups`: what would otherwise have been the twin."""
+
+    def pass_over_backups(self, renamed: Container[Name]) -> None:
+        """Where a directory was moved and a new one has its name, twins are sought in the new one.
+
+        That does not hold for the names in `renamed`. Call this before asking for any twin.
+        """
+        self._renamed = renamed
 
     def last_known(self, file: int) -> int:
         return self._known.get(file, file)
@@ -107,13 +117,29 @@ class Twins:
         while file not in self._twins:
             at = pending.pop()
             names = [] if at in self._twins else await self._earlier.names(at)
-            if names and await self._later.find(self.last_known(at)):
+            is_alive = names and await self._later.find(self.last_known(at))
+            if is_alive and self._renamed is None:
                 self._match(at, self.last_known(at))
             elif unknown := {name[0] for name in names if name[0] not in self._twins}:
                 pending += at, *unknown
+            elif is_alive:
+                self._match(at, await self._outside_backups(at, names))
             elif at not in self._twins:
                 self._match(at, await self._successor(at, names))
         return self._twins[file]
+
+    async def _outside_backups(self, file: int, names: list[Name]) -> int:
+        itself, inode = self.last_known(file), await self._earlier.inode(file)
+        for directory, name in names:
+            spot, backup = (self._twins[directory], name), self._set_aside.get(directory, NOTHING)
+            is_in_backup = await self._later.lookup((backup, name)) == itself
+            may_be_backup = inode.is_directory and (directory, name) not in (self._renamed or ())
+            if (is_in_backup or may_be_backup) and await self._later.lookup(spot) != itself:
+                found = await self._newcomer(inode.mode, spot)
+                if found or is_in_backup:
+                    self._set_aside[file] = itself
+                    return found
+        return itself
 
     async def _successor(self, file: int, names: list[Name]) -> int:
         if not names:

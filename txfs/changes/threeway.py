@@ -14,12 +14,18 @@ from txfs.changes.pacing import Name
 from txfs.changes.rights import Rights
 from txfs.changes.sides import NOTHING, Side, Twins
 from txfs.errors import DamageError
+from txfs.fs import keys
 from txfs.fs.access import MAY_READ
 from txfs.text import show
 
 Preference = Literal["branch", "mount"]
 Subject = Name | int
 """A name that the branch has changed, or a file whose contents or attributes it has."""
+
+_SET_ASIDE = (
+    "the {} moved the directory {} away and put another in its place, and the {} changed {}"
+)
+_SWEEPS = "; preferring the branch removes all that the mount has put in that directory"
 
 
 class Conflict(NamedTuple):
@@ -43,6 +49,9 @@ class ThreeWay:
         self.unreachable: list[Subject] = []
         self._abandoned: set[int] = set()
         """Files whose twins are left alone, and which are made anew."""
+        self._backups: dict[int, Name | None] = {keys.ROOT: None}
+        """For a directory: the name, at or above it, that the mount has set aside."""
+        self._changed_below: dict[int, bool] = {}
         self._in_branch: dict[int, Fingerprint] = {}
         self._on_mount: dict[int, Fingerprint] = {}
 
@@ -146,6 +155,10 @@ class ThreeWay:
             found += await self._newcomers(name)
             await self._mount.pace.step()
         outcome, named = await self._bind_names(), {conflict.subject for conflict in found}
+        for file in self.files.difference(named, [keys.ROOT]):
+            if not await outcome.final_names(await self.target(file)):
+                why = "the branch changed it, and the mount removed the link that the branch kept"
+                found.append(Conflict(file, why))
         for name in self.names:
             file = self._changes.names[name].now
             may_loop = name not in named and self._changes.is_moved(file)
@@ -164,7 +177,57 @@ class ThreeWay:
             return "both sides changed it"
         if await self._is_set_aside(file):
             return "the branch changed it, and the mount put another file in its place"
+        if await self._changes.is_directory(file):
+            return await self._conflict_with_backup(file)
+        for directory, _ in await self._ancestor.side.names(file):
+            if why := await self._conflict_with_backup(directory):
+                return why
         return None
+
+    async def _conflict_with_backup(self, directory: int) -> str | None:
+        """After `mv d d.bak; cp -a d.bak d` on the mount, a change in d must not go to d.bak."""
+        trail = []
+        while directory not in self._backups and directory not in self._changes.added:
+            [name] = await self._ancestor.side.names(directory)
+            present, twin = (
+                await self._mount.lookup(await self.spot(name)),
+                await self.target(directory),
+            )
+            is_moved = twin > 0 and twin != present and name not in self._changes.names
+            if is_moved and await self._mount.is_directory(present):
+                self._backups[directory] = name
+            else:
+                trail.append(directory)
+                directory = name[0]
+        self._backups.update(dict.fromkeys(trail, found := self._backups.get(directory)))
+        if not found:
+            return None
+        return _SET_ASIDE.format("mount", show(await self._changes.path(found)), "branch", "this")
+
+    async def _is_changed_below(self, top: int) -> bool:
+        """Whether the mount has changed a directory, or anything in it at any depth."""
+        if top not in self._changed_below:
+            pending, is_changed = [top], False
+            while pending and not is_changed:
+                file = pending.pop()
+                is_changed = await self.is_edited_on_mount(file)
+                if not is_changed and await self._changes.is_directory(file):
+                    below = await self._common_entries(file)
+                    is_changed = below is None
+                    pending += below or ()
+            self._changed_below[top] = is_changed
+        return self._changed_below[top]
+
+    async def _common_entries(self, directory: int) -> list[int] | None:
+        """The files in it, or None if the mount has changed its names."""
+        files, twin = [], await self.target(directory)
+        async for entries in self._ancestor.side.entries(directory):
+            for entry in entries:
+                if await self._mount.lookup((twin, entry.name)) != await self.target(entry.file):
+                    return None
+                files.append(entry.file)
+        count = sum([len(some) async for some in self._mount.entries(twin)])
+        return files if count == len(files) else None
 
     async def _is_set_aside(self, file: int) -> bool:
         """As by an editor that keeps a backup. The branch's edit must not end up in that."""
@@ -198,6 +261,8 @@ class ThreeWay:
         if present not in (old, new):
             if not present:
                 return "the branch put another file here, and the mount removed the old one"
+            if await self._mount.is_directory(present):
+                return "the mount put another file here, a directory" + _SWEEPS
             return (
                 "the mount put another file here"
                 if now
@@ -207,7 +272,10 @@ class ThreeWay:
             follows = was in changes.gained and (not now or await changes.is_directory(was))
             if not follows and await self.is_edited_on_mount(was):
                 return f"the branch {'replaced' if now else did} it, and the mount changed it"
-        return None
+            is_swapped = follows and now and await changes.is_directory(now)
+            if is_swapped and await self._is_changed_below(was):
+                return _SET_ASIDE.format("branch", show(name[1]), "mount", "something in it")
+        return None if present == new else await self._conflict_with_backup(name[0])
 
     async def _newcomers(self, name: Name) -> list[Conflict]:
         """What keeps a directory that the branch has removed from getting empty."""
@@ -217,7 +285,7 @@ class ThreeWay:
         if (twin := await self.target(was)) > 0:
             async for entries in self._mount.entries(twin):
                 new = [entry.name for entry in entries if (was, entry.name) not in self.names]
-                why = "the mount put {} in a directory that the branch removed"
+                why = "the mount put {} in a directory that the branch removed" + _SWEEPS
                 if new and not await self._rights.may(twin, MAY_READ):
                     return [Conflict(name, why.format("something"))]
                 found += [Conflict(name, why.format(show(one)), one) for one in new]
