@@ -137,6 +137,7 @@ def test_a_commit_takes_a_selection_and_keeps_the_rest(mount):
     assert mount.ctl("branch list")["branches"] == []
     assert mount.ctl("commit t --exclude *.o")["kept"] == "rest"
     assert texts(mount.path) == {"a.c": "1\n"}
+    (mount.path / "a.c").unlink()
     assert paths(mount, "branch diff rest") == ["a.o"]
 
 

@@ -19,6 +19,7 @@ from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS, value_pages
 from txfs.store.recovery import open_store
 from txfs.store.runs import RunSet
 from txfs.store.safe import MIN_SAFE_SIZE
+from txfs.store.space.sparse import Allocation
 from txfs.store.store import StoreOptions
 from txfs.store.verify import verify
 from txfs.store.writer import Writer
@@ -109,6 +110,17 @@ def on_writer(store, script):
         return result
 
     return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+
+
+def show_only_written_pages(disk):
+    """As a host does that cannot tell allocated pages from holes until they are written."""
+
+    def allocation(name):
+        starts = range(0, disk.size(name), PAGE)
+        written = [(at, at + PAGE) for at in starts if disk.read(name, at, PAGE) != bytes(PAGE)]
+        return Allocation(written, exact=False)
+
+    disk.allocation = allocation
 
 
 def assert_sound(store):

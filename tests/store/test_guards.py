@@ -7,7 +7,15 @@ import stat
 
 import pytest
 
-from tests.store.support import assert_sound, fill, new_store, on_writer, pages_of, purge
+from tests.store.support import (
+    assert_sound,
+    fill,
+    new_store,
+    on_writer,
+    pages_of,
+    purge,
+    show_only_written_pages,
+)
 from tools.crashsim.disk import Fault, SimulatedDisk
 from tools.crashsim.life import reopened
 from txfs.errors import DamageError, TxfsError
@@ -21,7 +29,6 @@ from txfs.store.root import read_roots
 from txfs.store.runs import RunSet
 from txfs.store.space.bitmap import CHUNK_PAGES, Bitmap
 from txfs.store.space.ledger import Retired
-from txfs.store.space.sparse import Allocation
 from txfs.store.steps import at_once
 from txfs.store.store import NewSnapshot
 from txfs.store.verify import verify
@@ -184,7 +191,7 @@ def test_a_store_beyond_its_max_size_gets_its_reserve_back_when_it_is_opened():
         fill(store, file, 256)
     store.close()
     disk = SimulatedDisk(store.disk.image())
-    disk.allocation = lambda _: Allocation([], exact=False)
+    show_only_written_pages(disk)
     purge(store := new_store(disk, max_size=5 << 19), 1)
     assert_sound(store)
 

@@ -8,7 +8,15 @@ import random
 import pytest
 import trio
 
-from tests.store.support import assert_sound, fill, new_store, on_writer, pages_of, purge
+from tests.store.support import (
+    assert_sound,
+    fill,
+    new_store,
+    on_writer,
+    pages_of,
+    purge,
+    show_only_written_pages,
+)
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.life import reopened
 from txfs.errors import TxfsError
@@ -145,7 +153,7 @@ def test_a_store_with_holes_recovers_and_deletes_when_others_have_filled_the_hos
     disk = SimulatedDisk(store.disk.image())
     disk.capacity = disk.used_bytes()
     if not exact:
-        disk.allocation = lambda _: Allocation([], exact=False)
+        show_only_written_pages(disk)
     store = new_store(disk)
     assert pages_of(store.tree, 5) == b"x" * 10 * PAGE
     with pytest.raises(TxfsError, match="no space"):

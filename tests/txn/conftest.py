@@ -4,8 +4,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-pytest.register_assert_rewrite("tests.txn.support")
-
 
 @pytest.fixture(params=["versions", "locking"])
 def concurrency(request):

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import trio
 
-from txfs.changes import reverting
+from txfs.changes import merging, reverting
 from txfs.changes.selection import EVERYTHING, Selection
 from txfs.control.nesting import Nesting
 from txfs.control.replies import may_see
@@ -161,6 +161,7 @@ class Lifecycle:
             try:
                 with self._all_or_doomed(tx):
                     await drop_rest()
+                    await self._record_as_merged(session, selection, tx)
                 await self._manager.freeze(tx, check)
             except TxfsError:
                 if tx.state is State.ACTIVE:
@@ -169,6 +170,15 @@ class Lifecycle:
                 raise
             finally:
                 tx.workspace.unmark(whole)
+
+    async def _record_as_merged(
+        self, session: Session, selection: Selection, tx: Transaction
+    ) -> None:
+        """The branch that keeps the rest has the selected part too, and must not bring it again."""
+        name = await self._manager.kept_as(tx)
+        if name and not self._volume.branch and (branch := self._volume.branches.get(name)):
+            perform = self.perform(session, tx)
+            await merging.record_as_merged(perform, branch, session.caller, selection)
 
     async def outcome(self, tx: Transaction) -> str:
         """Raises if a commit has been installed, but could not be made durable."""

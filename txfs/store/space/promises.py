@@ -93,7 +93,7 @@ def _new_leaves(record: Prepare) -> int:
 def _grown(widths: list[int], spots: int, new_leaves: int) -> list[int]:
     """The widest that commits can make each level. Nodes that they only touch may split too."""
     grown, more = list[int](), min(spots, widths[0]) + new_leaves
-    while len(grown) < len(widths) or grown[-1] > _LEAST_CHILDREN:
+    while len(grown) < len(widths) or (more and grown[-1] > _LEAST_CHILDREN):
         width = widths[len(grown)] if len(grown) < len(widths) else 1
         if grown:
             more = min(more, width) + more // _LEAST_CHILDREN
