@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("tests.support")
+pytest.register_assert_rewrite("tests.support", "tests.txn.support")
 
 from tests.support.mounts import PATIENCE, Mount, execute, mount_points  # noqa: E402
 from tests.support.posix import Place  # noqa: E402
