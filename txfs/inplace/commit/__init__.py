@@ -1,0 +1,1 @@
+"""Carries out a plan of changes on an ordinary directory, so that a crash leaves all or none."""
