@@ -7,7 +7,8 @@ from collections import Counter
 from tests.support.mounts import CHECKOUT, execute
 
 # From the bottom up. Every module at the top of the package is below all of them.
-DAEMON = ["store", "txn", "fs", "backup", "changes", "views", "control", "fuse", "daemon"]
+DAEMON = ["store", "txn", "fs", "backup", "changes", "views", "control"]
+DAEMON += ["inplace", "fuse", "daemon"]
 CLIENT = ["client", "snapshots", "__init__", "cli", "__main__"]
 LAYERS = DAEMON + CLIENT
 SHARED = {"durations", "errors", "mountinfo", "text"}

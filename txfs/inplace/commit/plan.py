@@ -77,7 +77,7 @@ class File(Struct, kw_only=True, eq=False):
     mtime_ns: int | None = None
     xattrs: dict[bytes, bytes | None] = {}
     """Those that changed, with `None` for one that was removed. ACLs are `system.posix_acl_*`,
-    in the kernel's encoding."""
+    in the kernel's encoding. A write or a new owner drops a capability that is not here."""
     seen_xattrs: dict[bytes, bytes] = {}
     """Of an old directory: the former values of those in `xattrs`. Its `ctime_ns` cannot tell
     whether someone else changed them, since that also moves with every name in it."""

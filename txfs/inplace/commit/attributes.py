@@ -1,0 +1,83 @@
+"""Reads and sets the attributes of a file of the host, which may be open with O_PATH."""
+
+import errno
+import os
+import stat
+
+from txfs.inplace.commit import host
+from txfs.inplace.commit.plan import File
+from txfs.inplace.commit.record import Attributes
+
+ACCESS_ACL = b"system.posix_acl_access"
+DEFAULT_ACL = b"system.posix_acl_default"
+
+
+def of(file: File) -> Attributes:
+    return Attributes(file.mode, file.uid, file.gid, file.atime_ns, file.mtime_ns, file.xattrs)
+
+
+def read_xattr(handle: int, name: bytes) -> bytes | None:
+    try:
+        return os.getxattr(host.through(handle), name)
+    except OSError as error:
+        if error.errno not in (errno.ENODATA, errno.ENOTSUP):
+            raise
+        return None
+
+
+def open_up(handle: int, bits: int) -> None:
+    """Gives ourselves the owner's permissions `bits`, if the file is ours."""
+    found = host.status(handle)
+    if found.is_mine and found.mode & bits != bits:
+        os.chmod(host.through(handle), stat.S_IMODE(found.mode) | bits)
+
+
+def give(handle: int, wanted: Attributes) -> None:
+    """Sets what is not yet as wanted. A new owner clears capabilities and set-ID bits, and an ACL
+    sets the mode, hence the order."""
+    path, found = host.through(handle), host.status(handle)
+    uid = -1 if wanted.uid is None or wanted.uid == found.uid else wanted.uid
+    gid = -1 if wanted.gid is None or wanted.gid == found.gid else wanted.gid
+    if (uid, gid) != (-1, -1):
+        os.chown(path, uid, gid)
+    if wanted.xattrs:
+        _give_xattrs(handle, wanted)
+    if wanted.mode is not None and not stat.S_ISLNK(found.mode):  # noqa: SIM102
+        if stat.S_IMODE(host.status(handle).mode) != wanted.mode:
+            os.chmod(path, wanted.mode)
+    if wanted.atime_ns is not None or wanted.mtime_ns is not None:
+        _give_times(handle, wanted)
+
+
+def _give_xattrs(handle: int, wanted: Attributes) -> None:
+    path = host.through(handle)
+    if wanted.mode is not None and not stat.S_ISLNK(host.status(handle).mode):
+        open_up(handle, stat.S_IRUSR | stat.S_IWUSR)
+    present = {name: read_xattr(handle, name) for name in wanted.xattrs}
+
+    def order(name: bytes) -> tuple[bool, int]:
+        """What makes room comes first, and what may take away our right to write comes last."""
+        growth = len(wanted.xattrs[name] or b"") - len(present[name] or b"")
+        removed = wanted.xattrs[name] is None
+        return name == ACCESS_ACL and not removed, -(1 << 20) if removed else growth
+
+    for name in sorted(wanted.xattrs, key=order):
+        value = wanted.xattrs[name]
+        if value == present[name]:
+            continue
+        if value is None:
+            os.removexattr(path, name)
+        else:
+            os.setxattr(path, name, value)
+
+
+def _give_times(handle: int, wanted: Attributes) -> None:
+    found = host.status(handle)
+    atime = found.atime_ns if wanted.atime_ns is None else wanted.atime_ns
+    mtime = found.mtime_ns if wanted.mtime_ns is None else wanted.mtime_ns
+    try:
+        os.utime(host.through(handle), ns=(atime, mtime))
+    except PermissionError:
+        # All that anyone but the owner can have done to the times is to make them the present.
+        if os.access(host.through(handle), os.W_OK, effective_ids=True):
+            os.utime(host.through(handle))

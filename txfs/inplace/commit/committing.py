@@ -1,0 +1,174 @@
+"""One commit, from its checks to its end.
+
+1. Until the work directory is made, nothing is changed, not even a time. Every refusal that can
+   be foreseen comes before that.
+2. Until the record has its name, nothing but the work directory is changed. That name is given
+   when all else in there is durable, and its sync is the commit point.
+3. From then on the commit only goes forwards, in this process or in a later one.
+"""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from txfs.errors import ConflictError, TxfsError, describe
+from txfs.inplace.commit import conflicts, heeding, names, pending, redo, rehearsal, rights, staging
+from txfs.inplace.commit.exclusion import Patience, Turn, exclusively
+from txfs.inplace.commit.host import require_supported
+from txfs.inplace.commit.pending import WORK, Check, Tell
+from txfs.inplace.commit.plan import File, Plan
+from txfs.inplace.commit.recovery import LOCK_WAIT, Unfinished, to_the_end
+from txfs.inplace.commit.schedule import Schedule
+from txfs.inplace.commit.tree import Tree, join, lineage, parent_of
+from txfs.inplace.commit.workdir import Work
+from txfs.text import show
+
+__all__ = ["Turn", "Unfinished", "check", "commit", "require_supported"]
+
+
+def commit(
+    plan: Plan,
+    *,
+    wait: float = LOCK_WAIT,
+    caller: int | None = None,
+    tell: Tell = lambda _: None,
+    check: Check | None = None,
+    turn: Turn | None = None,
+) -> list[str]:
+    """Carries out the plan, durably. Returns a sentence for each file that someone else changed
+    in the moment after the commit point, of which both versions are then kept.
+
+    After any error but `Unfinished`, nothing has changed. A lock that a program holds on a changed
+    file is a conflict after `wait` seconds, but for a `flock` of `caller` or its ancestors.
+    """
+    patience = Patience(tell, check)
+    with _refusing(), ExitStack() as locks:
+        if turn:
+            locks.callback(turn.release)
+        if not plan.files:
+            return []
+        names.validate(plan)
+        home = _home(plan)
+        files = names.rebased(plan, home)
+        while True:
+            tree = turn.hand_over(home, locks) if turn else None
+            tree = tree or locks.enter_context(exclusively(home, tell, check))
+            if interrupted := _interrupted(tree, files):
+                locks.close()
+                _finish_other(interrupted, tell, check)
+                continue
+            schedule = _schedule(tree, files, plan.directory)
+            try:
+                heeding.take_locks(tree, schedule.locked_files(), caller or os.getpid(), locks)
+            except heeding.Locked as locked:
+                locks.close()  # The holder may be waiting for a commit of its own.
+                if patience.waited >= wait:
+                    reason = {locked.path: f"{locked.holder} has it locked"}
+                    raise conflicts.error(tree, reason, plan.directory) from None
+                patience.pause(f"{locked.holder}, which has {tree.show(locked.path)} locked")
+            else:
+                return _carry_out(tree, schedule, plan.directory)
+
+
+def check(plan: Plan) -> None:
+    """Raises what `commit` would raise now, but for locks, and changes nothing."""
+    if plan.files:
+        with _refusing():
+            names.validate(plan)
+            with Tree(_home(plan)) as tree:
+                files = names.rebased(plan, tree.path)
+                rehearsal.rehearse(tree, _schedule(tree, files, plan.directory))
+
+
+def _schedule(tree: Tree, files: list[File], directory: str) -> Schedule:
+    conflicts.require_none(tree, files, directory)
+    try:
+        schedule = Schedule(tree, files)
+        rights.Rights(tree, schedule).require_all()
+    except OSError:
+        conflicts.require_none(tree, files, directory)  # Someone may have come in between.
+        raise
+    return schedule
+
+
+def _carry_out(tree: Tree, schedule: Schedule, directory: str) -> list[str]:
+    rehearsal.rehearse(tree, schedule)
+    work = Work.make(tree)
+    try:
+        try:
+            record = staging.stage(work, schedule)
+        finally:  # Staging can take long, and can fail because of someone's change.
+            conflicts.require_none(tree, schedule.files, directory)
+    except BaseException as error:
+        with suppress(OSError):
+            work.remove()
+        if isinstance(error, OSError) and error.errno in rehearsal.NO_ROOM:
+            raise rehearsal.no_room(tree, describe(error), error.errno) from None
+        raise
+    with to_the_end(tree):
+        work.advance()
+        return redo.finish(work, record, again=False)
+
+
+def _home(plan: Plan) -> str:
+    """The directory for the work directory. That is the plan's own, unless we may not write
+    there now or at the end: then the nearest one that has all the changes below it."""
+    require_supported(plan.directory)
+    with Tree(plan.directory) as tree:
+        shut = {
+            tree.absolute(file.origin)
+            for file in plan.files
+            if file.seen and file.mode is not None and file.mode & stat.S_IRWXU != stat.S_IRWXU
+        }
+        below = [tree.absolute(path) for path in lineage(names.common_directory(plan))]
+    above = pending.upwards(plan.directory)
+    for place in [above[0], *reversed(below), *above[1:]]:
+        if place in shut and not rights.is_privileged():
+            continue
+        usable = os.access(place, os.R_OK | os.W_OK | os.X_OK, effective_ids=True)
+        if usable and os.path.realpath(place) == place:
+            with Tree(place) as tree:
+                found = tree.status(b"")
+                taken = tree.status(WORK) is not None and not pending.is_in(place)
+            if found is not None and not found.protection and not taken:
+                return place
+    raise TxfsError(
+        errno.EACCES,
+        f"a commit keeps its record in {show(plan.directory)} or a directory above it, "
+        "and you may write to none of them",
+    )
+
+
+def _interrupted(tree: Tree, files: list[File]) -> str | None:
+    """A directory with another commit's work directory, above or on the way to our files."""
+    for place in pending.upwards(tree.path):
+        if pending.is_in(place):
+            return place
+    index = names.Names(files)
+    paths = [path for file in files for path in names.paths_before(file)]
+    paths += filter(None, map(index.entry_before, index.added))
+    on_the_way = {above for path in set(map(parent_of, paths)) for above in lineage(path)}
+    for path in sorted(on_the_way):
+        if tree.status(join(path, WORK)) and pending.is_in(tree.absolute(path)):
+            return tree.absolute(path)
+    return None
+
+
+def _finish_other(directory: str, tell: Tell, check: Check | None) -> None:
+    try:
+        pending.finish_in(directory, tell, check)
+    except Unfinished as error:
+        raise TxfsError(error.errno, f"an earlier commit is in the way: {error}") from None
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except (ConflictError, Unfinished):
+        raise
+    except OSError as error:
+        message = f"nothing was committed: {describe(error)}"
+        raise TxfsError(error.errno or errno.EIO, message) from None

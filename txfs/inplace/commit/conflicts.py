@@ -1,0 +1,97 @@
+"""The conflict rule: nobody else may have changed a path that the command changed."""
+
+import os
+import stat
+
+from xxhash import xxh3_64
+
+from txfs.errors import ConflictError
+from txfs.inplace.commit import attributes, host
+from txfs.inplace.commit.host import Status
+from txfs.inplace.commit.names import Names, paths_before
+from txfs.inplace.commit.plan import File, Seen
+from txfs.inplace.commit.tree import Tree, join, parent_of
+from txfs.text import decode, show
+
+
+def require_none(tree: Tree, files: list[File], directory: str) -> None:
+    """Raises `ConflictError`, with paths from `directory`."""
+    tree.forget()
+    names, found = Names(files), {}
+    for file in files:
+        for path in paths_before(file):
+            if file.seen and (reason := _of_old_name(tree, names, file, file.seen, path)):
+                found[path] = reason
+        for path in file.added:
+            if reason := _of_new_name(tree, names, path):
+                found.setdefault(path, reason)
+    if found:
+        raise error(tree, found, directory)
+
+
+def error(tree: Tree, found: dict[bytes, str], directory: str) -> ConflictError:
+    reasons = {
+        decode(os.fsencode(os.path.relpath(tree.absolute(path), directory))): found[path]
+        for path in sorted(found)
+    }
+    count = "1 path" if len(reasons) == 1 else f"{len(reasons):,} paths"
+    message = f"nothing was committed: a conflict on {count} in {show(directory)}"
+    return ConflictError(message, next(iter(reasons)), conflicts=reasons)
+
+
+def _of_old_name(tree: Tree, names: Names, file: File, seen: Seen, path: bytes) -> str | None:
+    now = tree.status(path)
+    if now is None:
+        return "someone else removed or moved it"
+    if now.identity[0] != seen.inode or stat.S_IFMT(now.mode) != file.kind:
+        return "someone else replaced it"
+    if now.is_directory:
+        return _of_directory(tree, names, file, seen, now)
+    same = (now.size, now.mtime_ns, now.ctime_ns) == (seen.size, seen.mtime_ns, seen.ctime_ns)
+    if not same or (path == file.origin and not _reads_the_same(tree, file)):
+        return "someone else changed it"
+    return None
+
+
+def _of_directory(tree: Tree, names: Names, file: File, seen: Seen, now: Status) -> str | None:
+    """Others may add and remove names in a directory that stays, so its times say nothing."""
+    path, doomed = file.origin, names.is_doomed(file.origin)
+    pairs = (
+        (file.mode, seen.mode, now.mode),
+        (file.uid, seen.uid, now.uid),
+        (file.gid, seen.gid, now.gid),
+    )
+    if any(then != present for ours, then, present in pairs if doomed or ours is not None):
+        return "someone else changed its permissions"
+    with tree.handle(path) as handle:
+        if any(attributes.read_xattr(handle, n) != file.seen_xattrs.get(n) for n in file.xattrs):
+            return "someone else changed its attributes"
+        if not doomed or now.ctime_ns == seen.ctime_ns:
+            return None
+        for name in host.names_in(handle):
+            if join(path, name) not in names.removed:
+                return f"the command removed it, but someone else put {show(name)} into it"
+    return None
+
+
+def _reads_the_same(tree: Tree, file: File) -> bool:
+    if file.contents is None or not file.contents.relied_on:
+        return True
+    with tree.handle(file.origin) as handle, host.closing(host.reopen(handle)) as descriptor:
+        for start, end, expected in file.contents.relied_on:
+            digest = xxh3_64()
+            for offset, length in host.chunks(start, end):
+                digest.update(os.pread(descriptor, length, offset))
+            if digest.intdigest() != expected:
+                return False
+    return True
+
+
+def _of_new_name(tree: Tree, names: Names, path: bytes) -> str | None:
+    former = names.entry_before(path)
+    if former is None or former in names.removed:
+        return None
+    parent = tree.status(parent_of(former))
+    if parent is None or not parent.is_directory:
+        return "someone else removed or moved its directory"
+    return "someone else made it too" if tree.status(former) else None

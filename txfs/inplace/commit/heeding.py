@@ -1,0 +1,121 @@
+"""Heeds the locks that programs hold on the files that a commit changes.
+
+A database that is open cannot have its files changed under it. So the commit takes both kinds
+of lock on each such file, and holds them until it ends.
+"""
+
+import errno
+import fcntl
+import os
+import resource
+import stat
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+
+from txfs.errors import TxfsError
+from txfs.inplace.commit import exclusion, host
+from txfs.inplace.commit.tree import ABSENT, Tree
+
+_SPARE_DESCRIPTORS = 256
+
+
+class Locked(Exception):
+    def __init__(self, path: bytes, process: int | None) -> None:
+        self.path = path
+        self.holder = f"process {process}" if process and process > 0 else "another process"
+
+
+def take_locks(
+    tree: Tree, files: Iterable[tuple[bytes, bool]], caller: int, held: ExitStack
+) -> None:
+    """Locks each path, given with whether it is written in place, or raises `Locked`.
+
+    A `flock` that `caller` or an ancestor of it holds was taken for this very commit. If there
+    are more files than descriptors, the locks on the last ones are only tested.
+    """
+    ordered = sorted(files, key=lambda file: not file[1])
+    room = _make_room(len(ordered), held)
+    met: set[host.Identity] = set()
+    for path, written in ordered:
+        with suppress(*ABSENT), tree.handle(path) as handle, ExitStack() as this:
+            found = host.status(handle)
+            if not stat.S_ISREG(found.mode) or found.identity in met:
+                continue
+            met.add(found.identity)
+            descriptor = _open(tree, path, handle, written)
+            if descriptor is not None:
+                _lock(path, this.enter_context(host.closing(descriptor)), caller)
+            elif others := _listed_holders(handle):
+                raise Locked(path, others[0])
+            if len(met) <= room:
+                held.push(this.pop_all())
+
+
+def _make_room(wanted: int, held: ExitStack) -> int:
+    soft, hard = limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if wanted + _SPARE_DESCRIPTORS > soft:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+        held.callback(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
+        soft = hard
+    return soft - _SPARE_DESCRIPTORS
+
+
+def _open(tree: Tree, path: bytes, handle: int, written: bool) -> int | None:
+    for flags in (os.O_RDWR, os.O_RDONLY) if written else (os.O_RDONLY,):
+        try:
+            return host.reopen(handle, flags)
+        except PermissionError:
+            continue
+        except OSError as error:
+            if error.errno != errno.ETXTBSY:
+                raise
+            raise TxfsError(
+                error.errno,
+                f"{tree.show(path)} is a program that is running, so it cannot be written; "
+                "stop it, or replace the file with a new one",
+            ) from None
+    return None
+
+
+def _lock(path: bytes, descriptor: int, caller: int) -> None:
+    writable = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDWR
+    try:
+        exclusion.lock(descriptor, fcntl.F_WRLCK if writable else fcntl.F_RDLCK)
+    except BlockingIOError:
+        raise Locked(path, exclusion.holder(descriptor)) from None
+    if (process := exclusion.holder(descriptor)) is not None:
+        raise Locked(path, process)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        others, ours = _listed_holders(descriptor, b"FLOCK"), _flocks_of(caller, descriptor)
+        others = [process for process in others if process not in ours]
+        if others or not ours:
+            raise Locked(path, others[0] if others else None) from None
+
+
+def _listed_holders(descriptor: int, kind: bytes = b"") -> list[int]:
+    with open("/proc/locks", "rb") as listing:
+        return _holders(listing, descriptor, kind)
+
+
+def _holders(lines: Iterable[bytes], descriptor: int, kind: bytes) -> list[int]:
+    found = os.fstat(descriptor)
+    file = b"%02x:%02x:%d" % (os.major(found.st_dev), os.minor(found.st_dev), found.st_ino)
+    rows = (line.split() for line in lines if b"->" not in line)
+    return [int(row[-4]) for row in rows if row[-3] == file and row[-7].startswith(kind)]
+
+
+def _flocks_of(process: int, descriptor: int) -> list[int]:
+    """Who took each `flock` on the file that the process or an ancestor of it has open.
+    The taker may be long gone, as `flock 9` is in a shell script."""
+    lines: list[bytes] = []
+    with suppress(OSError):
+        while process > 0:
+            with suppress(PermissionError):
+                for number in os.listdir(f"/proc/{process}/fdinfo"):
+                    with suppress(OSError), open(f"/proc/{process}/fdinfo/{number}", "rb") as info:
+                        lines += (line for line in info if line.startswith(b"lock:"))
+            with open(f"/proc/{process}/stat", "rb") as facts:
+                process = int(facts.read().rpartition(b")")[2].split()[1])
+    return _holders(lines, descriptor, b"FLOCK")

@@ -1,0 +1,225 @@
+"""The calls on the host's filesystem that `os` lacks, and safe ways to make the others."""
+
+import ctypes
+import errno
+import os
+import stat
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from txfs.errors import TxfsError
+from txfs.text import show
+
+Identity = tuple[int, int]
+"""An inode's number, which is used again, and its time of birth, which is 0 if unknown."""
+
+NOREPLACE = 1
+EXCHANGE = 2
+CHUNK = 1 << 20
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_STATX = struct.Struct("=I4xQIIIH2xQQ16x" + "qI4x" * 4 + "8xIIQ")
+_NO_FOLLOWING = 0x100 | 0x800 | 0x1000  # AT_SYMLINK_NOFOLLOW, AT_NO_AUTOMOUNT, AT_EMPTY_PATH
+_BASIC, _BIRTH, _MOUNT = 0x7FF, 0x800, 0x1000
+_IMMUTABLE, _APPEND_ONLY = 0x10, 0x20
+_PUNCH_HOLE = 0x1 | 0x2
+# These have unnamed files, holes, an exchange of two names, and inode numbers that last.
+_MOST_LINKS = {
+    0xEF53: 65000,  # ext4
+    0x58465342: 2**31 - 1,  # XFS
+    0x01021994: 2**31 - 1,  # tmpfs
+    0x9123683E: 65535,  # Btrfs
+}
+
+
+class Status(NamedTuple):
+    identity: Identity
+    mode: int
+    uid: int
+    gid: int
+    links: int
+    size: int
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+    mount: tuple[int, int, int]
+    flags: int
+
+    @property
+    def is_directory(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_mine(self) -> bool:
+        return self.uid == os.geteuid()
+
+    @property
+    def protection(self) -> str | None:
+        """The flag of `chattr` that stops even root."""
+        if self.flags & _IMMUTABLE:
+            return "immutable"
+        return "append-only" if self.flags & _APPEND_ONLY else None
+
+
+def status(descriptor: int, name: bytes = b"") -> Status:
+    """Of an open file, or of a name in an open directory. A link is not followed."""
+    buffer = ctypes.create_string_buffer(256)
+    _checked(_libc.statx(descriptor, name, _NO_FOLLOWING, _BASIC | _BIRTH | _MOUNT, buffer))
+    known, flags, links, uid, gid, mode, inode, size, *rest = _STATX.unpack_from(buffer)
+    atime, birth, ctime, mtime = (rest[n] * 10**9 + rest[n + 1] for n in (0, 2, 4, 6))
+    identity = inode, birth if known & _BIRTH else 0
+    mount = rest[8], rest[9], rest[10]
+    return Status(identity, mode, uid, gid, links, size, atime, mtime, ctime, mount, flags)
+
+
+def rename(source: int, old: bytes, target: int, new: bytes, flags: int = NOREPLACE) -> None:
+    _checked(_libc.renameat2(source, old, target, new, flags))
+
+
+def punch(descriptor: int, start: int, end: int) -> None:
+    offset, length = ctypes.c_int64(start), ctypes.c_int64(end - start)
+    _checked(_libc.fallocate64(descriptor, _PUNCH_HOLE, offset, length))
+
+
+def sync_filesystem(descriptor: int) -> None:
+    _checked(_libc.syncfs(descriptor))
+
+
+def require_supported(directory: str) -> None:
+    """Refuses a filesystem on which no plan could be committed."""
+    with closing(os.open(directory, os.O_PATH | os.O_DIRECTORY)) as handle:
+        if _filesystem_type(handle) not in _MOST_LINKS:
+            raise TxfsError(
+                errno.ENOTSUP,
+                f"{show(directory)} is not on ext4, XFS, Btrfs or tmpfs, and elsewhere a commit "
+                "could not be made safe against a crash; move it there, or use a mount",
+            )
+
+
+def most_links(descriptor: int) -> int:
+    return _MOST_LINKS[_filesystem_type(descriptor)]
+
+
+def _filesystem_type(descriptor: int) -> int:
+    buffer = ctypes.create_string_buffer(256)
+    _checked(_libc.fstatfs(descriptor, buffer))
+    return ctypes.c_ulong.from_buffer(buffer).value & 0xFFFFFFFF
+
+
+def _checked(result: int) -> None:
+    if result < 0:
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code))
+
+
+def through(descriptor: int) -> bytes:
+    """A path to the very inode that is open, even if it is a link or was opened with O_PATH."""
+    return b"/proc/self/fd/%d" % descriptor
+
+
+def reopen(descriptor: int, flags: int = os.O_RDONLY) -> int:
+    """Opens a regular file or a directory for use. Its owner leaves its access time alone."""
+    try:
+        return os.open(through(descriptor), flags | os.O_NOATIME)
+    except PermissionError as error:
+        if error.errno != errno.EPERM:
+            raise
+        return os.open(through(descriptor), flags)
+
+
+@contextmanager
+def closing(descriptor: int) -> Iterator[int]:
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def names_in(directory: int) -> list[bytes]:
+    with closing(reopen(directory)) as readable:
+        return sorted(map(os.fsencode, os.listdir(readable)))
+
+
+def write_all(descriptor: int, data: bytes, offset: int) -> None:
+    rest = memoryview(data)
+    while rest:
+        written = os.pwrite(descriptor, rest, offset)
+        rest, offset = rest[written:], offset + written
+
+
+def chunks(start: int, end: int) -> Iterator[tuple[int, int]]:
+    """The offsets and lengths of a range's pieces, cut at multiples of `CHUNK`."""
+    while start < end:
+        stop = min(end, (start // CHUNK + 1) * CHUNK)
+        yield start, stop - start
+        start = stop
+
+
+def data_in(descriptor: int, start: int, end: int) -> Iterator[tuple[int, bytes]]:
+    """The offsets and bytes of what a file has in a range, but for its holes."""
+    while start < end:
+        try:
+            start = os.lseek(descriptor, start, os.SEEK_DATA)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            return
+        # SEEK_HOLE could search the whole of a large file for the sake of one byte.
+        for offset, length in chunks(start, min(end, (start // CHUNK + 1) * CHUNK)):
+            if not (data := os.pread(descriptor, length, offset)):
+                return
+            yield offset, data
+            start = offset + len(data)
+
+
+def write_sparsely(descriptor: int, data: bytes, offset: int) -> None:
+    """For a part of the file that is a hole so far."""
+    if data.count(0) < len(data):
+        write_all(descriptor, data, offset)
+
+
+@contextmanager
+def times_kept(directory: int) -> Iterator[None]:
+    """Hides that a name of our own came or went. Only a directory's owner can."""
+    before = status(directory)
+    yield
+    with suppress(PermissionError):
+        os.utime(through(directory), ns=(before.atime_ns, before.mtime_ns))
+
+
+class Syncs:
+    """The files and directories that have changed since the last `flush`."""
+
+    _MOST = 32  # beyond this, one sync of the filesystem is quicker
+
+    def __init__(self, filesystem: int) -> None:
+        self._filesystem = filesystem
+        self._open: dict[Identity, int] = {}
+        self._everything = False
+
+    def add(self, descriptor: int) -> None:
+        if self._everything:
+            return
+        found = status(descriptor)
+        if found.identity in self._open:
+            return
+        if len(self._open) < self._MOST and (found.is_directory or stat.S_ISREG(found.mode)):
+            with suppress(PermissionError):
+                self._open[found.identity] = reopen(descriptor)
+                return
+        self._everything = True
+
+    def flush(self) -> None:
+        if self._everything:
+            sync_filesystem(self._filesystem)
+        else:
+            for descriptor in self._open.values():
+                os.fsync(descriptor)
+        self.close()
+
+    def close(self) -> None:
+        self._everything = False
+        while self._open:
+            os.close(self._open.popitem()[1])

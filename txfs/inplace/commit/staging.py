@@ -1,0 +1,100 @@
+"""Puts into the work directory, durably, all that the steps will need."""
+
+import os
+import stat
+from contextlib import closing
+
+from txfs.inplace.commit import attributes, host, record, rehearsal, sectors
+from txfs.inplace.commit.plan import File
+from txfs.inplace.commit.record import Record
+from txfs.inplace.commit.schedule import Schedule
+from txfs.inplace.commit.tree import Tree
+from txfs.inplace.commit.workdir import DATA, DRAFT, RESERVE, Work
+
+
+def stage(work: Work, schedule: Schedule) -> Record:
+    """Leaves the record as a draft."""
+    tree = work.tree
+    work.disinherit()
+    with closing(host.Syncs(tree.root)) as syncs:
+        _try_directories(work, schedule)
+        _make_new_files(work, schedule, syncs)
+        if schedule.rewritten:
+            _record_rewrites(work, schedule, syncs)
+        with host.closing(work.create(RESERVE)) as reserve:
+            os.posix_fallocate(reserve, 0, rehearsal.reserve_for(schedule))
+        home, identity = host.status(tree.root).identity, host.status(work.descriptor).identity
+        kept = b"txfs-kept-" + os.urandom(4).hex().encode()
+        made = Record(home, identity, kept, schedule.rounds, schedule.slots)
+        with host.closing(work.create(DRAFT)) as draft:
+            host.write_all(draft, record.encode(made), 0)
+            for descriptor in draft, work.descriptor, tree.root:
+                syncs.add(descriptor)
+        syncs.flush()
+    return made
+
+
+def _try_directories(work: Work, schedule: Schedule) -> None:
+    """A default ACL could not be rehearsed, since no directory is without a name."""
+    for file in schedule.changed:
+        if file.kind == stat.S_IFDIR and file.xattrs:
+            directory, name = work.tree.entry(DRAFT)
+            os.mkdir(name, 0o700, dir_fd=directory)
+            with work.tree.handle(DRAFT) as trial:
+                rehearsal.try_attributes(work.tree, file, trial)
+            work.delete(DRAFT)
+
+
+def _make_new_files(work: Work, schedule: Schedule, syncs: host.Syncs) -> None:
+    tree = work.tree
+    first: dict[File, bytes] = {}
+    for place, file in schedule.staged.items():
+        with tree.blaming(file.added[0]):
+            if file in first:
+                tree.link(first[file], place)
+            else:
+                make(tree, place, file)
+                first[file] = place
+    # From the bottom up, so that nothing inherits a default ACL or spoils a directory's time.
+    for file, place in reversed(first.items()):
+        wanted = attributes.of(file)
+        with tree.handle(place) as handle, tree.blaming(file.added[0]):
+            syncs.add(handle)
+            attributes.give(handle, wanted)
+            if file.kind == stat.S_IFDIR:
+                attributes.open_up(handle, stat.S_IRWXU)  # A step gives it its mode.
+    for place, step in schedule.unborn:
+        step.expected.identity = host.status(*tree.entry(place)).identity
+
+
+def make(tree: Tree, place: bytes, file: File) -> None:
+    """Makes a new file with its contents, and with permissions that let us go on."""
+    directory, name = tree.entry(place)
+    if file.kind == stat.S_IFDIR:
+        # With its mode if possible, since chmod can drop an inherited set-group-ID bit.
+        os.mkdir(name, (file.mode or 0) | stat.S_IRWXU, dir_fd=directory)
+        with tree.handle(place) as handle:
+            attributes.open_up(handle, stat.S_IRWXU)
+    elif file.kind == stat.S_IFLNK:
+        os.symlink(file.target, name, dir_fd=directory)
+    elif file.kind != stat.S_IFREG:
+        os.mknod(name, file.kind | 0o600, file.device, dir_fd=directory)
+    else:
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        with host.closing(os.open(name, flags, 0o600, dir_fd=directory)) as descriptor:
+            if contents := file.contents:
+                for start, end in contents.written:
+                    for offset, length in host.chunks(start, end):
+                        host.write_all(descriptor, contents.read(offset, length), offset)
+                os.ftruncate(descriptor, contents.size)
+
+
+def _record_rewrites(work: Work, schedule: Schedule, syncs: host.Syncs) -> None:
+    with host.closing(work.create(DATA)) as data:
+        os.ftruncate(data, schedule.data_size)
+        syncs.add(data)
+        for step, contents in schedule.rewritten:
+            assert step.rewrite is not None
+            with work.tree.handle(step.path) as handle, host.closing(host.reopen(handle)) as file:
+                sectors.record(step.rewrite, contents, file, data)
+                syncs.add(file)  # The hashes must be of what a power cut leaves.
