@@ -59,7 +59,7 @@ def test_every_package_has_a_place_a_bounded_size_and_its_tests():
     assert {part.removesuffix(".py") for part in parts} <= {*LAYERS, *SHARED}
     sizes = Counter(path.parent for path in sources() if path.name != "__init__.py")
     assert {package.name: size for package, size in sizes.items() if size > MOST_FILES} == {}
-    untested = [part for part in parts if not any(CHECKOUT.glob(f"tests/{part}/test_*.py"))]
+    untested = [part for part in parts if not any(CHECKOUT.glob(f"tests/{part}/**/test_*.py"))]
     assert [part for part in untested if not part.endswith(".py")] == []
 
 

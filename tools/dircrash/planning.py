@@ -21,13 +21,12 @@ Work = Callable[[bytes], object]
 
 
 class Case(NamedTuple):
-    name: str
     user: int
     old: State
     new: State
 
 
-def make_case(name: str, user: int, setup: Work, change: Work, memory: str) -> Case:
+def make_case(user: int, setup: Work, change: Work, memory: str) -> Case:
     """Both get the directory's path. `memory` is on a tmpfs, where no inode number comes twice."""
     top = os.fsencode(tempfile.mkdtemp(dir=memory))
     project = os.path.join(top, PROJECT)
@@ -38,7 +37,7 @@ def make_case(name: str, user: int, setup: Work, change: Work, memory: str) -> C
         setup(project)
         old = trees.read(top)
         change(project)
-        return Case(name, user, old, trees.read(top))
+        return Case(user, old, trees.read(top))
     finally:
         shutil.rmtree(top)
 

@@ -1,4 +1,4 @@
-"""The work that gets committed: random calls, and two fixed scripts that need every sync."""
+"""The work that gets committed: random calls, and a few fixed scripts."""
 
 import os
 import shutil
@@ -24,6 +24,10 @@ EVERY_STEP = (
     chmod 755 locked; mv locked/h locked/i; chmod 555 locked; chmod 600 linked
     """,
 )
+FEW_STEPS = (
+    "mkdir d; seq 300 > edited; seq 9 > unsynced; echo old > d/replaced",
+    "seq 2 400 > edited; echo 10 >> unsynced; echo new > d/t; mv d/t d/replaced; mkdir d/new",
+)
 SPECIAL_FILES = "mkfifo pipe", "ln -s there link; chmod 600 pipe"
 
 
@@ -35,8 +39,8 @@ def shell(script: str, user: int) -> Work:
     return run
 
 
-def scripted_case(name: str, scripts: tuple[str, str], user: int, memory: str) -> Case:
-    return make_case(name, user, shell(scripts[0], user), shell(scripts[1], user), memory)
+def scripted_case(scripts: tuple[str, str], user: int, memory: str) -> Case:
+    return make_case(user, shell(scripts[0], user), shell(scripts[1], user), memory)
 
 
 def random_case(seed: int, memory: str, calls: int = 12) -> Case:
@@ -46,7 +50,7 @@ def random_case(seed: int, memory: str, calls: int = 12) -> Case:
         partial(_work, random, user, 25, True),
         partial(_work, random, user, calls, False),
     )
-    return make_case(f"seed {seed}", user, setup, change, memory)
+    return make_case(user, setup, change, memory)
 
 
 def _work(random: Random, user: int, count: int, growing: bool, top: bytes) -> None:

@@ -30,7 +30,7 @@ class Project:
     @classmethod
     def scripted(cls, setup, change, user, setup_user, memory, on):
         first = scripts.shell(setup, user if setup_user is None else setup_user)
-        made = cls(planning.make_case("", user, first, scripts.shell(change, user), memory), on)
+        made = cls(planning.make_case(user, first, scripts.shell(change, user), memory), on)
         time.sleep(0.01)  # so that a change by the test gets a later time
         return made
 

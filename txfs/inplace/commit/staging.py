@@ -28,8 +28,9 @@ def stage(work: Work, schedule: Schedule) -> Record:
         made = Record(home, identity, kept, schedule.rounds, schedule.slots)
         with host.closing(work.create(DRAFT)) as draft:
             host.write_all(draft, record.encode(made), 0)
-            for descriptor in draft, work.descriptor, tree.root:
-                syncs.add(descriptor)
+            syncs.add(draft)
+        syncs.add(work.descriptor)
+        syncs.add(tree.root)
         syncs.flush()
     return made
 

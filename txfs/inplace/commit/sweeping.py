@@ -33,8 +33,8 @@ def sweep(work: Work, record: Record) -> list[str]:
     remarks = []
     if tree.status(record.kept) is not None:
         with closing(host.Syncs(tree.root)) as syncs:
-            for directory in record.kept, WORK:
-                syncs.add(tree.directory(directory))
+            syncs.add(tree.directory(record.kept))
+            syncs.add(work.descriptor)
             syncs.flush()
         remarks = [
             f"someone else changed {tree.show(slot.path)} while the commit was unfinished; "

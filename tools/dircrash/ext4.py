@@ -1,0 +1,94 @@
+"""Cuts the power of a real ext4: a copy of its image has only what reached the device."""
+
+import os
+import shutil
+import subprocess
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from random import Random
+
+from tools.dircrash import judging, planning, trees
+from tools.dircrash.planning import Case
+from tools.dircrash.tracing import traced
+from txfs.inplace.commit import host
+from txfs.inplace.commit.committing import commit
+
+
+def make_image(path: str, kind: str = "ext4") -> None:
+    with open(path, "wb") as image:
+        image.truncate({"ext4": 8 << 20, "xfs": 300 << 20}[kind])
+    options = "-b 4096 -I 256 -E lazy_itable_init=0,lazy_journal_init=0" if kind == "ext4" else ""
+    subprocess.run([f"mkfs.{kind}", "-q", *options.split(), path], check=True)
+
+
+@contextmanager
+def mounted(source: str, point: str, *options: str) -> Iterator[str]:
+    os.mkdir(point)
+    subprocess.run(["mount", *options, source, point], check=True)
+    try:
+        yield point
+    finally:
+        subprocess.run(["umount", "--lazy", point], check=True)
+        os.rmdir(point)
+
+
+def run(case: Case, memory: str, random: Random, stride: int, tally: Counter[str]) -> None:
+    """Cuts at every `stride`th moment of the commit, and of the recovery from one of those."""
+    judge = judging.Judge(case)
+
+    def mount(image: str) -> AbstractContextManager[str]:
+        # With the journal's timer far off, nothing writes to the image while it is copied.
+        return mounted(image, f"{image}.mounted", "-o", "loop,commit=3600")
+
+    def cut(image: str, what: str, committed: bool = False) -> bool:
+        shutil.copyfile(image, copy := f"{memory}/cut")
+        with mount(copy) as point:
+            tally[what] += 1
+            return judge.judge(os.fsencode(f"{point}/top"), committed)
+
+    def cut_everywhere(image: str, point: str, work: Callable[[], object], what: str) -> None:
+        moments = _moments(work, os.fsencode(f"{point}/top"), case.user)
+        for number, _ in enumerate(moments, random.randrange(stride)):
+            if number % stride:
+                continue
+            if cut(image, what) and not os.path.exists(decided):
+                shutil.copyfile(image, decided)
+            if busy:  # Another program's sync makes names durable ahead of the data.
+                _sync_a_bystander(point)
+                cut(image, what)
+
+    image, decided = f"{memory}/image", f"{memory}/decided"
+    for busy in False, True:  # noqa: B007
+        make_image(image)
+        with mount(image) as point:
+            trees.build(case.old, top := os.fsencode(f"{point}/top"))
+            with host.closing(os.open(point, os.O_RDONLY)) as root:
+                host.sync_filesystem(root)
+            work = partial(commit, planning.plan_for(case, top))
+            cut_everywhere(image, point, work, "ext4 images cut in a commit")
+            cut(image, "ext4 images cut in a commit", committed=True)
+        os.unlink(image)
+        if os.path.exists(decided):
+            with mount(decided) as point:
+                recover = partial(judging.recover, os.fsencode(f"{point}/top"))
+                cut_everywhere(decided, point, recover, "ext4 images cut in a recovery")
+                cut(decided, "ext4 images cut in a recovery", committed=True)
+            os.unlink(decided)
+
+
+def _moments(work: Callable[[], object], top: bytes, user: int) -> Iterator[None]:
+    """Holds the work after each call that changed the tree or synced."""
+    state = trees.read(top)
+    with traced(work, user) as calls:
+        for call in calls:
+            syncs = call.name in ("fsync", "syncfs")
+            if syncs or (call.name != "look" and state != (state := trees.read(top))):
+                yield
+
+
+def _sync_a_bystander(point: str) -> None:
+    with open(f"{point}/bystander", "ab", buffering=0) as file:
+        file.write(b".")
+        os.fsync(file.fileno())
