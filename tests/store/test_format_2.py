@@ -132,10 +132,9 @@ def test_a_power_cut_anywhere_in_the_upgrade_harms_nothing(tmp_path, rotten):
     assert problems(store) == []
 
 
-@pytest.mark.parametrize(("field", "why"), [("mirror", "a mirror"), ("cluster", "several hosts")])
-def test_a_store_that_needs_a_later_release_is_refused(field, why):
+def test_a_store_that_needs_a_later_release_is_refused():
     store = new_store()
-    write_root(store.pages, 0, replace(store.root, **{field: [1]}))
-    with pytest.raises(TxfsError, match=f"{why}.*upgrade txfs") as caught:
+    write_root(store.pages, 0, replace(store.root, cluster=[1]))
+    with pytest.raises(TxfsError, match=r"several hosts.*upgrade txfs") as caught:
         reopened(store.disk.image())
     assert caught.value.errno == errno.ENOTSUP

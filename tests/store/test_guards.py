@@ -269,7 +269,7 @@ def test_a_damaged_first_copy_of_a_blob_is_passed_over():
     place = store.write_blob(b"blob")
     store.disk.write(PAGE_FILE, place.runs[0][0] * PAGE, bytes(PAGE))
     assert store.pages.read_blob(place) == b"blob"
-    store.disk.write(PAGE_FILE, (place.runs[0][0] + 1) * PAGE, bytes(PAGE))
+    store.disk.write(PAGE_FILE, place.runs[0][0] * PAGE, bytes(2 * PAGE))
     with pytest.raises(DamageError, match="fails its checksum"):
         store.pages.read_blob(place)
 

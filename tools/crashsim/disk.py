@@ -187,6 +187,12 @@ class SimulatedDisk:
     def prefetch(self, name: str, offset: int, length: int) -> None:
         pass
 
+    def evict(self, name: str) -> None:
+        pass
+
+    def read_cached(self, name: str, offset: int, length: int) -> bytes | None:
+        return None
+
     def read(self, name: str, offset: int, length: int) -> bytes:
         self._call()
         contents = self._cached[self._index(name)]

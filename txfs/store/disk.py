@@ -43,11 +43,18 @@ class Disk(Protocol):
     def prefetch(self, name: str, offset: int, length: int) -> None:
         """Advice that these bytes will be read soon. It neither waits nor fails."""
 
+    def evict(self, name: str) -> None:
+        """Advice to drop the file from the host's cache, so that reads go to the disk itself."""
+
     def read(self, name: str, offset: int, length: int) -> bytes: ...
     def write(self, name: str, offset: int, data: bytes | memoryview) -> None: ...
     def sync(self, name: str) -> None: ...
     def free_bytes(self) -> int: ...
     def close(self) -> None: ...
+
+
+class CachingDisk(Disk, Protocol):
+    def read_cached(self, name: str, offset: int, length: int) -> bytes | None: ...
 
 
 class _Stream:
@@ -167,6 +174,10 @@ class HostDisk:
     def prefetch(self, name: str, offset: int, length: int) -> None:
         with contextlib.suppress(OSError):
             os.posix_fadvise(self._file(name), offset, length, os.POSIX_FADV_WILLNEED)
+
+    def evict(self, name: str) -> None:
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(self._file(name), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def read(self, name: str, offset: int, length: int) -> bytes:
         data = os.pread(self._file(name), length, offset)

@@ -19,6 +19,7 @@ PAGE = 4096
 PAGE_FILE = "pages"
 HOST = 0
 SAFE_FILE = f"safe.{HOST}"
+MIRROR_FILE = "mirror"
 ROOT_SLOTS = 2
 BLOB_COPIES = 2
 CHECKSUM_BYTES = 8
@@ -60,6 +61,18 @@ class Pointer(msgspec.Struct, array_like=True, frozen=True, gc=False):
     length: int
     checksum: int
     born: int
+
+    def runs_of(self, copy: int) -> list[Run]:
+        wanted = pages_for(self.length)
+        if not 0 < BLOB_COPIES * wanted == sum(count for _, count in self.runs):
+            raise DamageError("a pointer to metadata is malformed")
+        skip, runs = copy * wanted, []
+        for start, count in self.runs:
+            if (take := min(count - skip, wanted)) > 0:
+                runs.append((start + skip, take))
+                wanted -= take
+            skip = max(0, skip - count)
+        return runs
 
 
 def blob_pages(length: int) -> int:

@@ -21,6 +21,7 @@ from txfs.store.layout import (
     page_checksums,
     pages_for,
 )
+from txfs.store.repair.mender import Mender
 from txfs.store.runs import Run
 
 _PREFETCH_PAGES = 128
@@ -73,8 +74,9 @@ def extents_of(writes: list[Write], born: int) -> list[Extent]:
 
 
 class PageFile:
-    def __init__(self, disk: Disk, cache_size: int) -> None:
+    def __init__(self, disk: Disk, cache_size: int, mender: Mender | None = None) -> None:
         self.disk = disk
+        self.mender = mender or Mender(disk)
         self._originals: Cache[bytes] = Cache(cache_size)
         self._unwritten: dict[int, memoryview] = {}
         self._blob_end = 0
@@ -121,25 +123,28 @@ class PageFile:
         single = len(extent.checksums) == CHECKSUM_BYTES
         if single and (cached := self._originals.get(extent)) is not None:
             return cached
-        data = self._read(extent.start, extent.pages)
-        if page_checksums(data) != extent.checksums:
-            last = extent.start + extent.pages - 1
-            raise DamageError(f"data in pages {extent.start} to {last} fails its checksum")
+        try:
+            data = self._read(extent.start, extent.pages)
+            if page_checksums(data) != extent.checksums:
+                last = extent.start + extent.pages - 1
+                raise DamageError(f"data in pages {extent.start} to {last} fails its checksum")
+        except TxfsError:
+            if not (data := self._mended(extent)):
+                raise
         if single:
             self._originals.put(extent, data, PAGE + 400)
         return data
 
+    def _mended(self, extent: Extent) -> bytes:
+        """No side has the pages that a force is still to write."""
+        if extent.pages > 1 and self._unwritten and self.mender.mirror:
+            pages = (extent.part(page, page + 1) for page in range(extent.pages))
+            return b"".join(map(self.read_extent, pages))
+        return self.mender.extent_from_mirror(extent)
+
     def read_copy(self, pointer: Pointer, copy: int) -> bytes:
         """One copy of a blob."""
-        wanted = pages_for(pointer.length)
-        if not 0 < BLOB_COPIES * wanted == sum(count for _, count in pointer.runs):
-            raise DamageError("a pointer to metadata is malformed")
-        skip, parts = copy * wanted, []
-        for start, count in pointer.runs:
-            if (take := min(count - skip, wanted)) > 0:
-                parts.append(self._read(start + skip, take))
-                wanted -= take
-            skip = max(0, skip - count)
+        parts = [self._read(start, count) for start, count in pointer.runs_of(copy)]
         data = b"".join(parts)[: pointer.length]
         if xxh3_64_intdigest(data) != pointer.checksum:
             raise DamageError(f"the metadata at page {pointer.runs[0][0]} fails its checksum")
@@ -155,9 +160,15 @@ class PageFile:
 
     def read_blob(self, pointer: Pointer) -> bytes:
         self._read_ahead(pointer)
-        for copy in range(BLOB_COPIES - 1):
-            try:
-                return self.read_copy(pointer, copy)
-            except TxfsError:
-                continue
-        return self.read_copy(pointer, BLOB_COPIES - 1)
+        try:
+            return self.read_copy(pointer, 0)
+        except TxfsError:
+            if data := self.mender.copy_from_mirror(pointer, 0):
+                return data
+        try:
+            data = self.read_copy(pointer, 1)
+        except TxfsError:
+            if not (data := self.mender.copy_from_mirror(pointer, 1)):
+                raise
+        self.mender.found_bad_copy(pointer, 0, data)
+        return data

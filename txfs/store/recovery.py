@@ -7,7 +7,9 @@ from collections.abc import Callable
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
-from txfs.store.layout import FORMAT_VERSION, PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
+from txfs.store.layout import FORMAT_VERSION, MIRROR_FILE, PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
+from txfs.store.mirror.disk import MirroredDisk
+from txfs.store.mirror.record import check_usable_alone
 from txfs.store.records import RECORDS, SEGMENTS, Record, Segment
 from txfs.store.root import Root, not_a_store, pack_root, read_roots
 from txfs.store.safe import Safe
@@ -21,22 +23,31 @@ Report = Callable[[str], None]
 
 
 def open_store(
-    disk: Disk, options: StoreOptions, *, create: bool = False, salvage: Report | None = None
+    disk: Disk,
+    options: StoreOptions,
+    *,
+    create: bool = False,
+    salvage: Report | None = None,
+    mirror: MirroredDisk | None = None,
 ) -> Store:
     """Takes over `disk`, and closes it on failure.
 
     With `salvage`, which needs a read-only store, damage is reported and passed over where it can
     be. The result is then the longest prefix of the commits that can still be made.
+
+    `mirror` is for `mirror.opening`. Without it, a side of a mirror can only be read.
     """
     try:
         names = set(disk.names()) - {"lost+found"}
+        if MIRROR_FILE in names and not mirror:
+            check_usable_alone(disk, options.read_only, salvage)
         if PAGE_FILE not in names:
             unfinished = _UNFINISHED in names and names <= {_UNFINISHED, SAFE_FILE}
             if not create or (names and not unfinished):
                 raise not_a_store(disk)
             _check_max_size(options, DEFAULT_SAFE_SIZE)
             _create(disk, options.safe_size or DEFAULT_SAFE_SIZE)
-        return _recover(disk, options, salvage)
+        return _recover(disk, options, salvage, mirror)
     except BaseException as error:
         disk.close()
         if isinstance(error, DamageError):
@@ -76,11 +87,13 @@ def _create(disk: Disk, safe_size: int) -> None:
     disk.rename(_UNFINISHED, PAGE_FILE)
 
 
-def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store:
+def _recover(
+    disk: Disk, options: StoreOptions, salvage: Report | None, mirror: MirroredDisk | None
+) -> Store:
     roots = read_roots(disk)
     root = max(filter(None, roots), key=lambda root: root.generation)
     _check_max_size(options, root.safe_size)
-    store = Store(disk, root, options)
+    store = Store(disk, root, options, mirror)
     for step in (Store.load_catalog, _replay):
         try:
             step(store)
@@ -89,6 +102,7 @@ def _recover(disk: Disk, options: StoreOptions, salvage: Report | None) -> Store
                 raise
             own = isinstance(error, TxfsError)
             salvage(str(error) if own else f"{SAFE_FILE} cannot be read: {error.strerror}")
+    store.pages.mender.is_unused = store.space.pool.has_unused
     if options.read_only:
         with contextlib.suppress(OSError):  # Only the figures for space depend on it.
             store.space.pool.find_holes(may_punch=False)

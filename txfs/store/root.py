@@ -74,9 +74,8 @@ class Root(msgspec.Struct, array_like=True, frozen=True):
     tree: Pointer | None
     catalog: Pointer | None
     format: int = 1
-    mirror: list[object] | None = None
     cluster: list[object] | None = None
-    """The format has room for these two. This txfs only refuses a store that has either."""
+    """The format has room for it. This txfs only refuses a store that has it."""
 
 
 CATALOG = msgspec.msgpack.Decoder(Catalog)
@@ -138,11 +137,11 @@ def _unpack(disk: Disk, slot: bytes) -> Root | None:
             f"{FORMAT_VERSION}; upgrade txfs",
         )
     root = decode(_ROOT, slot[_FRAME.size : end], "a root")
-    if root.mirror is not None or root.cluster is not None:
-        what = "is shared by several hosts" if root.mirror is None else "has a mirror"
+    if root.cluster is not None:
         raise TxfsError(
             errno.ENOTSUP,
-            f"the store {disk.label} {what}, which this txfs cannot handle; upgrade txfs",
+            f"the store {disk.label} is shared by several hosts, which this txfs cannot handle; "
+            "upgrade txfs",
         )
     return root
 

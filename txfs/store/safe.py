@@ -37,6 +37,26 @@ class Batch(NamedTuple):
     data: bytes
 
 
+def owner_of(header: bytes) -> bytes | None:
+    """The id of the store whose safe begins with this page, unless the page is damaged."""
+    fields, checksum = header[: _IDENTITY.size], header[_IDENTITY.size :][: _CHECKSUM.size]
+    whole = fields.startswith(_MAGIC) and checksum == _CHECKSUM.pack(xxh3_64_intdigest(fields))
+    return _IDENTITY.unpack(fields)[-1] if whole else None
+
+
+def batches_in(circle: bytes, salt: int) -> dict[int, bytes]:
+    """The pages of each batch of any lap, by position. A torn or damaged one has none."""
+    found = {}
+    for at in range(0, len(circle) - PAGE + 1, PAGE):
+        position, length = _BATCH.unpack_from(circle, at + _CHECKSUM.size)
+        if 0 < length <= len(circle) - _HEADER and position % len(circle) == at:
+            end = at + pages_for(_HEADER + length) * PAGE
+            pages = circle[at:end] + circle[: max(0, end - len(circle))]
+            checksum = xxh3_64_intdigest(pages[_CHECKSUM.size : _HEADER + length], salt)
+            found[position] = pages if (checksum,) == _CHECKSUM.unpack_from(pages) else b""
+    return found
+
+
 class Safe:
     def __init__(self, disk: Disk, store_id: bytes, salt: int, size: int, tail: int) -> None:
         self._disk = disk

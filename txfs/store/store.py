@@ -22,6 +22,7 @@ import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from txfs.errors import TxfsError
 from txfs.store.branches import Branch, Branches
@@ -35,6 +36,7 @@ from txfs.store.durability.forces import NewSnapshot as NewSnapshot
 from txfs.store.layout import PAGE, Extent, Pointer, blob_pages, decode
 from txfs.store.node import Nodes
 from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
+from txfs.store.repair.mender import Mender
 from txfs.store.root import CATALOG, Root, Snapshot
 from txfs.store.runs import Run, RunSet
 from txfs.store.safe import Safe
@@ -45,6 +47,9 @@ from txfs.store.space.pool import write_error
 from txfs.store.space.promises import Promises
 from txfs.store.stalls.attempts import Stalled
 from txfs.store.steps import Steps, at_once
+
+if TYPE_CHECKING:
+    from txfs.store.mirror.disk import MirroredDisk
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +67,8 @@ class StoreOptions:
     read_only: bool = False
     max_size: int | None = None
     """The most bytes that the store takes of the host, with its safe."""
+    repairs_in_place: bool = True
+    """Whether a damaged copy is overwritten when a good one is found."""
 
 
 @dataclass(slots=True)
@@ -79,12 +86,17 @@ class Store:
 
     branch: Branch | None = None
 
-    def __init__(self, disk: Disk, root: Root, options: StoreOptions) -> None:
+    def __init__(
+        self, disk: Disk, root: Root, options: StoreOptions, mirror: "MirroredDisk | None" = None
+    ) -> None:
         self.disk = disk
+        self.mirror = mirror
+        """If there is one, `disk` is that or leads to it."""
         self.options = options
         # Of the cache, half holds unchanged originals. The rest is for changed originals, the
         # transactions' copies and kept versions.
-        self.pages = PageFile(disk, options.cache_size // 8)
+        mender = Mender(disk, mirror, options.repairs_in_place and not options.read_only)
+        self.pages = PageFile(disk, options.cache_size // 8, mender)
         self.nodes = nodes = Nodes(self.pages, options.cache_size * 3 // 8)
         self._force_pages = min(options.cache_size // 16 // PAGE, _MAX_FORCE_PAGES)
         self.safe = safe = Safe(disk, root.store_id, root.salt, root.safe_size, root.safe_tail)

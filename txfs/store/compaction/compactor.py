@@ -224,7 +224,7 @@ class _Step:
         misplaced |= set(filter(self._how.misplaced, self._catalog_places()))
         if not self._moves and not misplaced:
             return
-        await self._writer.run_blocking(partial(copy, store.disk, self._moves))
+        await self._writer.run_blocking(partial(copy, store.pages, self._moves))
         rewriter = Rewriter(store.nodes, window, self._moves, misplaced.__contains__)
         snapshots = {}
         for snapshot in store.snapshots.with_bases:

@@ -27,6 +27,7 @@ from txfs.store.layout import (
     page_key,
 )
 from txfs.store.node import Node, Nodes
+from txfs.store.pagefile import PageFile
 from txfs.store.runs import Run
 from txfs.store.space.ledger import Retired
 from txfs.store.space.pool import write_error
@@ -41,9 +42,9 @@ class Move(NamedTuple):
     target: int
 
 
-def copy(disk: Disk, moves: list[Move]) -> None:
+def copy(file: PageFile, moves: list[Move]) -> None:
     """The blocking part, for any thread. It copies nothing that fails its checksum."""
-    moves = _joined(moves)
+    disk, moves = file.disk, _joined(moves)
     for source, _ in moves:
         disk.prefetch(PAGE_FILE, source.start * PAGE, source.pages * PAGE)
     start, parts, pages = 0, list[bytes](), 0
@@ -53,7 +54,12 @@ def copy(disk: Disk, moves: list[Move]) -> None:
             parts = []
         if not parts:
             start, pages = target, 0
-        parts.append(_read(disk, source))
+        try:
+            parts.append(_read(disk, source))
+        except TxfsError:
+            if not (mended := file.mender.extent_from_mirror(source)):
+                raise
+            parts.append(mended)
         pages += source.pages
     if parts:
         _write(disk, start, parts)

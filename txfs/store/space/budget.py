@@ -52,6 +52,8 @@ class Budget:
         self._max_size = max_size
         self.debt = 0
         """The most pages that the next force needs for the tree."""
+        self.other_bytes = 0
+        """What counts towards `max_size` besides the page file and the safe."""
 
     def charge(self, debt: int) -> None:
         self.debt += debt
@@ -94,7 +96,7 @@ class Budget:
         """The pages that `max_size` still allows the store to take of the host."""
         if self._max_size is None:
             return None
-        pages = (self._max_size - self._safe.size) // PAGE - 1
+        pages = (self._max_size - self._safe.size - self.other_bytes) // PAGE - 1
         return pages - pages // _HOST_OVERHEAD - _HOST_OVERHEAD_PAGES - self._pool.allocated
 
     def _check_room(self, pages: int) -> None:

@@ -65,6 +65,9 @@ class Pool:
         """The pages that take space on the host."""
         return self.total - self.holes.pages
 
+    def has_unused(self, run: Run) -> bool:
+        return bool(self.free.overlapping(*run) or self.holes.overlapping(*run))
+
     # Recovery
 
     def claim(self, runs: Iterable[Run]) -> None:

@@ -17,7 +17,7 @@ from weakref import WeakValueDictionary
 
 from trio.lowlevel import in_trio_run
 
-from txfs.store.disk import HostDisk
+from txfs.store.disk import CachingDisk
 from txfs.store.space.sparse import Allocation
 from txfs.store.stalls.attempts import PATIENCE, Stalled, present_attempt
 from txfs.store.stalls.calls import Call, Threads
@@ -44,7 +44,7 @@ class _LateWrite(NamedTuple):
 
 
 class PromptDisk:
-    def __init__(self, disk: HostDisk) -> None:
+    def __init__(self, disk: CachingDisk) -> None:
         self._disk = disk
         self.label = disk.label
         self._readers = Threads(_READERS, "read")
@@ -114,6 +114,9 @@ class PromptDisk:
             self._disk.prefetch(name, offset, length)
         elif not self._is_slow():
             self._in_time(self._readers.start(self._disk.prefetch, name, offset, length))
+
+    def evict(self, name: str) -> None:
+        self._disk.evict(name)
 
     def free_bytes(self) -> int:
         def ask() -> None:

@@ -1,0 +1,1 @@
+"""Finds damaged copies of pages, and rewrites them from good ones."""
