@@ -54,6 +54,9 @@ class MemoryDisk:
     def prefetch(self, name: str, offset: int, length: int) -> None:
         pass
 
+    def evict(self, name: str) -> None:
+        pass
+
     def read(self, name: str, offset: int, length: int) -> bytes:
         return bytes(self._files[name][offset : offset + length])
 

@@ -18,7 +18,7 @@ from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
-from txfs.errors import TxfsError, describe
+from txfs.errors import describe
 from txfs.store.disk import Disk
 from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS
 from txfs.store.mirror.record import Mark, Record, coarsened
@@ -38,8 +38,7 @@ Failures = dict[Side, OSError]
 class MirroredDisk:
     def __init__(self, sides: Sequence[Side | Absent], *, threaded: bool) -> None:
         """At least one side is current. If `threaded`, the two syncs overlap."""
-        self.sides = sides
-        self.present = [side for side in sides if isinstance(side, Side)]
+        self.sides = list(sides)
         self.threaded = threaded
         self.label = self._current()[0].label
         self.serving = False
@@ -52,8 +51,6 @@ class MirroredDisk:
         """The pages that only one side has."""
         self.copied_pages = 0
         self.lock = threading.RLock()
-        self.sync_lock = threading.Lock()
-        """The host reports a lost write to one caller only, so one at a time syncs the pages."""
         self._taking = self._current()
         self._reader = self._taking[0].disk
         self._unsynced: list[Run] = []
@@ -61,6 +58,10 @@ class MirroredDisk:
         self._lacks_more = False
         self._unmarked: OSError | None = None
         self._threads = Threads(2, "mirror")  # A batch and a force may sync at the same time.
+
+    @property
+    def present(self) -> list[Side]:
+        return [side for side in self.sides if isinstance(side, Side)]
 
     def _current(self) -> list[Side]:
         return [side for side in self.present if side.state is State.CURRENT]
@@ -80,6 +81,7 @@ class MirroredDisk:
         """From now on it takes all changes. Both records say that it lacks these pages."""
         side.state, self.lacking = State.CATCHING_UP, lacking
         self._taking = [self.leader, side]
+        self._lacks_more = False
 
     # One side alone
 
@@ -190,17 +192,17 @@ class MirroredDisk:
             self.lacking.discard(*run)
 
     def sync(self, name: str) -> None:
+        """One thread at a time may sync each file, as `PageFile.sync` sees to."""
         if name != PAGE_FILE:
             self._sync(name)
             return
-        with self.sync_lock:
-            with self.lock:
-                written = len(self._unsynced)
-            self._sync(name)
-            with self.lock:
-                del self._unsynced[:written]
-                if self._lacks_more:
-                    self.mark(changed=False)
+        with self.lock:
+            written = len(self._unsynced)
+        self._sync(name)
+        with self.lock:
+            del self._unsynced[:written]
+            if self._lacks_more:
+                self.mark(changed=False)
 
     def _sync(self, name: str) -> None:
         sides = self._taking
@@ -334,10 +336,10 @@ class MirroredDisk:
         return self.leader.disk.names()
 
     def create(self, name: str) -> None:
-        raise TxfsError(errno.EINVAL, "a store is created before it gets a mirror")
+        self.on_each(lambda disk: disk.create(name))
 
     def rename(self, old: str, new: str) -> None:
-        self.create(new)
+        self.on_each(lambda disk: disk.rename(old, new))
 
     def close(self) -> None:
         for side in self.present:

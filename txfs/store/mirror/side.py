@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import errno
+from collections.abc import Callable
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import CachingDisk, Disk
@@ -28,7 +29,9 @@ class State(enum.StrEnum):
 class Absent:
     """A side that cannot be opened."""
 
-    def __init__(self, path: str | None, why: str) -> None:
+    def __init__(self, path: str | None, why: str, make: "Callable[[], Side] | None" = None):
+        """`make` creates its directory, if it is to be a new side."""
+        self.make = make
         self.path = path
         self.label = show(path) if path else "the mirror"
         self.why = why
