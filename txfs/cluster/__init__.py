@@ -1,0 +1,1 @@
+"""Several hosts on one store (Mohan and Narang). A lone mount loads none of this."""
