@@ -7,7 +7,18 @@ from collections import Counter
 from tests.support.mounts import CHECKOUT, execute
 
 # From the bottom up. Every module at the top of the package is below all of them.
-DAEMON = ["store", "txn", "fs", "backup", "changes", "views", "control"]
+DAEMON = [
+    "store",
+    "txn",
+    "fs",
+    "backup",
+    "changes",
+    "views",
+    "cluster",
+    "control",
+    "fuse",
+    "daemon",
+]
 DAEMON += ["inplace", "fuse", "daemon"]
 CLIENT = ["client", "snapshots", "__init__", "cli", "__main__"]
 LAYERS = DAEMON + CLIENT
