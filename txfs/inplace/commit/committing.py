@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from txfs.errors import ConflictError, TxfsError, describe
 from txfs.inplace.commit import conflicts, heeding, names, pending, redo, rehearsal, rights, staging
-from txfs.inplace.commit.exclusion import Patience, Turn, exclusively
+from txfs.inplace.commit.exclusion import Patience, exclusively
 from txfs.inplace.commit.host import require_supported
 from txfs.inplace.commit.pending import WORK, Check, Tell
 from txfs.inplace.commit.plan import File, Plan
@@ -25,7 +25,7 @@ from txfs.inplace.commit.tree import Tree, join, lineage, parent_of
 from txfs.inplace.commit.workdir import Work
 from txfs.text import show
 
-__all__ = ["Turn", "Unfinished", "check", "commit", "require_supported"]
+__all__ = ["Unfinished", "check", "commit", "require_supported"]
 
 
 def commit(
@@ -35,7 +35,6 @@ def commit(
     caller: int | None = None,
     tell: Tell = lambda _: None,
     check: Check | None = None,
-    turn: Turn | None = None,
 ) -> list[str]:
     """Carries out the plan, durably. Returns a sentence for each file that someone else changed
     in the moment after the commit point, of which both versions are then kept.
@@ -43,18 +42,15 @@ def commit(
     After any error but `Unfinished`, nothing has changed. A lock that a program holds on a changed
     file is a conflict after `wait` seconds, but for a `flock` of `caller` or its ancestors.
     """
+    if not plan.files:
+        return []
     patience = Patience(tell, check)
     with _refusing(), ExitStack() as locks:
-        if turn:
-            locks.callback(turn.release)
-        if not plan.files:
-            return []
         names.validate(plan)
         home = _home(plan)
         files = names.rebased(plan, home)
         while True:
-            tree = turn.hand_over(home, locks) if turn else None
-            tree = tree or locks.enter_context(exclusively(home, tell, check))
+            tree = locks.enter_context(exclusively(home, tell, check))
             if interrupted := _interrupted(tree, files):
                 locks.close()
                 _finish_other(interrupted, tell, check)
@@ -66,7 +62,7 @@ def commit(
                 locks.close()  # The holder may be waiting for a commit of its own.
                 if patience.waited >= wait:
                     reason = {locked.path: f"{locked.holder} has it locked"}
-                    raise conflicts.error(tree, reason, plan.directory) from None
+                    raise conflicts.error_in(tree, reason, plan.directory) from None
                 patience.pause(f"{locked.holder}, which has {tree.show(locked.path)} locked")
             else:
                 return _carry_out(tree, schedule, plan.directory)

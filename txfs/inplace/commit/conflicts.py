@@ -26,17 +26,21 @@ def require_none(tree: Tree, files: list[File], directory: str) -> None:
             if reason := _of_new_name(tree, names, path):
                 found.setdefault(path, reason)
     if found:
-        raise error(tree, found, directory)
+        raise error_in(tree, found, directory)
 
 
-def error(tree: Tree, found: dict[bytes, str], directory: str) -> ConflictError:
-    reasons = {
-        decode(os.fsencode(os.path.relpath(tree.absolute(path), directory))): found[path]
-        for path in sorted(found)
-    }
-    count = "1 path" if len(reasons) == 1 else f"{len(reasons):,} paths"
-    message = f"nothing was committed: a conflict on {count} in {show(directory)}"
-    return ConflictError(message, next(iter(reasons)), conflicts=reasons)
+def error_in(tree: Tree, found: dict[bytes, str], directory: str) -> ConflictError:
+    """For reasons by paths from the tree's root, which need not be `directory`."""
+    paths = (os.path.relpath(tree.absolute(path), directory) for path in found)
+    return error(dict(zip(map(os.fsencode, paths), found.values(), strict=True)), directory)
+
+
+def error(found: dict[bytes, str], directory: str) -> ConflictError:
+    reasons = {decode(path): found[path] for path in sorted(found)}
+    first = next(iter(reasons))
+    more = f" and {len(reasons) - 1:,} more" if len(reasons) > 1 else ""
+    message = f"nothing was committed: a conflict in {show(directory)}, on {show(first)}{more}"
+    return ConflictError(message, first, conflicts=reasons)
 
 
 def _of_old_name(tree: Tree, names: Names, file: File, seen: Seen, path: bytes) -> str | None:

@@ -44,32 +44,6 @@ class Patience:
         time.sleep(random.uniform(0.001, min(0.1, 0.004 + self.waited / 4)))
 
 
-class Turn:
-    """The lock on a directory, taken ahead of a commit that has lost too often.
-
-    Other commits wait meanwhile, so hold it briefly. Any thread may release it, at any time.
-    """
-
-    def __init__(self, directory: str, tell: Tell, check: Check | None = None) -> None:
-        held = ExitStack()
-        self._held = [(held.enter_context(exclusively(directory, tell, check)), held)]
-
-    def release(self) -> None:
-        self.hand_over("", ExitStack())
-
-    def hand_over(self, directory: str, owner: ExitStack) -> Tree | None:
-        """Gives the lock to `owner` if it is still held and is on `directory`, or releases it."""
-        try:
-            tree, held = self._held.pop()
-        except IndexError:
-            return None
-        with held:
-            if tree.path != directory:
-                return None
-            owner.push(held.pop_all())
-            return tree
-
-
 @contextmanager
 def exclusively(directory: str, tell: Tell, check: Check | None = None) -> Iterator[Tree]:
     patience = Patience(tell, check)

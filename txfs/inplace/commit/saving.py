@@ -20,7 +20,7 @@ FILES, CHANGES = b"files", b"changes.txt"
 
 
 def save(plan: Plan) -> str:
-    """Returns a sentence that names the place, which is outside the plan's directory."""
+    """Returns the place, which is outside the plan's directory."""
     state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
     name = os.fsdecode(os.fsencode(os.path.basename(plan.directory))[:64])
     prefix = f"txfs-{name}-{time.strftime('%Y%m%d-%H%M%S')}-"
@@ -33,14 +33,13 @@ def save(plan: Plan) -> str:
             os.makedirs(parent, 0o700, exist_ok=True)
             place = tempfile.mkdtemp(prefix=prefix, dir=parent)
             with Tree(place) as tree:
-                gaps = _Saving(tree, plan).write()
+                _Saving(tree, plan).write()
         except OSError as error:
             failure = error
             if place is not None:
                 shutil.rmtree(place, ignore_errors=True)
             continue
-        sentence = f"the command's version of what it changed is saved in {show(place)}"
-        return sentence + (f", but for some bytes that {show(CHANGES)} there lists" if gaps else "")
+        return place
     raise TxfsError(
         failure.errno or 0, f"the command's changes could not be saved: {describe(failure)}"
     )
@@ -54,10 +53,8 @@ class _Saving:
         self._plan = plan
         self._names = Names(plan.files)
         self._lines: list[str] = []
-        self._gaps = False
 
-    def write(self) -> bool:
-        """Returns whether any bytes were not to be had."""
+    def write(self) -> None:
         made = []
         for file in self._plan.files:
             paths = self._paths_after(file)
@@ -70,7 +67,6 @@ class _Saving:
         with host.closing(self._create(CHANGES)) as listing:
             host.write_all(listing, (heading + "".join(sorted(self._lines))).encode(), 0)
         host.sync_filesystem(self._tree.root)
-        return self._gaps
 
     def _paths_after(self, file: File) -> list[bytes]:
         if file.seen is None or file.origin in file.removed:
@@ -142,7 +138,6 @@ class _Saving:
                     data = _read(contents, offset, length)
                     host.write_sparsely(descriptor, data, offset)
             except _Gone:
-                self._gaps = True
                 self._note(
                     path,
                     f"bytes {offset} to {end} are saved as zeros: the command did not write them, "
