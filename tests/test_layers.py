@@ -16,6 +16,7 @@ DAEMON = [
     "views",
     "cluster",
     "control",
+    "inplace",
     "fuse",
     "daemon",
 ]

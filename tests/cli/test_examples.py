@@ -135,13 +135,13 @@ def test_two_phase_commit(make_mount, scratch, method, allowed, moved):
 def test_demo(scratch):
     output = execute(CHECKOUT / "tools" / "demo-session", env={"TMPDIR": str(scratch)}).stdout
     shown = re.findall(r"^key (\d)\ncertificate (\d)$", output, re.MULTILINE)
-    assert shown == [("1", "1"), ("1", "1"), ("3", "3")] and "\nclean: " in output
+    assert shown == [("0", "0"), ("1", "1"), ("1", "1"), ("3", "3")] and "\nclean: " in output
     assert os.listdir(scratch) == []
 
 
 def test_the_session_in_the_readme(make_mount, scratch):
-    session = (CHECKOUT / "README.md").read_text().partition("```console\n")[2].partition("```")[0]
-    lines = session.splitlines(keepends=True)
+    session = (CHECKOUT / "README.md").read_text()
+    lines = "".join(re.findall(r"(?s)```console\n(.*?)```", session)).splitlines(keepends=True)
     script = "".join(line[2:] for line in lines if line.startswith("$ "))
     mount = make_mount(store=scratch / "site.txfs", path=scratch / "site", mounted=False)
     result = execute("sh", "-c", script, env={"HOME": str(scratch)}, check=False)

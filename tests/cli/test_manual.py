@@ -111,9 +111,9 @@ def test_a_guide_prints_what_it_shows(guide, make_mount, scratch, request):
     if "nginx" in script:
         script = f'nginx() {{ {request.getfixturevalue("nginx")} "$@"; }}\n{script}'
     (scratch / "srv").mkdir()
-    store, path = re.search(r"txfs mount (\S+) (\S+)", script).groups()
+    store, path = next(iter(re.findall(r"txfs mount (\S+) (\S+)", script)), (None, None))
     mount = make_mount(store=store, path=path, mounted=False)
-    environment = {"TXFS_LOG": str(mount.log), "no_proxy": "*"}
+    environment = {"TXFS_LOG": str(mount.log), "no_proxy": "*", "XDG_STATE_HOME": str(scratch)}
     result = execute("sh", "-ec", script, cwd=CHECKOUT, env=environment, check=False, umask=0o22)
-    mount.pid = mount.status()["pid"]
+    mount.pid = mount.status()["pid"] if store else None
     assert (result.returncode, result.stdout) == (0, blocks(guide, "text")), result.stderr

@@ -93,7 +93,7 @@ def complete(*words, **options):
 def test_completion_of_commands_and_options():
     assert complete("sn") == ["snapshot"]
     assert complete("snapshot", "d") == ["delete", "diff"]
-    assert complete("-C", "somewhere", "run", "--d") == ["--durability", "--dry-run"]
+    assert complete("-C", "somewhere", "run", "--d") == ["--dir", "--durability", "--dry-run"]
     assert complete("begin", "--granularity", "") == ["page", "byte"]
     assert complete("mount", "") == []  # which leaves file names to the shell
 

@@ -3,7 +3,18 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tools.bench import commits, files, huge, large, memory, offline, space, stalls, upkeep
+from tools.bench import (
+    commits,
+    directories,
+    files,
+    huge,
+    large,
+    memory,
+    offline,
+    space,
+    stalls,
+    upkeep,
+)
 from tools.bench.lab import Lab
 from tools.bench.results import Row
 
@@ -22,6 +33,9 @@ BENCHMARKS = {
     "stat": Benchmark(files.warm_stat, 5),
     "sqlite": Benchmark(commits.sqlite_inside, 3),
     "run": Benchmark(commits.run_true, 5),
+    "dir-run": Benchmark(directories.run_true, 5),
+    "dir-scale": Benchmark(directories.one_change, 5),
+    "dir-jobs": Benchmark(directories.everyday_jobs, 3),
     "logged-bytes": Benchmark(commits.logged_bytes, 3),
     "large-store": Benchmark(large.store, 5),
     "huge-bytes": Benchmark(huge.many_bytes, 2),

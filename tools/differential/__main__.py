@@ -1,16 +1,17 @@
 """Runs the same random operations on a mount and on the host filesystem, and compares them.
 
-The operations are mixed with transactions, savepoints, snapshots, remounts and kills.
+The operations are mixed with transactions, savepoints, snapshots, remounts and kills. With
+--in-place they run in transactions on an ordinary directory instead of a mount.
 """
 
 import argparse
-import shutil
 import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
 
 from tools.differential.choices import abridged
+from tools.differential.directory import DirectoryTrial, remove
 from tools.differential.trees import MismatchError
 from tools.differential.trial import Trial
 
@@ -22,13 +23,18 @@ def main() -> int:
     parser.add_argument("--steps", type=int, default=2000, help="for each seed (default: 2000)")
     parser.add_argument("--options", help="mount options (default: the seed chooses)")
     parser.add_argument("--directory", help="where to work; it should be on ext4")
+    parser.add_argument("--in-place", action="store_true", help="test an ordinary directory")
     arguments = parser.parse_args()
 
     counts: Counter[str] = Counter()
     failures = 0
     for seed in range(arguments.seed, arguments.seed + arguments.seeds):
         directory = Path(tempfile.mkdtemp(prefix="txfs-differential-", dir=arguments.directory))
-        trial = Trial(directory.resolve(), seed, arguments.options)
+        trial: Trial | DirectoryTrial
+        if arguments.in_place:
+            trial = DirectoryTrial(directory.resolve(), seed)
+        else:
+            trial = Trial(directory.resolve(), seed, arguments.options)
         try:
             trial.run(arguments.steps)
         except (MismatchError, OSError) as error:
@@ -37,7 +43,7 @@ def main() -> int:
             print(*trial.history[-10:], abridged(str(error)), sep="\n")
             print(f"--seed {seed} failed with {trial.options}; see {directory}\n", flush=True)
         else:
-            shutil.rmtree(directory)
+            remove(directory)
         counts += trial.counts
     print(", ".join(f"{name} {count}" for name, count in counts.most_common()))
     print(f"{failures} of {arguments.seeds} seeds failed")

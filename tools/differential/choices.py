@@ -32,7 +32,8 @@ def abridged(text: str) -> str:
 
 
 class Chooser:
-    def __init__(self, random: Random, host: Side) -> None:
+    def __init__(self, random: Random, host: Side, least_mode: int = 0o700) -> None:
+        self._least_mode = least_mode
         self._random = random
         self._host = host
         self._flags: dict[int, int] = {}
@@ -93,7 +94,7 @@ class Chooser:
             case "stat":
                 return self.path(0.6), pick((True, False))
             case "chmod":
-                return self.path(), random.randrange(0o10000) | 0o700
+                return self.path(), random.randrange(0o10000) | self._least_mode
             case "chown" if os.geteuid() == 0:
                 return self.path(), pick((-1, 0, 7)), pick((-1, 0, 8))
             case "utime":

@@ -70,6 +70,29 @@ def describe(root: Path) -> dict[str, Entry]:
     return entries
 
 
+def exactly(root: Path) -> dict[Path, tuple[object, ...]]:
+    """All that can change in a tree, down to the access times, which this leaves alone.
+
+    A symbolic link's is left out: nothing can read such a link and keep it.
+    """
+    found: dict[Path, tuple[object, ...]] = {}
+    paths = [root]
+    for path in paths:
+        s, contents = path.lstat(), None
+        if stat.S_ISDIR(s.st_mode) or stat.S_ISREG(s.st_mode):
+            descriptor = os.open(path, os.O_RDONLY | os.O_NOATIME)
+            try:
+                if stat.S_ISDIR(s.st_mode):
+                    paths += [path / name for name in os.listdir(descriptor)]
+                else:
+                    contents = digest(os.pread(descriptor, s.st_size, 0))
+            finally:
+                os.close(descriptor)
+        atime = None if stat.S_ISLNK(s.st_mode) else s.st_atime_ns
+        found[path] = (*facts(s), s.st_ino, s.st_mtime_ns, s.st_ctime_ns, atime, contents)
+    return found
+
+
 def require_same(expected: Path, actual: Path) -> None:
     wanted, found = describe(expected), describe(actual)
     lines = [

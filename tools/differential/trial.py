@@ -79,11 +79,7 @@ class Trial:
             self.counts["calls"] += 1
 
     def _both(self, sides: tuple[Side, Side], name: str, *arguments: object) -> None:
-        self.history.append(f"{name}({', '.join(map(_brief, arguments))})")
-        expected, actual = (_outcome(side, name, arguments) for side in sides)
-        self.history[-1] += f" = {_brief(expected)}"
-        if expected != actual:
-            raise MismatchError(f"host {expected}\ntxfs {actual}")
+        compare_call(sides, name, arguments, self.history)
 
     def _send(self, *words: str | bytes) -> None:
         self.history.append("  ctl " + " ".join(map(_brief, words)))
@@ -224,6 +220,16 @@ class Trial:
             self._return_to(name := self._random.choice(self._snapshots))
             self._send("snapshot", "restore", name)
             self._compare()
+
+
+def compare_call(
+    sides: tuple[Side, Side], name: str, arguments: tuple[object, ...], history: list[str]
+) -> None:
+    history.append(f"{name}({', '.join(map(_brief, arguments))})")
+    expected, actual = (_outcome(side, name, arguments) for side in sides)
+    history[-1] += f" = {_brief(expected)}"
+    if expected != actual:
+        raise MismatchError(f"host {expected}\ntxfs {actual}")
 
 
 def _outcome(side: Side, name: str, arguments: tuple[object, ...]) -> object:

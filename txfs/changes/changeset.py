@@ -171,7 +171,8 @@ class ChangeSet:
         """Contents belong to a file and not to a name, so one chosen name is enough."""
         if file == keys.ROOT:
             return await selection.chooses([b"."], True)
-        for name in await self.names_in_new(file):
+        # In an ordinary directory, it may be left with names that have not been seen.
+        for name in await self.names_in_new(file) or self.lost.get(file, []):
             if await self._is_chosen(selection, name, file):
                 return True
         return False

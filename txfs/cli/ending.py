@@ -93,7 +93,7 @@ class Ending:
             with WaitNotices(self._scope):
                 self._scope.commit(selection)
         except TxfsError as error:
-            if error.errno not in DAEMON_GONE:
+            if error.errno not in DAEMON_GONE or self._scope.location.home:
                 raise
             raise TxfsError(
                 error.errno,
@@ -152,7 +152,7 @@ class Ending:
     def _name_survivors(self) -> None:
         """Before the commit and before the question, so that nothing is cut off in silence."""
         scope, arguments = self._scope, self._arguments
-        root = scope.view if arguments.no_namespace else scope.location.tree
+        root = scope.view if arguments.no_namespace else scope.location.place
         files = listing([*map(show, self._survivors.files_being_written(root))])
         complain(
             f"the command has ended, but left running: {self._survivors.names()}"
@@ -173,7 +173,7 @@ class Ending:
             return "those processes have ended now"
         if isinstance(scope, Guest):
             return f"those processes go on inside transaction {show(scope.name)}, until it ends"
-        point = show(location.tree)
+        point = show(location.place)
         stale = "their working directory and open files in the transaction are stale"
         if not self._arguments.no_namespace:
             if not self._committed:

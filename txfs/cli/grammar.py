@@ -151,6 +151,12 @@ def _in_branch(parser: Parser) -> None:
     )
 
 
+def _in_directory(parser: Parser) -> None:
+    parser.add_argument(
+        "--dir", metavar="DIR", type=path, help="work on this ordinary directory, with no mount"
+    )
+
+
 def _selection(parser: Parser) -> None:
     for option, help in (
         ("--only", "take only the paths that match, as in .gitignore; repeatable"),
@@ -216,6 +222,7 @@ def _run(parser: Parser) -> None:
     It commits if CMD exits with 0, and aborts otherwise. Inside another run, a
     failure undoes only this part. The exit status is CMD's, or 75 after a conflict.
     """
+    _in_directory(parser)
     _transaction_options(parser)
     parser.add_argument(
         "--retry", metavar="N", type=count, default=0, help="rerun up to N times after a conflict"
@@ -248,8 +255,9 @@ def _shell(parser: Parser) -> None:
     """Start your shell in a transaction or a branch, and review on leaving.
 
     Only an explicit no drops the work. After Ctrl-D at the question, a conflict
-    or a closed terminal, it is in a branch.
+    or a closed terminal, it is in a branch, or with --dir saved outside DIR.
     """
+    _in_directory(parser)
     _in_branch(parser)
     _keep(parser)
     _selection(parser)

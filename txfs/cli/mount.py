@@ -5,6 +5,7 @@ import importlib
 import os
 from argparse import Namespace
 from collections.abc import Callable
+from typing import NoReturn
 
 from txfs.cli import fusermount
 from txfs.cli.places import path_of
@@ -47,6 +48,21 @@ def mount(arguments: Namespace) -> None:
         process.run_in_foreground(daemon, point)
     else:
         process.run_in_background(daemon, point, log_descriptor)
+
+
+def serve_directory(directory: str, channel: int, client: int) -> NoReturn:
+    """Detach, and become the daemon of `txfs run --dir`."""
+
+    def daemon() -> None:
+        _check_device()
+        fusermount.find()
+        _check_library()
+
+        from txfs.daemon.directory import serve
+
+        serve(directory, channel, client)
+
+    process.run_for_client(daemon, channel)
 
 
 def _check_nesting(store: str, point: str, log: logs.Choice) -> None:

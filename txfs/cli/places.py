@@ -6,6 +6,7 @@ from argparse import Namespace
 
 from txfs.client.location import Location, join, locate
 from txfs.errors import TxfsError
+from txfs.mountinfo import below
 from txfs.text import show
 
 
@@ -16,6 +17,31 @@ def path_of(arguments: Namespace, path: str) -> str:
 
 def here(arguments: Namespace) -> Location:
     return locate(arguments.directory)
+
+
+def for_work(arguments: Namespace, command: str) -> Location:
+    """`here`, for a command that has `--dir`."""
+    remedy = f"use 'txfs {command} --dir .' on an ordinary directory, or 'txfs mount STORE DIR'"
+    return locate(arguments.directory, remedy=remedy)
+
+
+def enter_dir(arguments: Namespace) -> str | None:
+    """Act as if started in the directory of `--dir`, unless already inside it.
+
+    Returns its real path if it is an ordinary directory. In a mount, `--dir` means no more.
+    """
+    if arguments.dir is None:
+        return None
+    from txfs.client.inplace import ordinary
+
+    path = path_of(arguments, arguments.dir)
+    home, arguments.dir = ordinary(path), os.path.realpath(path)
+    try:
+        start = os.path.realpath(arguments.directory)
+    except FileNotFoundError:  # the working directory has been removed
+        start = "/"
+    arguments.directory = arguments.dir if below(arguments.dir, start) is None else start
+    return home
 
 
 def mount(arguments: Namespace) -> str:

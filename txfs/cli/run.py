@@ -12,9 +12,9 @@ from txfs.cli.parser import check_review_options, refuse
 from txfs.cli.requests import begin_options, subtree
 from txfs.cli.waits import WaitNotices
 from txfs.client import binding
-from txfs.client.location import join
+from txfs.client.location import Location, join
 from txfs.client.protocol import Control
-from txfs.client.scope import Guest, begin, environment_for, inherited_savepoints, nest
+from txfs.client.scope import Guest, Scope, environment_for, inherited_savepoints, nest
 from txfs.errors import ConflictError, TxfsError
 from txfs.mountinfo import below
 from txfs.text import show
@@ -23,9 +23,6 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from argparse import Namespace
 
-    from txfs.client.location import Location
-    from txfs.client.scope import Scope
-
 
 def run(arguments: Namespace) -> int:
     if arguments.command[:1] == ["--"]:
@@ -33,19 +30,21 @@ def run(arguments: Namespace) -> int:
     _check_usage(arguments)
     # Decided now, since a terminal that has been closed no longer says that it is one.
     arguments.interactive |= arguments.ask and os.isatty(0)
+    if home := places.enter_dir(arguments):
+        return _run_in_place(arguments, home)
     if arguments.branch is not None:
         from txfs.cli import branches
 
         return branches.run(arguments)
     if arguments.join is None:
-        location = places.here(arguments)
+        location = places.for_work(arguments, "run")
         name = location.transaction
     else:
         location, name = places.transaction(arguments, arguments.join)
     runner = _Runner(arguments, location)
     with Control(location.tree) as control:
         if name is None:
-            return runner.in_new_transaction(control)
+            return runner.in_new_transaction(control, Scope)
         scope = Guest(location, control, name)
         if arguments.keep is not None:
             raise scope.only_for_the_whole("be kept as a branch")
@@ -57,6 +56,30 @@ def run(arguments: Namespace) -> int:
         return runner.attempt(scope)
 
 
+def _run_in_place(arguments: Namespace, home: str) -> int:
+    from txfs.client import inplace
+
+    if problem := inplace.unfit_options(begin_options(arguments, arguments.within)):
+        refuse("run", problem)
+    with inplace.DirectoryControl(home, fork_daemon) as control:
+        start = join("/", below(home, arguments.directory) or "")
+        location = Location(control.location.mount, start, home)
+        return _Runner(arguments, location).in_new_transaction(control, inplace.DirectoryScope)
+
+
+def fork_daemon(home: str, channel: int) -> None:
+    """A fork saves the start of a second Python."""
+    import contextlib
+
+    from txfs.cli.mount import serve_directory
+
+    client = os.getpid()
+    if (child := os.fork()) == 0:
+        serve_directory(home, channel, client)
+    with contextlib.suppress(ChildProcessError):  # if our caller has SIGCHLD ignored
+        os.waitpid(child, 0)
+
+
 def _check_usage(arguments: Namespace) -> None:
     shaping = [word for word in begin_options(arguments, arguments.within) if word[:2] == "--"]
     shaping += ["--retry"] * bool(arguments.retry)
@@ -65,6 +88,9 @@ def _check_usage(arguments: Namespace) -> None:
     check_review_options("run", arguments)
     if arguments.join is not None and shaping:
         refuse("run", f"--in joins a transaction as it was begun, so it takes no {shaping[0]}")
+    for option, value in ("--branch", arguments.branch), ("--in", arguments.join):
+        if arguments.dir is not None and value is not None:
+            refuse("run", f"{option} is for a mount, so it cannot be used with --dir")
     if arguments.branch is None:
         return
     shaping += ["--in"] * (arguments.join is not None) + ["--dry-run"] * arguments.dry_run
@@ -90,11 +116,12 @@ class _Runner:
                     "start in that subtree or above it, as with 'txfs -C DIR run'",
                 )
 
-    def in_new_transaction(self, control: Control) -> int:
+    def in_new_transaction(self, control: Control, kind: type[Scope]) -> int:
         retries = self._arguments.retry
         input_position = _input_position() if retries else None
-        scope = begin(self._location, control, begin_options(self._arguments, self._within))
+        scope = kind.begin(self._location, control, begin_options(self._arguments, self._within))
         while True:
+            scope.will_be_retried = retries > 0
             try:
                 return self.attempt(scope)
             except ConflictError:
@@ -119,6 +146,7 @@ class _Runner:
         notices = WaitNotices(None if self._location.is_bound_to_view else scope)
         command.run(arguments.command, environment, lambda: self._enter(scope), notices)
         self._interrupted = command.interrupted_by is not None
+        scope.will_be_retried &= not self._interrupted
         return Ending(arguments, scope, command).carry_out()
 
     def _enter(self, scope: Scope) -> None:
@@ -127,7 +155,7 @@ class _Runner:
             os.chdir(join(scope.view, self._directory))
         else:
             binding.enter_transaction(self._location, scope.name)
-            os.chdir(join(self._location.tree, self._directory))
+            os.chdir(join(self._location.place, self._directory))
 
 
 def _input_position() -> int | None:

@@ -36,7 +36,10 @@ def complain_of(error: OSError) -> None:
 
 
 def tell_of_kept(branch: str | None) -> None:
-    if branch is not None:
+    if branch is not None and branch.startswith("/"):  # An ordinary directory has no branches.
+        message = f"the command's version is saved in {show(branch)}; start with its changes.txt"
+        complain(message, colour="cyan")
+    elif branch is not None:
         name = show(branch)
         message = f"what was not committed is in branch {name}; see 'txfs branch diff {name}'"
         complain(message, colour="cyan")

@@ -34,7 +34,9 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 def enter_transaction(location: Location, name: str) -> None:
     """Show a transaction of the tree at `location` in that tree's place. See `enter_view`."""
-    if not location.is_bound_to_view:
+    if location.home is not None:
+        _cover_directory(location.home, location.view(name))
+    elif not location.is_bound_to_view:
         enter_view(location.mount, location.view(name), inner_root(location.branch))
 
 
@@ -43,12 +45,7 @@ def enter_view(mount: Mount, view: str, tree: str) -> None:
 
     The caller must then change directory and execute a program, which closes our descriptors.
     """
-    try:
-        _unshare()
-        # Mounts made outside still come in, but our binds do not go out and show the view to all.
-        _mount("none", "/", _MS_REC | _MS_SLAVE)
-    except OSError as error:
-        raise _refusal("this system does not let you make a mount namespace", error) from None
+    _enter_namespace()
     table = MountTable()
     try:
         view = _pin(view)
@@ -94,6 +91,24 @@ def signal_on_parent_death(number: int) -> None:
 def adopt_orphans() -> None:
     """Descendants stay descendants of this process when their parents die."""
     _check(_libc.prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))))
+
+
+def _enter_namespace() -> None:
+    try:
+        _unshare()
+        # Mounts made outside still come in, but our binds do not go out and show the view to all.
+        _mount("none", "/", _MS_REC | _MS_SLAVE)
+    except OSError as error:
+        raise _refusal("this system does not let you make a mount namespace", error) from None
+
+
+def _cover_directory(directory: str, view: str) -> None:
+    """Other mounts below it are covered too: a change there must not slip past the transaction."""
+    _enter_namespace()
+    try:
+        _mount(view, directory, _MS_BIND)
+    except OSError as error:
+        raise _refusal(f"cannot show the transaction at {show(directory)}", error) from None
 
 
 def _is_out_of_reach(point: str) -> bool:

@@ -14,6 +14,7 @@ from txfs.text import show
 CONTROL_DIRECTORY = ".txfs"
 _VIEWS = ".txfs/tx"
 _BRANCHES = ".txfs/branches"
+_USE_A_MOUNT = "use a directory in one, or make one with 'txfs mount STORE DIR'"
 _MAX_LINKS = 40  # as in the kernel
 
 
@@ -24,10 +25,11 @@ class Location:
     path starts at the root of the filesystem, wherever that or a part of it is mounted.
     """
 
-    __slots__ = ("branch", "mount", "path", "transaction")
+    __slots__ = ("branch", "home", "mount", "path", "transaction")
 
-    def __init__(self, mount: Mount, inner: str) -> None:
+    def __init__(self, mount: Mount, inner: str, home: str | None = None) -> None:
         self.mount = mount
+        self.home = home  # the ordinary directory that the mount stands for, if it does
         self.branch, self.transaction, self.path = _split(inner)
 
     @property
@@ -43,6 +45,11 @@ class Location:
     def tree(self) -> str:
         """The root of this tree, or of the view that covers it. Its `ctl` serves the tree."""
         return self.reach(inner_root(self.branch)) or self.mount.point
+
+    @property
+    def place(self) -> str:
+        """Where a command under `txfs run` finds the tree's files."""
+        return self.home or self.tree
 
     @property
     def root(self) -> str:
@@ -96,7 +103,7 @@ class Location:
         raise TxfsError(errno.EXDEV, f"cannot begin a query within {show(path)}: {problem}")
 
 
-def locate(path: str, follow: bool = True) -> Location:
+def locate(path: str, follow: bool = True, remedy: str = _USE_A_MOUNT) -> Location:
     """Where `path` lies. Raises TxfsError if that is not in a txfs mount.
 
     Without `follow`, a symbolic link at its end stands for itself.
@@ -105,11 +112,7 @@ def locate(path: str, follow: bool = True) -> Location:
     resolved = _resolve(path, table, follow)
     holder = table.holder(resolved)
     if holder is None or not holder.is_txfs:
-        raise TxfsError(
-            errno.EINVAL,
-            f"{show(resolved)} is not in a txfs mount; "
-            "use a directory in one, or make one with 'txfs mount STORE DIR'",
-        )
+        raise TxfsError(errno.EINVAL, f"{show(resolved)} is not in a txfs mount; {remedy}")
     inner = _inner_path(holder, resolved)
     # A bind mount of a subdirectory has no control files, so look for one that has.
     for mount in holder, *table.aliases(holder):

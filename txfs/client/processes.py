@@ -22,7 +22,7 @@ class Command:
 
     def __init__(self, scope: Scope, directory: str, savepoints: Sequence[str]) -> None:
         self._scope = scope
-        self._tree = scope.location.tree
+        self._tree = scope.location.place
         self._directory = join(self._tree, directory)
         self._variables = environment_for(scope, savepoints)
         self._starting = threading.Lock()

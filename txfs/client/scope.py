@@ -24,6 +24,7 @@ class Scope:
     """A whole transaction."""
 
     savepoint: str | None = None
+    will_be_retried = False  # after a conflict
 
     def __init__(
         self, location: Location, control: Control, name: str, begun_with: Sequence[str] = ()
@@ -38,6 +39,14 @@ class Scope:
         self.keeping: str | None = None  # the branch that will take it
         if "--keep" in begun_with:
             self.keeping = begun_with[begun_with.index("--keep") + 1]
+
+    @classmethod
+    def begin(
+        cls, location: Location, control: Control, words: Sequence[str], retry: bool = False
+    ) -> Scope:
+        """Begin a transaction that is aborted if `control` closes first, as when we die."""
+        reply = control.ask("begin", "--attached", *options(retry=retry), *words)
+        return cls(location, control, reply["name"], words)
 
     def insure(self) -> bool:
         """See that a branch gets whatever is not committed. Returns whether that is possible."""
@@ -65,7 +74,10 @@ class Scope:
     def again(self, control: Control) -> Scope:
         """Begin the next attempt after a conflict, on the handle that began this one."""
         self.delete_kept(control)
-        return begin(self.location, control, self._begun_with, retry=True)
+        return self.begin(self.location, control, self._begun_with, retry=True)
+
+    def give_up(self, error: TxfsError) -> None:
+        """After a commit that has failed with `error`, and before the handle is closed."""
 
     def note_kept(self, branch: str | None) -> None:
         self.kept = branch or self.kept
@@ -175,12 +187,6 @@ class Part(Guest):
         self.control.send("rollback", self.savepoint)
         self.control.send("release", self.savepoint)
         return None
-
-
-def begin(location: Location, control: Control, words: Sequence[str], retry: bool = False) -> Scope:
-    """Begin a transaction that is aborted if `control` closes first, as it does when we die."""
-    reply = control.ask("begin", "--attached", *options(retry=retry), *words)
-    return Scope(location, control, reply["name"], words)
 
 
 def nest(guest: Guest, enclosing: Sequence[str], read_only: bool) -> Guest:

@@ -12,10 +12,10 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
-from txfs.client import protocol
+from txfs.client import inplace, protocol
 from txfs.client.location import Location, join, locate
 from txfs.client.protocol import Control, options, selection
-from txfs.client.scope import Guest, Scope, begin, inherited_savepoints, nest
+from txfs.client.scope import Guest, Scope, inherited_savepoints, nest
 from txfs.errors import ConflictError, TxfsError
 from txfs.mountinfo import below, mount_id, proc_field
 from txfs.text import show
@@ -69,7 +69,10 @@ class Transaction:
 
     @property
     def kept(self) -> str | None:
-        """Once it has ended: the branch that holds what was not committed, if there is one."""
+        """Once it has ended: the branch that holds what was not committed, if there is one.
+
+        For an ordinary directory, it is the path of the place where that was saved.
+        """
         return self._scope.kept
 
     def __repr__(self) -> str:
@@ -143,9 +146,11 @@ class Transaction:
             ending.enter_context(self._scope.control)
             try:
                 self._scope.commit(words)
-            except TxfsError:
+            except TxfsError as error:
                 if words and self._scope.is_alive():
                     ending.pop_all()
+                else:
+                    self._scope.give_up(error)
                 raise
         self._committed = True
 
@@ -242,6 +247,7 @@ def transaction(
     durability: Durability | None = None,
     timeout: float | str | timedelta | None = None,
     keep: str | None = None,
+    in_place: bool = False,
 ) -> Transaction:
     """Begin a transaction on the mount that holds `dir`. It is aborted if this process dies.
 
@@ -251,7 +257,16 @@ def transaction(
     `within`, absolute or relative to `dir`, confines a read-only transaction to that subtree.
     `timeout` is a number of seconds, a timedelta, or text such as "500ms" or "5m".
     `keep` names a new branch, which gets whatever is not committed.
+    With `in_place`, `dir` may be an ordinary directory, as for `txfs run --dir`.
     """
+    if isinstance(timeout, timedelta):
+        timeout = timeout.total_seconds()
+    words = options(
+        read_only=bool(read_only), granularity=granularity, durability=durability, timeout=timeout
+    )
+    named = [] if name is None else ["--", name]
+    if in_place and (home := inplace.ordinary(os.fsdecode(dir))):
+        return _begin_in_place(home, words + options(within=within, keep=keep), named)
     location, handle = _open_control(os.fsdecode(dir))
     directory = location.file_path()
     if within is not None:
@@ -261,15 +276,17 @@ def transaction(
         if keep is not None:
             raise guest.only_for_the_whole("be kept as a branch")
         return Transaction(nest(guest, _savepoints_around(), read_only), directory)
-    if isinstance(timeout, timedelta):
-        timeout = timeout.total_seconds()
-    words = options(
-        read_only=bool(read_only), granularity=granularity, durability=durability, timeout=timeout
-    )
-    words += options(within=within, keep=keep)
-    if name is not None:
-        words += ["--", name]
-    return Transaction(begin(location, handle, words), directory)
+    words += options(within=within, keep=keep) + named
+    return Transaction(Scope.begin(location, handle, words), directory)
+
+
+def _begin_in_place(home: str, words: list[str], named: list[str]) -> Transaction:
+    if problem := inplace.unfit_options(words):
+        raise TxfsError(errno.EINVAL, problem.removeprefix("--").replace("read-only", "read_only"))
+    with inplace.DirectoryControl(home, inplace.launch_anew) as handle:
+        scope = inplace.DirectoryScope.begin(handle.location, handle, words + named)
+        scope.control = handle.duplicate()
+    return Transaction(scope, "")
 
 
 def atomically(
@@ -288,6 +305,7 @@ def atomically(
     with tx._scope.control.duplicate() as handle:
         _open_handles.add(handle)
         while True:
+            tx._scope.will_be_retried = retry > 0
             try:
                 with tx:
                     return _finished(function(tx))

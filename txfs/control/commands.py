@@ -65,6 +65,7 @@ class Commands:
         if (name := given.decode("latin-1")) not in self._commands:
             known = ", ".join(self._commands)
             raise usage(f"unknown command {syntax.excerpt(given)}; there are {known}")
+        realm.check_command(name)
         return self._commands[name](Call(name, words[count:], session, realm, self._realms))
 
     async def _status(self, call: Call) -> Reply:

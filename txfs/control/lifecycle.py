@@ -95,6 +95,10 @@ class Lifecycle:
     ) -> Transaction:
         return self._manager.begin(name, options, caller.uid, retrying, caller.pid, caller.gid)
 
+    def start(self, session: Session, tx: Transaction) -> Awaitable[None]:
+        """The part of beginning that can wait."""
+        return self._manager.start(tx, session.watch)
+
     async def abort(
         self, tx: Transaction, unlinked: bool = False, unless_lost: bool = False
     ) -> None:
@@ -139,12 +143,16 @@ class Lifecycle:
             await self._finalize(session, tx, freeze, preparing=False)
             self._commits[tx] = attempt = _Commit()
             with attempt.under_way(tx):
-                await self._recall.commit(tx, partial(self._views.retire, tx))
+                await self._install(session, tx)
         except TxfsError:
             if tx.state is State.DOOMED:
                 with contextlib.suppress(TxfsError):  # `kept_as` tells of that.
                     await self.abort(tx, unless_lost=True)
             raise
+
+    def _install(self, session: Session, tx: Transaction) -> Awaitable[None]:
+        """Commits a frozen transaction, and ends its view."""
+        return self._recall.commit(tx, partial(self._views.retire, tx))
 
     async def _freeze_part(
         self, session: Session, selection: Selection, tx: Transaction, check: Callable[[], None]

@@ -36,7 +36,7 @@ async def begin(call: Call) -> Reply:
     if arguments.flag("attached"):
         call.session.attach(tx)
     try:
-        await call.realm.volume.manager.start(tx, call.session.watch)
+        await call.realm.lifecycle.start(call.session, tx)
         if tx.kept:
             await call.realm.volume.writer.sync(call.realm.volume.manager.awaited)
     except TxfsError as error:

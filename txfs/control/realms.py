@@ -24,19 +24,25 @@ from txfs.views.view import View
 
 
 class Realm:
+    files_type = OpenFiles
+    lifecycle_type = Lifecycle
+
     def __init__(self, realms: "Realms", volume: Volume, way: tuple[bytes, ...]) -> None:
         self.volume = volume
         self.views = Family(volume, realms.registry, way)
         self.recall = Recall(volume, self.views, partial(realms.announcer.add, self.views))
         self.guard = Guard(volume, self.views, self.recall)
-        self.files = OpenFiles(volume, self.views, self.recall, self.guard)
-        self.lifecycle = Lifecycle(volume, self.views, self.recall, self.guard)
+        self.files = self.files_type(volume, self.views, self.recall, self.guard)
+        self.lifecycle = self.lifecycle_type(volume, self.views, self.recall, self.guard)
         self.status = Status(volume, self.views, self.guard.arbiter, realms.store_path)
 
     @property
     def branch(self) -> Branch:
         assert self.volume.branch
         return self.volume.branch
+
+    def check_command(self, name: str) -> None:
+        """Raises if this kind of tree cannot carry out a control command."""
 
     def require_no_transaction(self) -> None:
         """Before a branch is deleted."""
@@ -52,13 +58,20 @@ class Realm:
 
 
 class Realms:
-    def __init__(self, volume: Volume, registry: Registry, store_path: str, shared: bool) -> None:
+    def __init__(
+        self,
+        volume: Volume,
+        registry: Registry,
+        store_path: str,
+        shared: bool,
+        kind: type[Realm] = Realm,
+    ) -> None:
         """A `shared` mount lets other users in."""
         self.registry = registry
         self.store_path = store_path
         self.shared = shared
         self.announcer = Announcer(registry, shared)
-        self.mount = Realm(self, volume, ())
+        self.mount = kind(self, volume, ())
         self._by_plain_view: dict[View, Realm] = {self.mount.views.plain: self.mount}
         """Deleted branches stay here for as long as the kernel can ask about them."""
         self._branches: dict[Volume, Realm] = {}

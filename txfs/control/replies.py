@@ -41,6 +41,8 @@ def failure(error: TxfsError) -> Reply:
     reply: Reply = {"ok": False, "errno": code, "error": str(error), "path": path, "other": other}
     if isinstance(error, MergeConflicts):
         reply["conflicts"] = [{"path": decode(path), "why": why} for path, why in error.conflicts]
+    elif isinstance(error, ConflictError) and error.conflicts:
+        reply["conflicts"] = [{"path": path, "why": why} for path, why in error.conflicts.items()]
     return reply | {"kept": error.kept} if error.kept else reply
 
 

@@ -16,6 +16,7 @@ _SWITCH_INTERVAL = 0.001
 
 def tune() -> None:
     gc.freeze()
+    gc.enable()
     gc.set_threshold(_YOUNG_OBJECTS, _YOUNG_COLLECTIONS, _NEVER)
     # While a thread computes, each of the loop's system calls waits this long to run again.
     sys.setswitchinterval(_SWITCH_INTERVAL)

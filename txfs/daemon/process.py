@@ -2,6 +2,8 @@
 
 import contextlib
 import errno
+import gc
+import json
 import logging
 import os
 import signal
@@ -54,6 +56,31 @@ def run_in_background(daemon: Daemon, point: str, log_descriptor: int) -> None:
     # From now on the kernel has the entry, so that commit and abort never queue behind one.
     with open(_status_file(point), "rb") as status:
         status.read()
+
+
+def run_for_client(daemon: Callable[[], None], channel: int) -> NoReturn:
+    """Detach, but keep the client's standard error. A failure is sent through `channel`."""
+    try:
+        os.setsid()  # A signal to the client's group must leave us to clear up.
+        if os.fork() == 0:
+            gc.disable()  # until the imports are done, which make next to no garbage
+            nothing = os.open(os.devnull, os.O_RDWR)
+            os.dup2(nothing, 0)
+            os.dup2(nothing, 1)
+            os.closerange(3, channel)
+            os.closerange(channel + 1, os.sysconf("SC_OPEN_MAX"))
+            os.set_inheritable(channel, False)
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            signal.pthread_sigmask(signal.SIG_SETMASK, [])
+            os.chdir("/")
+            daemon()
+    except OSError as error:
+        failure = {"errno": error.errno or errno.EIO, "error": describe(error)}
+        os.write(channel, json.dumps(failure).encode() + b"\n")
+    except Exception:
+        log.exception("the daemon failed")
+    finally:
+        os._exit(0)
 
 
 def _detach(daemon: Daemon, pipe: int, log_descriptor: int) -> NoReturn:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import trio
 
-from txfs.control.realms import Realms
+from txfs.control.realms import Realm, Realms
 from txfs.daemon import interpreter
 from txfs.daemon.options import MountOptions
 from txfs.errors import TxfsError
@@ -47,15 +47,27 @@ def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[]
 async def _serve(
     store: Store, source: str, mountpoint: str, options: MountOptions, ready: Callable[[], None]
 ) -> None:
+    volume = Volume(store, options.waits, options.versions)
+    await serve_volume(volume, source, mountpoint, options.flags, ready)
+
+
+async def serve_volume(
+    volume: Volume,
+    source: str,
+    mountpoint: str,
+    flags: frozenset[str],
+    ready: Callable[[], None],
+    kind: type[Realm] = Realm,
+) -> None:
     failure = None
-    async with Volume(store, options.waits, options.versions).running() as volume:
+    async with volume.running():
         async with trio.open_nursery() as nursery:
             pump = Pump(_MAX_TASKS)
             registry = Registry(nursery, Notifications(pump))
-            realms = Realms(volume, registry, source, "allow_other" in options.flags)
+            realms = Realms(volume, registry, source, "allow_other" in flags, kind)
             nursery.start_soon(interpreter.collect_garbage, lambda: _holds_few_files(realms))
             try:
-                device = mounting.mount(Operations(realms), pump, source, mountpoint, options.flags)
+                device = mounting.mount(Operations(realms), pump, source, mountpoint, flags)
             except TxfsError as error:
                 failure = error
             else:

@@ -52,7 +52,7 @@ class Volume:
         mount: "Volume | None" = None,
     ) -> None:
         if not store.number and not store.options.read_only:
-            _make_root(store)
+            make_root(store)
         self.store = store
         self.branch = store.branch
         self.mount: Volume = mount or self
@@ -277,7 +277,7 @@ class Volume:
         return volume.branch.name, draft.mapped
 
 
-def _make_root(store: Store) -> None:
+def make_root(store: Store) -> None:
     now = time.time_ns()
     root = Inode(stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 1, 0, 0, now, now, now)
     draft = store.draft()

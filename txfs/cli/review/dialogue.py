@@ -120,6 +120,8 @@ class _Dialogue:
                 return Verdict.DECLINED
             if self._keepable:
                 return self._keep(self._spare_name())
+            if isinstance(self._proposal, Commit) and self._proposal.scope.keeping is not None:
+                return Verdict.DECLINED  # Those of an ordinary directory are saved outside it.
             raise _Mistake("These changes cannot be kept as a branch. Answer y or n.")
         word, _, rest = answer.partition(" ")
         for name, action in self._actions().items():

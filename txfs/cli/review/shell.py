@@ -50,15 +50,18 @@ PS1=MARK$PS1
 
 
 def shell(arguments: Namespace) -> int:
-    location = places.here(arguments)
-    if location.transaction is not None:
-        raise TxfsError(
-            errno.EINVAL,
-            f"this is inside transaction {show(location.transaction)} already; "
-            "to try something out in it, use 'txfs savepoint' and 'txfs rollback'",
-        )
-    # A branch's own transactions cannot be kept, so a closed terminal would lose the work in one.
-    arguments.branch = arguments.branch or location.branch
+    if arguments.dir is not None and arguments.branch is not None:
+        refuse("shell", "--branch is for a mount, so it cannot be used with --dir")
+    if places.enter_dir(arguments) is None:
+        location = places.for_work(arguments, "shell")
+        if location.transaction is not None:
+            raise TxfsError(
+                errno.EINVAL,
+                f"this is inside transaction {show(location.transaction)} already; "
+                "to try something out in it, use 'txfs savepoint' and 'txfs rollback'",
+            )
+        # A branch's own transactions cannot be kept, so a closed terminal would lose their work.
+        arguments.branch = arguments.branch or location.branch
     if arguments.branch is not None and arguments.keep is not None:
         refuse("shell", "--keep is for a transaction, and a shell in a branch begins none")
     program = os.environ.get("SHELL") or pwd.getpwuid(os.getuid()).pw_shell or "/bin/sh"

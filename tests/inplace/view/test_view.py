@@ -1,0 +1,169 @@
+"""What the view shows of a directory, and what a commit makes of the changes to it."""
+
+import errno
+import os
+import sys
+
+import pytest
+
+import txfs
+from tests.support.commands import tree
+from tests.support.mounts import execute
+from tools.differential.trees import describe
+
+GIB = 1 << 30
+DIFFERENTIAL = """
+import encodings.utf_8, sys
+from tests.support import as_nobody
+from tools.differential.__main__ import main
+as_nobody.load_txfs()
+if sys.argv.pop(1) == "nobody":
+    as_nobody.become_nobody()
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize(("user", "seed"), [("root", 0), ("nobody", 1)])
+def test_random_scripts_leave_the_same_tree_as_when_run_directly(project, scratch, user, seed):
+    script = """
+        mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229
+        mount --bind dev/fuse /dev/fuse; chmod 777 dir tmp; exec "$@"
+    """
+    options = "--in-place", "--seed", str(seed), "--seeds", "1", "--directory", project.path
+    command = sys.executable, "-c", DIFFERENTIAL, user, *options, "--steps", "1200"
+    result = execute("unshare", "--mount", "sh", "-ec", script, "-", *command, cwd=scratch)
+    assert "0 of 1 seeds failed" in result.stdout
+    assert all(event in result.stdout for event in ("commit", "abort", "rollback"))
+
+
+def test_the_view_shows_all_that_the_directory_has(served):
+    served.shell("""
+        mkdir -m 2750 d; echo 1 > d/f; ln d/f "$(printf 'odd\\n\\377')"; ln -s d/f link; mkfifo pipe
+        mknod null c 1 3; chown 7:8 d/f; setfacl -m u:9:rw d/f; setfacl -dm g:9:rx d
+        setfattr -n user.empty d/f; setfattr -n trusted.t -v 1 d; touch -d @-5 pipe
+        mkdir d/.txfs; truncate -s 3M sparse; echo end >> sparse
+    """)
+    tx = served.begin()
+    assert describe(tx.path) == describe(served.path)
+    with open(tx.path / "sparse") as file:
+        assert os.lseek(file.fileno(), 0, os.SEEK_DATA) == 3 << 20
+
+
+def test_only_what_is_touched_is_read_or_written(served):
+    served.shell(f"mkdir d; seq 2000 | (cd d; xargs touch); truncate -s {64 * GIB} d/huge")
+    tx = served.begin()
+    daemon = txfs.status(tx.path)["pid"]
+
+    def bytes_read():
+        with open(f"/proc/{daemon}/io") as counters:
+            return int(counters.readline().split()[1])
+
+    before = bytes_read()
+    tx.run(f"printf x | dd of=d/huge bs=1 seek={GIB} conv=notrunc", shell=True, check=True)
+    assert bytes_read() - before < 1 << 20
+    (served.path / "d" / "5").write_text("It was not looked at before.")
+    assert (tx.path / "d" / "5").stat().st_size == 28
+    tx.commit()
+    with open(served.path / "d" / "huge", "rb") as file:
+        assert os.pread(file.fileno(), 3, GIB - 1) == b"\0x\0"
+        assert os.fstat(file.fileno()).st_blocks <= 16
+
+
+def test_holes_stay_holes(served):
+    served.shell("head -c 1M /dev/urandom > full; truncate -s 9M sparse; echo end >> sparse")
+    with served.begin() as tx:
+        served.shell("cp sparse copy; fallocate -p -o 4096 -l 1M full", cwd=tx.path)
+    blocks = [(served.path / name).stat().st_blocks for name in ("copy", "full")]
+    assert blocks == [8, 8] and (served.path / "copy").read_bytes() == bytes(9 << 20) + b"end\n"
+
+
+@pytest.mark.parametrize("exclude", [[], ["other"]])
+def test_a_write_reaches_a_name_that_was_never_seen(served, exclude):
+    served.shell("echo 1 > seen; ln seen unseen")
+    tx = served.begin()
+    served.shell("echo 2 >> seen; rm seen", cwd=tx.path)
+    tx.commit(exclude=exclude)
+    assert tree(served.path) == {"unseen": b"1\n2\n"}
+
+
+def test_paths_longer_than_the_kernel_takes(served):
+    down = "import os\nfor d in ['d' * 200] * 30: os.makedirs(d, exist_ok=True); os.chdir(d)\n"
+    execute(sys.executable, "-Sc", down + "print(1, file=open('f', 'a'))", cwd=served.path)
+    with served.begin() as tx:
+        execute(sys.executable, "-Sc", down + "print(2, file=open('f', 'a'))", cwd=tx.path)
+    assert served.shell("find . -name f -execdir cat {} +").stdout == "1\n2\n"
+
+
+def test_git_finds_its_index_valid(served):
+    served.shell("git init -q; echo 1 > f; touch -d @9 f; git add f")
+    tx = served.begin()
+    assert tx.run(["git", "diff-files", "--quiet"]).returncode == 0
+
+
+def test_add_append_and_revert(served):
+    served.shell("echo 1 | tee count log > kept")
+    with served.begin() as tx:
+        tx.add("count", 2)
+        tx.append("log", "2\n")
+        (tx.path / "kept").unlink()
+        tx.revert("kept")
+    assert tree(served.path) == {"count": b"3\n", "log": b"1\n2\n", "kept": b"1\n"}
+
+
+def test_after_a_refusal_another_choice_can_be_committed(served):
+    served.shell("echo 1 | tee a b > fixed; chattr +i fixed")
+    try:
+        tx = served.begin()
+        served.shell("echo 2 | tee a b > fixed", cwd=tx.path)
+        with pytest.raises(txfs.TxfsError, match="fixed"):
+            tx.commit(exclude="b")
+        assert set(tree(served.path).values()) == {b"1\n"}
+        tx.commit(exclude="fixed")
+    finally:
+        served.shell("chattr -i fixed")
+    assert tree(served.path) == {"a": b"2\n", "b": b"2\n", "fixed": b"1\n"}
+    assert served.saved() == []
+
+
+def test_what_needs_a_mount_is_refused(served):
+    tx = served.begin()
+    root = tx.path.parents[2]
+    for call in tx.prepare, (root / ".txfs/branches/b").mkdir, (root / ".txfs/snapshots/s").mkdir:
+        with pytest.raises(OSError) as caught:
+            call()
+        assert caught.value.errno == errno.ENOTSUP
+    with pytest.raises(OSError, match="Read-only"):
+        (root / "f").touch()
+    with pytest.raises(txfs.TxfsError, match="alone"):
+        txfs.transaction(root)
+    with pytest.raises(txfs.TxfsError, match=r"^read_only cannot work"):
+        txfs.transaction(served.path, in_place=True, read_only=True)
+
+
+def test_the_python_api(project):
+    (counter := project.path / "n").write_text("1")
+    seen = []
+
+    def increment(tx):
+        seen.append(int((tx.path / "n").read_text()))
+        if len(seen) == 1:
+            counter.write_text("10")
+        if (child := os.fork()) == 0:  # It must not take the daemon with it.
+            os._exit(0)
+        os.waitpid(child, 0)
+        tx.run(["sh", "-c", f"printf {seen[-1] + 1} > {counter}"], check=True)
+        assert counter.read_text() == "10"
+
+    txfs.atomically(project.path, increment, in_place=True)
+    assert (seen, counter.read_text()) == ([1, 10], "11")
+    assert project.leftovers() == project.saved() == []
+    with pytest.raises(KeyError), txfs.transaction(project.path, in_place=True) as tx:
+        (tx.path / "n").unlink()
+        raise KeyError
+    assert counter.exists()
+
+
+def test_in_a_mount_it_is_an_ordinary_transaction(shared_mount, home):
+    with txfs.transaction(home, in_place=True) as tx:
+        assert tx.path.is_relative_to(shared_mount.path)
+    assert shared_mount.txfs("run", "--dir", home, "--", "pwd").stdout == f"{home}\n"

@@ -1,0 +1,132 @@
+"""Serves a `HostVolume`. It differs from a mount where files are opened and where work ends."""
+
+import errno
+import os
+from collections.abc import Callable, Sequence
+
+from txfs.changes import reverting
+from txfs.changes.selection import Selection
+from txfs.control.lifecycle import Lifecycle
+from txfs.control.realms import Realm
+from txfs.control.session import Session
+from txfs.errors import ConflictError, TxfsError
+from txfs.fs.access import Caller
+from txfs.inplace.view.volume import HostVolume, needs_a_mount
+from txfs.text import encode, show
+from txfs.txn.transaction import Options, State, Transaction
+from txfs.txn.workspace import Mark
+from txfs.views.data import OpenFiles
+from txfs.views.opening import Handle
+from txfs.views.origin import Origin
+from txfs.views.view import View
+
+_COMMANDS = {
+    *("begin", "commit", "abort", "keep", "outcome", "savepoint", "rollback", "release"),
+    *("lock", "add", "append", "commit_files", "diff", "revert", "status", "sync"),
+}
+
+
+class _HostFiles(OpenFiles):
+    _volume: HostVolume
+
+    async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
+        host, access = self._volume.store.tree, flags & os.O_ACCMODE
+        original = host.originals.by_number.get(file)
+        if original and view.tx and not flags & os.O_TRUNC and view.tx.changes().cuts.get(file):
+            view.check_open(access != os.O_RDONLY)
+            before = original.version
+            host.reading.open(original, reads=access != os.O_WRONLY, writes=access != os.O_RDONLY)
+            if original.version != before:
+                view.usage.note_changed([file])
+                self._views.notifier.attributes_now([view.base | file])
+        return await super().open(view, file, flags, origin)
+
+
+class _HostLifecycle(Lifecycle):
+    """A commit that fails leaves the transaction open and whole, so that it can still be saved."""
+
+    _volume: HostVolume
+    _whole: Mark | None = None
+    """While only a part is being committed."""
+    _lost: Sequence[str] = ()
+    """The paths of the last conflict."""
+
+    def begin(
+        self,
+        caller: Caller,
+        name: bytes | None,
+        options: Options,
+        retrying: Transaction | None = None,
+    ) -> Transaction:
+        if options.read_only:
+            raise needs_a_mount("--read-only")
+        for other in self._manager.transactions:
+            raise TxfsError(
+                errno.EBUSY,
+                f"this view of {show(self._volume.path)} is for transaction {show(other)} alone; "
+                "use 'txfs savepoint' or a nested 'txfs run'",
+            )
+        self._volume.look_anew()
+        self._lost = self._lost if retrying else ()
+        return super().begin(caller, name, options)
+
+    async def start(self, session: Session, tx: Transaction) -> None:
+        if self._lost:
+            await self._volume.turns.take(map(encode, self._lost), session.watch.check_signals)
+            self._volume.look_anew()
+
+    async def _freeze_part(
+        self, session: Session, selection: Selection, tx: Transaction, check: Callable[[], None]
+    ) -> None:
+        tx.check_usable()
+        self._require_no_part_open(tx, runs=True)
+        with self._views.paused(tx):
+            perform = self.perform(session, tx)
+            drop_rest = await reverting.unselected(perform, session.caller, selection)
+            whole = tx.workspace.mark()
+            try:
+                if drop_rest:
+                    await drop_rest()
+                await self._manager.freeze(tx, check)
+            except TxfsError:
+                _restore(tx, whole)
+                raise
+            self._whole = whole
+
+    async def _install(self, session: Session, tx: Transaction) -> None:
+        whole, self._whole = self._whole, None
+        failure = None
+        try:
+            if tx.has_changes:
+                from txfs.inplace.view import delivery
+
+                failure = await delivery.deliver(self._volume, tx, session.watch.check_signals)
+        except Exception as error:
+            self._lost = list(error.conflicts) if isinstance(error, ConflictError) else ()
+            tx.thaw()
+            if whole:
+                _restore(tx, whole)
+            raise
+        finally:
+            self._volume.turns.give_up()
+        tx.thaw()
+        tx.keep_as(None)
+        await self._manager.abort(tx)  # The host has the changes now, so the copies can go.
+        await self._views.retire(tx)
+        if failure:
+            raise failure
+
+
+def _restore(tx: Transaction, whole: Mark) -> None:
+    if tx.state is State.ACTIVE:
+        tx.workspace.return_to(whole)
+        tx.workspace.unmark(whole)
+
+
+class HostRealm(Realm):
+    files_type = _HostFiles
+    lifecycle_type = _HostLifecycle
+
+    def check_command(self, name: str) -> None:
+        if name not in _COMMANDS:
+            raise needs_a_mount(f"'{name}'")
