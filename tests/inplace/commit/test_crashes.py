@@ -1,0 +1,23 @@
+"""A sample of what `python -m tools.dircrash` tries."""
+
+import sys
+
+import pytest
+
+from tests.support.mounts import CHECKOUT, execute
+from tools.dircrash import syncs
+
+
+def tally(*words):
+    output = execute(sys.executable, "-m", "tools.dircrash", *words, cwd=CHECKOUT, timeout=110).stdout
+    return {what: int(count) for what, count in (line.split(": ") for line in output.splitlines())}
+
+
+@pytest.mark.parametrize(("mode", "seeds"), [("kills", "1"), ("cuts", "2"), ("ext4", "0")])
+def test_a_crash_leaves_the_old_tree_or_the_new(mode, seeds):
+    counts = tally(mode, "--quick", "--seeds", seeds)
+    assert [what.split()[-1] for what in counts] == ["commit", "recovery", "cases"]
+
+
+def test_the_removal_of_each_sync_is_caught():
+    assert tally("syncs")["syncs whose removal was caught"] == len(syncs.sites()) > 10
