@@ -7,25 +7,13 @@ from collections import Counter
 from tests.support.mounts import CHECKOUT, execute
 
 # From the bottom up. Every module at the top of the package is below all of them.
-DAEMON = [
-    "store",
-    "txn",
-    "fs",
-    "backup",
-    "changes",
-    "views",
-    "cluster",
-    "control",
-    "inplace",
-    "fuse",
-    "daemon",
-]
+DAEMON = ["store", "txn", "fs", "backup", "changes", "views", "cluster", "control"]
 DAEMON += ["inplace", "fuse", "daemon"]
 CLIENT = ["client", "snapshots", "__init__", "cli", "__main__"]
 LAYERS = DAEMON + CLIENT
 SHARED = {"durations", "errors", "mountinfo", "text"}
-# These two open a store themselves, so they may load the layers below, once they run.
-OPEN_A_STORE = {"txfs.cli.mount", "txfs.cli.offline"}
+# These open a store or a directory themselves, so they may load the layers below, once they run.
+OPEN_A_STORE = ("txfs.cli.mount", "txfs.cli.offline", "txfs.cli.ordinary.")
 MOST_FILES = 22
 
 
@@ -84,7 +72,8 @@ def test_the_client_reaches_a_daemon_only_through_control_files():
     reaching = [
         (importer, imported)
         for importer, imported, _ in internal_imports()
-        if layer(importer) > len(DAEMON) >= layer(imported) > 0 and importer not in OPEN_A_STORE
+        if layer(importer) > len(DAEMON) >= layer(imported) > 0
+        and not importer.startswith(OPEN_A_STORE)
     ]
     assert reaching == []
 

@@ -43,6 +43,11 @@ class MountTable:
             choices = [m for m in on_the_way if m.parent == holder.id and m is not holder]
         return holder
 
+    def device_of(self, descriptor: int) -> bytes:
+        """The `device` of the mount that an open file is on, or b"0:0" if that is not listed."""
+        wanted = mount_id(descriptor)
+        return next((mount.device for mount in self._mounts if mount.id == wanted), b"0:0")
+
     def aliases(self, mount: Mount) -> list[Mount]:
         """Every visible mount of the same filesystem as `mount`."""
         same = (other for other in self._mounts if other.device == mount.device)

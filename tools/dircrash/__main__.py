@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from random import Random
 
-from tools.dircrash import cuts, ext4, kills, scripts, syncs, trees
+from tools.dircrash import converting, cuts, ext4, kills, scripts, syncs, trees
 from tools.dircrash.judging import ViolationError
 from tools.dircrash.planning import Case
 from tools.dircrash.trees import NOBODY
@@ -19,6 +19,7 @@ _MODES = {
     "cuts": "a simulated power cut at each system call",
     "syncs": "leave out each sync in turn, and require that a simulated cut then does harm",
     "ext4": "a power cut of a real ext4 image at each system call",
+    "adopt": "SIGKILL at each step of adopt and of eject",
 }
 
 
@@ -27,7 +28,9 @@ def main() -> int:
     parser.add_argument("mode", choices=_MODES, help="; ".join(map(": ".join, _MODES.items())))
     parser.add_argument("--seeds", type=int, default=3, help="random cases, beside a fixed one")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--on", choices=["tmpfs", "ext4", "xfs"], default="tmpfs", help="for kills")
+    parser.add_argument(
+        "--on", choices=["tmpfs", "ext4", "xfs", "btrfs"], default="tmpfs", help="for kills"
+    )
     parser.add_argument("--quick", action="store_true", help="only a sample, of smaller cases")
     arguments = parser.parse_args()
     tally: Counter[str] = Counter()
@@ -69,6 +72,8 @@ def _try(
         kills.run(case, parent, random, 61 if quick else 1, tally)
     elif arguments.mode == "ext4":
         ext4.run(case, memory, random, 9 if quick else 1, tally)
+    elif arguments.mode == "adopt":
+        converting.run(case, memory, random, 4 if quick else 1, tally)
     elif arguments.mode == "syncs":
         syncs.run(cutter, memory, tally)
     elif trees.picture(case.old) != trees.picture(case.new):

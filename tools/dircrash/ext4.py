@@ -18,9 +18,9 @@ from txfs.inplace.commit.committing import commit
 
 def make_image(path: str, kind: str = "ext4") -> None:
     with open(path, "wb") as image:
-        image.truncate({"ext4": 8 << 20, "xfs": 300 << 20}[kind])
+        image.truncate(8 << 20 if kind == "ext4" else 300 << 20)
     options = "-b 4096 -I 256 -E lazy_itable_init=0,lazy_journal_init=0" if kind == "ext4" else ""
-    subprocess.run([f"mkfs.{kind}", "-q", *options.split(), path], check=True)
+    subprocess.run([f"mkfs.{kind}", "-q", *options.split(), path], check=True, capture_output=True)
 
 
 @contextmanager

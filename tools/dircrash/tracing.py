@@ -15,6 +15,7 @@ _MARK_CALLS, _DIE_WITH_TRACER = 0x1, 0x100000
 _SET_DUMPABLE = 4
 _INFO = struct.Struct("B23xQQ")
 _ENTRY = 1
+_AT_A_CALL = signal.SIGTRAP | 0x80
 # Only those that the simulation must know, and some common ones that cannot change a file.
 _NAMES = {
     "x86_64": {74: "fsync", 75: "fsync", 306: "syncfs"}
@@ -51,15 +52,18 @@ def traced(work: Callable[[], object], user: int) -> Iterator[Iterator[Call]]:
         nonlocal alive
         os.waitpid(child, 0)
         _ptrace(_SET_OPTIONS, child, 0, _MARK_CALLS | _DIE_WITH_TRACER)
-        info, call = ctypes.create_string_buffer(128), None
+        info, call, received = ctypes.create_string_buffer(128), None, 0
         while True:
-            _ptrace(_NEXT_CALL, child, 0, 0)
+            _ptrace(_NEXT_CALL, child, 0, received)
             _, status = os.waitpid(child, 0)
             if not os.WIFSTOPPED(status):
                 alive = False
                 if status:
                     raise ChildFailedError(f"the traced process ended with status {status}")
                 return
+            received = 0 if os.WSTOPSIG(status) == _AT_A_CALL else os.WSTOPSIG(status)
+            if received:
+                continue
             _ptrace(_CALL_INFO, child, len(info), ctypes.addressof(info))
             kind, number, argument = _INFO.unpack_from(info)
             if kind == _ENTRY:

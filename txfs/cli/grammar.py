@@ -49,11 +49,12 @@ _GROUPS = {
 }
 
 
-def _command(name: str, handler: str, example: str) -> Callable[[Declare], None]:
+def _command(name: str, handler: str, example: str) -> Callable[[Declare], Declare]:
     """Registers a function that declares a command's arguments. Its docstring is the help."""
 
-    def register(declare: Declare) -> None:
+    def register(declare: Declare) -> Declare:
         COMMANDS[name] = Command(name, handler, example, declare)
+        return declare
 
     return register
 
@@ -182,6 +183,18 @@ def _store(parser: Parser, help: str) -> None:
     parser.add_argument("store", metavar="STORE", type=path, help=help)
 
 
+def _mount_options(parser: Parser) -> None:
+    parser.add_argument(
+        "-o", dest="options", metavar="OPT,...", action="append", default=[], help="mount options"
+    )
+    parser.add_argument(
+        "--log",
+        metavar="FILE",
+        type=path,
+        help="default: $TXFS_LOG, or /var/log/txfs.log for root, or ~/.local/state/txfs/txfs.log",
+    )
+
+
 @_command("mount", "mount.mount", "txfs mount ~/site.txfs ~/site -o cache_size=1G")
 def _mount(parser: Parser) -> None:
     """Mount a store, recovering it first if it was not closed.
@@ -194,15 +207,7 @@ def _mount(parser: Parser) -> None:
     _store(parser, "the directory that holds the data; made if missing")
     parser.add_argument("point", metavar="DIR", type=path, help="empty, or made if missing")
     parser.flag("-f", "--foreground", help="stay in the foreground and log to stderr")
-    parser.add_argument(
-        "-o", dest="options", metavar="OPT,...", action="append", default=[], help="mount options"
-    )
-    parser.add_argument(
-        "--log",
-        metavar="FILE",
-        type=path,
-        help="default: $TXFS_LOG, or /var/log/txfs.log for root, or ~/.local/state/txfs/txfs.log",
-    )
+    _mount_options(parser)
 
 
 @_command("umount", "umount.umount", "txfs umount ~/site")
@@ -213,6 +218,36 @@ def _umount(parser: Parser) -> None:
     """
     parser.add_argument("point", metavar="DIR", type=path, help="the mount point")
     parser.flag("--force", help="abort open transactions, and unmount even if files are in use")
+
+
+@_command("adopt", "ordinary.adopt.adopt", "txfs adopt ~/site")
+def _adopt(parser: Parser) -> None:
+    """Turn a directory into a mount with the same contents.
+
+    Nothing is deleted: the old copy stays beside it, as DIR.before-txfs.
+    """
+    parser.add_argument("point", metavar="DIR", type=path, help="an ordinary directory")
+    parser.add_argument("store", metavar="STORE", type=path, nargs="?", help="default: DIR.txfs")
+    _mount_options(parser)
+
+
+@_command("eject", "ordinary.eject.eject", "txfs eject ~/site")
+def _eject(parser: Parser) -> None:
+    """Turn a mount back into an ordinary directory.
+
+    Nothing is deleted: the store stays, with its snapshots and branches.
+    """
+    _umount(parser)
+
+
+@_command("recover", "ordinary.recover.recover", "txfs recover ~/project")
+def _recover(parser: Parser) -> None:
+    """Finish a commit of 'run --dir' that a crash interrupted.
+
+    It looks on, above and below DIR. The exit status is 0 also if there is none,
+    and 1 if someone has changed its files since, so that both versions were kept.
+    """
+    parser.add_argument("tree", metavar="DIR", type=path, help="an ordinary directory")
 
 
 @_command("run", "run.run", "txfs run --retry 3 -- sh -c 'git pull && make html'")

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from txfs.cli import fusermount
+from txfs.cli.ordinary import signpost
 from txfs.cli.places import path_of
 from txfs.cli.terminal import UsageError, complain
 from txfs.client import protocol
@@ -21,6 +22,11 @@ _BUILD_PACKAGES = "gcc pkg-config libfuse3-dev python3-dev"
 
 
 def mount(arguments: Namespace) -> None:
+    prepare(arguments)()
+
+
+def prepare(arguments: Namespace) -> Callable[[], None]:
+    """Checks all but the mount point, and returns what then mounts."""
     from txfs.daemon.options import parse_options
 
     try:
@@ -37,17 +43,19 @@ def mount(arguments: Namespace) -> None:
 
     from txfs.daemon.serving import serve
 
-    _clear_dead_mount(point)
-    _check_empty(point)
-
     def daemon(ready: Callable[[], None]) -> None:
         serve(store, point, options, ready)
 
-    log_descriptor = logs.start(log, point, complain)
-    if arguments.foreground:
-        process.run_in_foreground(daemon, point)
-    else:
-        process.run_in_background(daemon, point, log_descriptor)
+    def start() -> None:
+        _clear_dead_mount(point)
+        _check_empty(point)
+        log_descriptor = logs.start(log, point, complain)
+        if arguments.foreground:
+            process.run_in_foreground(daemon, point)
+        else:
+            process.run_in_background(daemon, point, log_descriptor)
+
+    return start
 
 
 def serve_directory(directory: str, channel: int, client: int) -> NoReturn:
@@ -129,8 +137,7 @@ def _clear_dead_mount(point: str) -> None:
 
 def _check_empty(point: str) -> None:
     try:
-        with os.scandir(point) as entries:
-            occupied = next(entries, None) is not None
+        occupied = not signpost.is_all_in(point)
     except FileNotFoundError:
         return
     except NotADirectoryError:

@@ -15,7 +15,7 @@ from txfs.text import harmless, show
 
 
 @contextlib.contextmanager
-def _cleaning_up_on_signals() -> Iterator[None]:
+def cleaning_up_on_signals() -> Iterator[None]:
     """SIGTERM and SIGHUP unwind as Ctrl-C does, which removes unfinished work, and then kill."""
     received: list[int] = []
 
@@ -63,17 +63,19 @@ def check(arguments: Namespace) -> int:
     return 1
 
 
-@_cleaning_up_on_signals()
+@cleaning_up_on_signals()
 def import_(arguments: Namespace) -> None:
     from txfs.backup.importing import import_tree
+    from txfs.inplace.commit.recovery import recover_all
 
+    tree = path_of(arguments, arguments.tree)
+    if os.path.isdir(tree):
+        recover_all(tree, complain)
     with progress("Importing") as advance:
-        import_tree(
-            path_of(arguments, arguments.tree), path_of(arguments, arguments.store), advance
-        )
+        import_tree(tree, path_of(arguments, arguments.store), advance)
 
 
-@_cleaning_up_on_signals()
+@cleaning_up_on_signals()
 def export(arguments: Namespace) -> int:
     from txfs.backup.exporting import export_tree
 
@@ -87,7 +89,7 @@ def export(arguments: Namespace) -> int:
     return 1 if losses else 0
 
 
-@_cleaning_up_on_signals()
+@cleaning_up_on_signals()
 def load(arguments: Namespace) -> None:
     from txfs.backup.loading import load_dump
 

@@ -20,7 +20,7 @@ _CLOSE_SECONDS = 600
 
 
 def umount(arguments: Namespace) -> None:
-    point = _mount_point(path_of(arguments, arguments.point))
+    point = mount_point(path_of(arguments, arguments.point))
     os.chdir("/")  # or we might be what keeps it busy
     try:
         status = protocol.ask(point, "status")
@@ -52,7 +52,7 @@ def umount(arguments: Namespace) -> None:
         )
 
 
-def _mount_point(path: str) -> str:
+def mount_point(path: str) -> str:
     location = locate(path)
     point = location.mount.point
     if location.is_bound:

@@ -40,7 +40,7 @@ def disk(scratch):
         if kind == "tmpfs":
             execute("mount", "-t", "tmpfs", "-o", f"mode=755,size=16m,{options}", "tmpfs", point)
         else:
-            execute("truncate", "-s", "300M" if kind == "xfs" else "16M", image)
+            execute("truncate", "-s", "16M" if kind == "ext4" else "300M", image)
             execute(f"mkfs.{kind}", "-q", *options.split(), image)
             execute("mount", "-o", "loop", image, point)
         return point

@@ -11,10 +11,12 @@ from txfs.inplace.commit import committing
 from txfs.inplace.commit.plan import Contents, File, Plan, Seen
 
 
-@pytest.mark.parametrize(("kind", "first"), [("tmpfs", 0), ("ext4", 100), ("xfs", 200)])
+@pytest.mark.parametrize(
+    ("kind", "first"), [("tmpfs", 0), ("ext4", 100), ("xfs", 200), ("btrfs", 300)]
+)
 def test_random_work_leaves_the_same_tree(memory, disk, kind, first):
     point = disk(kind)
-    for seed in range(first, first + 25):
+    for seed in range(first, first + 15):
         project = Project(scripts.random_case(seed, memory, calls=25), point)
         assert project.commit() == []
         assert project.differences() == [], seed

@@ -47,7 +47,9 @@ def test_the_same_path_is_a_conflict(project, ours, theirs, path, reason):
 def test_another_path_is_none(project):
     made = project(SETUP, "echo 2 > f; mv d e; touch e/ours; chmod 700 gone")
     made.shell("echo 3 > g; echo 3 > d/h; touch d/theirs gone/theirs theirs")
+    theirs = (made.path / "d").stat().st_mtime_ns
     made.commit()
+    assert (made.path / "e").stat().st_mtime_ns == theirs
     made.shell("test $(cat f g e/h | tr -d '\n') = 233; ls e/ours e/theirs gone/theirs theirs >&2")
 
 

@@ -9,7 +9,9 @@ from tools.dircrash import syncs
 
 
 def tally(*words):
-    output = execute(sys.executable, "-m", "tools.dircrash", *words, cwd=CHECKOUT, timeout=110).stdout
+    output = execute(
+        sys.executable, "-m", "tools.dircrash", *words, cwd=CHECKOUT, timeout=110
+    ).stdout
     return {what: int(count) for what, count in (line.split(": ") for line in output.splitlines())}
 
 
@@ -21,3 +23,8 @@ def test_a_crash_leaves_the_old_tree_or_the_new(mode, seeds):
 
 def test_the_removal_of_each_sync_is_caught():
     assert tally("syncs")["syncs whose removal was caught"] == len(syncs.sites()) > 10
+
+
+def test_a_killed_adopt_or_eject_leaves_the_files_or_a_note_on_them():
+    counts = tally("adopt", "--quick", "--seeds", "0")
+    assert {what[:14] for what in counts} >= {"kills of adopt", "kills of eject"}

@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -23,7 +24,10 @@ class Waits(Exception):
 
 
 def would_wait(directory):
-    with suppress(Waits), exclusion.exclusively(str(directory), print, mock.Mock(side_effect=Waits)):
+    with (
+        suppress(Waits),
+        exclusion.exclusively(str(directory), print, mock.Mock(side_effect=Waits)),
+    ):
         return False
     return True
 
@@ -32,7 +36,9 @@ def test_a_commit_excludes_those_on_above_and_below_it_and_no_others(scratch):
     for name in "a/b/c", "a/beside":
         (scratch / name).mkdir(parents=True)
     with exclusion.exclusively(str(scratch / "a/b"), print):
-        waiting = {name: would_wait(scratch / name) for name in (".", "a", "a/b", "a/b/c", "a/beside")}
+        waiting = {
+            name: would_wait(scratch / name) for name in (".", "a", "a/b", "a/b/c", "a/beside")
+        }
     assert waiting == {".": True, "a": True, "a/b": True, "a/b/c": True, "a/beside": False}
     assert not would_wait(scratch)
 
@@ -40,6 +46,10 @@ def test_a_commit_excludes_those_on_above_and_below_it_and_no_others(scratch):
 def test_a_flock_on_the_directory_is_no_obstacle(scratch):
     with holding("flock", scratch):
         assert not would_wait(scratch)
+
+
+def _part(data, offset, length):
+    return data[offset : offset + length]
 
 
 def test_increments_from_three_levels_add_up(memory):
@@ -53,7 +63,7 @@ def test_increments_from_three_levels_add_up(memory):
             time.sleep(0.011)  # past the tick of the clock
             with open(counter, "rb") as file:
                 new = b"%d" % (int(file.read()) + 1)
-            contents = Contents(size=len(new), read=lambda *_, n=new: n, written=[(0, len(new))])
+            contents = Contents(size=len(new), read=partial(_part, new), written=[(0, len(new))])
             origin = os.fsencode(os.path.relpath(counter, directory))
             change = File(kind=stat.S_IFREG, seen=seen, origin=origin, contents=contents)
             with suppress(ConflictError):
@@ -95,8 +105,9 @@ def test_a_lock_on_another_file_is_no_obstacle(project):
     assert made.differences() == []
 
 
-def test_the_callers_flock_is_no_obstacle_but_that_of_others_beside_it_is(project):
-    made = project("touch f", "echo 2 > f", user=0)
+@pytest.mark.parametrize("kind", ["tmpfs", "btrfs"])
+def test_the_callers_flock_is_no_obstacle_but_that_of_others_beside_it_is(project, disk, kind):
+    made = project("touch f", "echo 2 > f", user=0, on=disk(kind))
     with open(made.path / "f") as file:
         subprocess.run(["flock", "--shared", "0"], stdin=file, check=True)
         with holding("flock", made.path / "f") as holder:

@@ -77,9 +77,9 @@ def test_a_save_between_the_last_look_and_the_exchange_is_kept(project):
 )
 def test_an_edit_of_the_new_version_is_not_taken_for_a_torn_write(project, theirs):
     made = project("seq 500 > f", "seq 9 >> f")
-    with mock.patch.object(redo.attributes, "give", side_effect=[None, Stopped]):
-        with pytest.raises(Stopped):
-            made.commit()
+    made.stop_after_commit_point()
+    with mock.patch.object(redo.attributes, "give", side_effect=Stopped), pytest.raises(Stopped):
+        made.recover()
     ours = (made.path / "f").read_text()
     assert ours.endswith("8\n9\n")
     made.shell(theirs)
@@ -99,9 +99,9 @@ def test_of_a_large_file_the_kept_version_is_built_on_theirs(project):
 def test_a_failure_after_the_commit_point_says_how_to_go_on(project):
     made = project(SETUP, CHANGE)
     failure = OSError(errno.EIO, "Input/output error")
-    with mock.patch.object(sweeping, "sweep", side_effect=failure):
-        with pytest.raises(committing.Unfinished, match="txfs recover"):
-            made.commit()
+    failing = mock.patch.object(sweeping, "sweep", side_effect=failure)
+    with failing, pytest.raises(committing.Unfinished, match="txfs recover"):
+        made.commit()
     assert made.recover() and made.differences() == []
 
 
@@ -125,6 +125,15 @@ def test_recover_exits_with_0_if_there_is_nothing_and_1_if_it_kept_something(pro
     made.shell("echo theirs > new")
     result = txfs("recover", made.path, check=False)
     assert result.returncode == 1 and "is kept as" in result.stderr
+
+
+@pytest.mark.parametrize(("place", "name"), [(".", "d/new"), ("..", "project/d/new"), ("d", "new")])
+def test_run_finishes_it_before_it_reads(project, scratch, place, name):
+    made = project(SETUP, CHANGE, user=0)
+    made.stop_after_commit_point()
+    result = txfs("run", "--dir", made.path / place, "--", "cat", name)
+    assert result.stdout == "ours\n" and "finished an interrupted commit" in result.stderr
+    assert made.differences() == []
 
 
 def test_import_finishes_it_first(project, scratch):
@@ -177,7 +186,7 @@ def test_root_does_not_obey_a_users_record(interrupted):
 def test_a_record_with_a_path_that_leads_out(interrupted):
     path = interrupted.path / ".txfs-commit/redo.0"
     changed = record.decode(path.read_bytes())
-    changed.rounds[0][-1].target = b"../out"
+    changed.rounds[0][0].path = b"../out"
     path.write_bytes(record.encode(changed))
     distrusted(interrupted, "leads out")
 

@@ -78,7 +78,9 @@ def test_a_filesystem_that_is_not_known_to_be_safe(project, scratch):
 
 def test_attributes_that_ext4_has_no_room_for(project, disk):
     script = f"setfattr -n user.big -v {'x' * 3000} f"
-    made = project(f"touch f; setfattr -n user.old -v {'x' * 3000} f", script, on=disk("ext4", "-b 4096"))
+    made = project(
+        f"touch f; setfattr -n user.old -v {'x' * 3000} f", script, on=disk("ext4", "-b 4096")
+    )
     assert "f cannot be given its owner or its extended attributes" in str(made.refusal())
 
 

@@ -147,7 +147,7 @@ def _interrupted(tree: Tree, files: list[File]) -> str | None:
     paths += filter(None, map(index.entry_before, index.added))
     on_the_way = {above for path in set(map(parent_of, paths)) for above in lineage(path)}
     for path in sorted(on_the_way):
-        if tree.status(join(path, WORK)) and pending.is_in(tree.absolute(path)):
+        if pending.is_in(tree.absolute(path)) and tree.status(join(path, WORK)):
             return tree.absolute(path)
     return None
 

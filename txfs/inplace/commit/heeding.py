@@ -15,6 +15,7 @@ from contextlib import ExitStack, suppress
 from txfs.errors import TxfsError
 from txfs.inplace.commit import exclusion, host
 from txfs.inplace.commit.tree import ABSENT, Tree
+from txfs.mountinfo import MountTable
 
 _SPARE_DESCRIPTORS = 256
 
@@ -53,11 +54,12 @@ def take_locks(
 
 def _make_room(wanted: int, held: ExitStack) -> int:
     soft, hard = limits = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if wanted + _SPARE_DESCRIPTORS > soft:
+    spare = len(os.listdir("/proc/self/fd")) + _SPARE_DESCRIPTORS
+    if wanted + spare > soft:
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
         held.callback(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
         soft = hard
-    return soft - _SPARE_DESCRIPTORS
+    return soft - spare
 
 
 def _open(tree: Tree, path: bytes, handle: int, written: bool) -> int | None:
@@ -100,8 +102,9 @@ def _listed_holders(descriptor: int, kind: bytes = b"") -> list[int]:
 
 
 def _holders(lines: Iterable[bytes], descriptor: int, kind: bytes) -> list[int]:
-    found = os.fstat(descriptor)
-    file = b"%02x:%02x:%d" % (os.major(found.st_dev), os.minor(found.st_dev), found.st_ino)
+    # On Btrfs, `stat` gives another device than the one that locks are listed under.
+    device = MountTable().device_of(descriptor).split(b":")
+    file = b"%02x:%02x:%d" % (*map(int, device), os.fstat(descriptor).st_ino)
     rows = (line.split() for line in lines if b"->" not in line)
     return [int(row[-4]) for row in rows if row[-3] == file and row[-7].startswith(kind)]
 

@@ -142,6 +142,11 @@ def names_in(directory: int) -> list[bytes]:
         return sorted(map(os.fsencode, os.listdir(readable)))
 
 
+def subdirectories_of(directory: int) -> list[bytes]:
+    with closing(reopen(directory)) as readable, os.scandir(readable) as listing:
+        return [os.fsencode(e.name) for e in listing if e.is_dir(follow_symlinks=False)]
+
+
 def write_all(descriptor: int, data: bytes, offset: int) -> None:
     rest = memoryview(data)
     while rest:

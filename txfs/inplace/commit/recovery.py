@@ -4,14 +4,14 @@ import errno
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from txfs.errors import TxfsError, describe
-from txfs.inplace.commit import heeding, redo
+from txfs.inplace.commit import heeding, host, pending, redo
 from txfs.inplace.commit.exclusion import Patience, exclusively
 from txfs.inplace.commit.pending import WORK, Check, Tell
 from txfs.inplace.commit.record import Change, Move, Record, Swap
-from txfs.inplace.commit.tree import Tree
+from txfs.inplace.commit.tree import Tree, join
 from txfs.inplace.commit.workdir import Work
 
 LOCK_WAIT = 30.0
@@ -55,6 +55,24 @@ def recover(
     for remark in remarks:
         tell(remark)
     return not remarks
+
+
+def recover_all(directory: str, tell: Tell) -> bool:
+    """`recover` for every commit on, above or below the directory. This walks the whole tree,
+    but for other mounts and what we may not read."""
+    directory = os.path.realpath(directory)
+    above = reversed(pending.upwards(directory)[1:])
+    outcomes = [recover(place, tell) for place in above if pending.is_in(place)]
+    with Tree(directory) as tree:
+        waiting = [b""]
+        while waiting:
+            if pending.is_in(place := tree.absolute(path := waiting.pop())):
+                outcomes.append(recover(place, tell))
+                tree.forget()
+            with suppress(OSError):
+                names = host.subdirectories_of(tree.directory(path))
+                waiting += [join(path, name) for name in names]
+    return all(outcomes)
 
 
 def _lock_files(

@@ -193,7 +193,10 @@ class Schedule:
             stays = file.kind == stat.S_IFDIR and not self.names.is_doomed(file.origin)
             if stays and attributes.of(file) != Attributes():
                 self.changed.append(file)
-                wanted[file.origin] = attributes.of(file)
+                final = wanted[file.origin] = attributes.of(file)
+                theirs = self.status(file.origin).mtime_ns
+                if file.seen and final.mtime_ns is not None and theirs != file.seen.mtime_ns:
+                    final.mtime_ns = max(final.mtime_ns, theirs)  # Others changed names there.
         opening: list[Step] = []
         for path in sorted(self.entered | wanted.keys(), key=depth):
             now = self.status(path)
