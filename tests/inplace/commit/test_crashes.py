@@ -1,11 +1,13 @@
 """A sample of what `python -m tools.dircrash` tries."""
 
+import os
+import shutil
 import sys
 
 import pytest
 
-from tests.support.mounts import CHECKOUT, execute
-from tools.dircrash import syncs
+from tests.support.mounts import CHECKOUT, execute, txfs
+from tools.dircrash import scripts, syncs, trees
 
 
 def tally(*words):
@@ -28,3 +30,15 @@ def test_the_removal_of_each_sync_is_caught():
 def test_a_killed_adopt_or_eject_leaves_the_files_or_a_note_on_them():
     counts = tally("adopt", "--quick", "--seeds", "0")
     assert {what[:14] for what in counts} >= {"kills of adopt", "kills of eject"}
+
+
+def test_a_power_cut_right_after_run_has_exited_with_0(disk, scratch):
+    point, (setup, change) = disk("ext4", "-I 256"), scripts.EVERY_STEP
+    execute("sh", "-ec", f"{setup} sync -f .", cwd=point)
+    txfs("run", "--dir", point, "--", "sh", "-ec", change)
+    shutil.copyfile(scratch / "ext4.image", scratch / "cut.image")
+    (after := scratch / "after").mkdir()
+    execute("mount", "-o", "loop", scratch / "cut.image", after)
+    txfs("recover", after)
+    expected, found = (trees.picture(trees.read(os.fsencode(top))) for top in (point, after))
+    assert b"moved" in found and trees.differences(expected, found) == []

@@ -8,7 +8,7 @@ from unittest import mock
 
 import pytest
 
-from tests.support.mounts import execute
+from tests.support.mounts import execute, txfs
 from txfs.errors import ConflictError, TxfsError
 from txfs.inplace.commit import committing, redo
 from txfs.inplace.commit.plan import Seen
@@ -112,6 +112,18 @@ def test_a_full_disk(project, disk, kind):
     with mock.patch.object(redo, "finish", finish):
         assert made.commit() == []
     assert made.differences() == []
+
+
+def test_run_on_a_full_disk_changes_nothing_and_saves_the_work(project, disk, scratch):
+    made = project("echo 1 > f", "true", user=0, on=disk("tmpfs"))
+    fill(scratch / "tmpfs" / "ballast")
+    before, environment = made.everything(), {"XDG_STATE_HOME": str(scratch)}
+    script = "echo 2 >> f"
+    result = txfs("run", "--dir", made.path, "sh", "-c", script, check=False, env=environment)
+    assert result.returncode == 1 and "is too full" in result.stderr
+    assert made.everything() == before
+    (saved,) = (scratch / "txfs" / "saved").iterdir()
+    assert str(saved) in result.stderr and (saved / "files" / "f").read_text() == "1\n2\n"
 
 
 def test_a_disk_with_too_few_inodes(project, disk):

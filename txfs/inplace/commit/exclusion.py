@@ -24,10 +24,10 @@ _SILENCE = 2.0
 
 
 class Patience:
-    """Paces a wait that has to poll, and says once what takes so long."""
+    """Paces a wait that has to poll, and on a terminal says once what takes so long."""
 
     def __init__(self, tell: Tell, check: Check | None = None) -> None:
-        self._tell: Tell | None = tell
+        self._tell = tell if os.isatty(2) else None
         self._check = check
         self._start = time.monotonic()
 

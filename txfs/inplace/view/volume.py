@@ -7,6 +7,7 @@ import errno
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 
 import trio
 
@@ -88,5 +89,5 @@ class HostVolume(Volume):
 
 
 def _tell(message: str) -> None:
-    if sys.stderr.isatty():
+    with suppress(OSError):  # The client's stderr may be closed.
         print("txfs:", harmless(message), file=sys.stderr, flush=True)
