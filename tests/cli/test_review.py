@@ -114,6 +114,21 @@ def test_a_failure_without_changes_leaves_no_branch(mount):
     assert kept(mount) == {}
 
 
+@pytest.mark.parametrize(
+    ("script", "options", "said", "left"),
+    [
+        ("touch a.o b.o", [], b"Nothing to commit: 2 changes, left out by --exclude.", {}),
+        ("touch a.o", ["--branch", "b"], b"Nothing to merge: 1 change, left out", {"b": ["a.o"]}),
+        ("true", [], b"No changes.", {}),
+    ],
+)
+def test_changes_that_are_all_left_out_are_not_called_none(mount, script, options, said, left):
+    with asking(mount, script, "--exclude", "*.o", *options) as terminal:
+        terminal.expect(said)
+        assert terminal.status() == 0
+    assert tree(mount.path) == {} and kept(mount) == left
+
+
 def test_a_conflict_leaves_the_work_in_a_branch(mount):
     (mount.path / "contested").write_text("old\n")
     with asking(mount, "touch a; cat contested; read go; echo loser > contested") as terminal:

@@ -91,7 +91,7 @@ class _Dialogue:
     def hold(self, status: int) -> Verdict:
         self._load()
         if not self._changes:
-            self._console.say("No changes.")
+            self._console.say(self._why_empty())
             return Verdict.EMPTY
         if isinstance(self._proposal, Commit) and self._proposal.scope.insure():
             self._keepable = self._proposal
@@ -168,6 +168,15 @@ class _Dialogue:
     @property
     def _has_selected(self) -> bool:
         return (self._only, self._exclude) != (self._arguments.only, self._arguments.exclude)
+
+    def _why_empty(self) -> str:
+        given = options(only=bool(self._only), exclude=bool(self._exclude))
+        if not given or not (left_out := len(self._proposal.changes([]))):
+            return "No changes."
+        return (
+            f"Nothing to {self._proposal.verb.lower()}: "
+            f"{counted(left_out, 'change')}, left out by {' and '.join(given)}."
+        )
 
     def _load(self) -> None:
         self._changes = self._proposal.changes(selection(self._only, self._exclude))
