@@ -3,6 +3,7 @@
 import errno
 import mmap
 import os
+import subprocess
 
 import pytest
 
@@ -61,11 +62,11 @@ def test_a_branch_has_transactions_that_keep_it_from_being_deleted(mount, forked
 @pytest.mark.parametrize("how", ["rmdir", "ctl"])
 def test_a_deleted_branch_is_stale_and_its_name_is_free(mount, forked, how):
     (forked / "a").write_text("first")
-    with opened(forked / "a", os.O_RDWR) as file:
+    with opened(forked / "a") as file:
         os.pread(file, 9, 0)
         forked.rmdir() if how == "rmdir" else mount.ctl("branch delete b")
         mount.ctl("branch create b")
-        for call in lambda: os.pread(file, 9, 0), lambda: os.write(file, b"late"):
+        for call in lambda: os.pread(file, 9, 0), lambda: os.fchmod(file, 0o600):
             with fails_with(errno.ESTALE):
                 call()
     assert (forked / "a").read_text() == "old\n"
@@ -223,9 +224,22 @@ def test_work_that_a_full_disk_has_doomed_waits_for_room(make_mount, discards):
     assert (branch(mount, "work") / "p").read_text() == "precious\n"
 
 
-def test_a_merge_does_not_delete_a_branch_under_a_running_command(mount, forked):
-    run = mount.start("txfs", "run", "--branch", "b", "--", "sh", "-c", "echo > n; echo; sleep 60")
+def test_a_branch_is_not_deleted_under_a_program_at_work(mount, forked):
+    def refused(pid):
+        for request in "branch merge b --delete", "branch delete b":
+            with fails_with(errno.EBUSY) as caught:
+                mount.ctl(request)
+            assert f"process {pid} is still at work" in str(caught.value)
+        with fails_with(errno.EBUSY):
+            forked.rmdir()
+
+    command = "sh", "-c", "echo > n; echo; read go; echo late > n"
+    run = mount.start("txfs", "run", "--branch", "b", "--", *command, stdin=subprocess.PIPE)
     run.stdout.readline()
-    with fails_with(errno.EBUSY):
-        mount.ctl("branch merge b --delete")
-    assert not (mount.path / "n").exists()
+    refused(run.pid)
+    assert run.communicate("\n") == ("", "") and run.returncode == 0
+    with opened(forked / "n", os.O_WRONLY):
+        refused(os.getpid())
+    assert (forked / "n").read_text() == "late\n" and not (mount.path / "n").exists()
+    (forked / ".txfs/ctl").write_text("branch delete b")
+    assert os.listdir(forked.parent) == []

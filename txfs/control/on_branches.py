@@ -7,7 +7,6 @@ import trio
 
 from txfs.changes import merging
 from txfs.control.call import Call, Command
-from txfs.control.realms import Realm
 from txfs.control.replies import Reply
 from txfs.control.syntax import SELECTION, Arguments, usage
 from txfs.errors import TxfsError
@@ -24,7 +23,8 @@ async def create(call: Call) -> None:
 
 async def delete(call: Call) -> None:
     [name] = call.arguments().expect("NAME")
-    await call.realms.delete_branch(call.realms.branch(call.session.caller, name))
+    caller = call.session.caller
+    await call.realms.delete_branch(call.realms.branch(caller, name), caller)
 
 
 async def list_all(call: Call) -> Reply:
@@ -53,7 +53,7 @@ async def merge(call: Call) -> None:
     realm, seen = call.realms.branch(session.caller, name), 0
     await realm.lifecycle.flush_plain(session)
     if arguments.flag("delete"):
-        _require_idle(call, realm)
+        call.realms.require_idle(realm, session.caller)
         await realm.volume.orphans.reclaim()
 
     async def work(perform: Perform) -> None:
@@ -67,10 +67,9 @@ async def merge(call: Call) -> None:
     await mount.lifecycle.atomically(session, Options(), mount.lifecycle.heeding_locks(work))
     if arguments.flag("delete"):
         try:
-            _require_idle(call, realm)
             if realm.branch.number != seen:
                 raise TxfsError(errno.EBUSY, "it has changed meanwhile; merge it again")
-            await call.realms.delete_branch(realm)
+            await call.realms.delete_branch(realm, session.caller)
         except TxfsError as error:
             message = f"the branch {show(name)} was merged, but not deleted: {error}"
             raise TxfsError(error.errno, message) from None
@@ -80,16 +79,6 @@ def _preference(arguments: Arguments) -> Literal["branch", "mount"] | None:
     if not arguments.flag("prefer"):
         return None
     return "mount" if arguments.chooses("prefer", "branch", "mount") else "branch"
-
-
-def _require_idle(call: Call, realm: Realm) -> None:
-    realm.require_no_transaction()
-    if call.realms.is_being_worked_in(realm):
-        raise TxfsError(
-            errno.EBUSY,
-            f"a program is still at work in the branch {show(realm.branch.name)}; "
-            "wait for its end, or merge without --delete",
-        )
 
 
 COMMANDS: dict[str, Command] = {

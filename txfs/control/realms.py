@@ -44,18 +44,6 @@ class Realm:
     def check_command(self, name: str) -> None:
         """Raises if this kind of tree cannot carry out a control command."""
 
-    def require_no_transaction(self) -> None:
-        """Before a branch is deleted."""
-        if self.branch.closed:
-            raise self.branch.gone()
-        for tx in self.volume.manager.transactions.values():
-            if not tx.doomed:
-                raise TxfsError(
-                    errno.EBUSY,
-                    f"the transaction {show(tx.name)} is open in the branch "
-                    f"{show(self.branch.name)}; commit or abort it first",
-                )
-
 
 class Realms:
     def __init__(
@@ -100,18 +88,36 @@ class Realms:
             self._branches[volume] = self._by_plain_view[realm.views.plain] = realm
         return self._branches[volume]
 
-    def is_being_worked_in(self, realm: Realm) -> bool:
-        """Whether a file is open for writing there, or its `ctl` is, as under `run --branch`."""
-        plain = (one for one in self.handles.values() if one.view is realm.views.plain)
-        return any(one.mode.writes or FIRST_CTL <= one.file < FIRST_GHOST for one in plain)
+    def require_idle(self, realm: Realm, asker: Caller) -> None:
+        """Before a branch is deleted. `run --branch` holds the branch's `ctl` open for this."""
+        if realm.branch.closed:
+            raise realm.branch.gone()
+        name = show(realm.branch.name)
+        for tx in realm.volume.manager.transactions.values():
+            if not tx.doomed:
+                raise TxfsError(
+                    errno.EBUSY,
+                    f"the transaction {show(tx.name)} is open in the branch {name}; "
+                    "commit or abort it first",
+                )
+        for one in self.handles.values():
+            is_work = one.mode.writes or FIRST_CTL <= one.file < FIRST_GHOST
+            # The handle on which the command itself came is in nobody's way.
+            if is_work and one.view is realm.views.plain and one.opener is not asker:
+                who = f"process {one.opener.pid}" if one.opener.pid else "a program"
+                raise TxfsError(
+                    errno.EBUSY,
+                    f"{who} is still at work in the branch {name}; "
+                    "wait for its end, or stop it, before the branch is deleted",
+                )
 
     def branches_of(self, caller: Caller) -> list[Branch]:
         every = (volume.branch for volume in self.mount.volume.branches.values())
         return [branch for branch in every if branch and may_see(caller.uid, branch.uid)]
 
-    async def delete_branch(self, realm: Realm, unlinked: bool = False) -> None:
+    async def delete_branch(self, realm: Realm, asker: Caller, unlinked: bool = False) -> None:
         """`unlinked` means that the kernel is removing the branch's entry itself."""
-        realm.require_no_transaction()
+        self.require_idle(realm, asker)
         try:
             with realm.branch.closing():  # So that no namesake can be meant by then.
                 await realm.volume.delete_branch(realm.branch.name)

@@ -138,7 +138,8 @@ class ControlTree:
             require_administrator(caller)
             await lifecycle.delete_snapshot(name, unlinked=True)
         elif directory == BRANCHES:
-            await self._realms.delete_branch(self._realms.branch(caller, name), unlinked=True)
+            branch = self._realms.branch(caller, name)
+            await self._realms.delete_branch(branch, caller, unlinked=True)
         else:
             raise TxfsError(errno.EPERM)
 
