@@ -11,9 +11,12 @@ import sys
 import time
 from pathlib import Path
 
+from tests.support.preloaded import Preloaded
+
 CHECKOUT = Path(__file__).resolve().parents[2]
 PATIENCE = 60  # seconds that anything may take before a test calls it hung
 _ROUTINE_LOG_LINE = re.compile(r"^\S+ \S+ INFO ")
+_PRELOADED = Preloaded()
 
 
 def environment(**extra):
@@ -53,6 +56,11 @@ def execute(*command, check=True, input=None, timeout=PATIENCE, **options):
 def txfs(*arguments, **options):
     """Run the `txfs` command. The options are those of `execute`."""
     return execute("txfs", *arguments, **options)
+
+
+def _txfs_quickly(*arguments):
+    status, output = _PRELOADED.run(arguments, environment(), PATIENCE)
+    assert status == 0, f"txfs {arguments} exited with {status}:\n{output}"
 
 
 def wait_until(condition, timeout=PATIENCE):
@@ -114,11 +122,11 @@ class Mount:
 
     def mount(self):
         options = ["-o", self.options] if self.options else []
-        txfs("mount", self.store, self.path, "--log", self.log, *options)
+        _txfs_quickly("mount", self.store, self.path, "--log", self.log, *options)
         self.pid = self.status()["pid"]
 
     def unmount(self, force=False):
-        txfs("umount", self.path, *(["--force"] if force else []))
+        _txfs_quickly("umount", self.path, *(["--force"] if force else []))
         self.pid = None
 
     def kill(self):
@@ -141,7 +149,7 @@ class Mount:
 
     def check(self):
         """Require that the unmounted store is clean."""
-        txfs("check", self.store)
+        _txfs_quickly("check", self.store)
 
     def expect_log(self, pattern):
         """Allow log records that match. Any other record above INFO fails the test."""

@@ -48,7 +48,7 @@ class Lab:
             "GIT_CONFIG_SYSTEM": os.devnull,
             "PATH": os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"]),
             "PYTHONPATH": str(CHECKOUT),
-            "PYTHONPYCACHEPREFIX": str(root / "bytecode"),
+            "PYTHONPYCACHEPREFIX": os.environ.get("PYTHONPYCACHEPREFIX") or str(root / "bytecode"),
             "PYTHONDONTWRITEBYTECODE": "",
         }
 
