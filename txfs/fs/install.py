@@ -12,23 +12,20 @@ from txfs.store.layout import DATA, FILE_BYTES, PAGE, encode
 from txfs.txn.transaction import Transaction
 
 
-def install(
-    tx: Transaction, draft: Draft, orphaned: Callable[[int], None], latest: times.Observed
-) -> Iterator[None]:
+def install(tx: Transaction, draft: Draft, orphaned: Callable[[int], None]) -> Iterator[None]:
     """Yields after each small step. A file that loses its last name stays, as an orphan."""
     if not tx.name:  # A plain operation is installed in the moment in which it is made.
         return _install_files(tx, draft, None, orphaned)
-    return _install_dated(tx, draft, orphaned, latest)
+    return _install_dated(tx, draft, orphaned)
 
 
 def _install_dated(
-    tx: Transaction, draft: Draft, orphaned: Callable[[int], None], latest: times.Observed
+    tx: Transaction, draft: Draft, orphaned: Callable[[int], None]
 ) -> Iterator[None]:
-    with latest.installing(tx, draft):
-        dates = yield from times.dates_of_commit(tx)
-        yield from _install_files(tx, draft, dates, orphaned)
-        if dates.count:
-            yield from times.bump_inputs(tx, draft)
+    dates = yield from times.dates_of_commit(tx)
+    yield from _install_files(tx, draft, dates, orphaned)
+    if dates.count:
+        yield from times.bump_inputs(tx, draft)
 
 
 def _install_files(

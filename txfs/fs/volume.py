@@ -7,7 +7,7 @@ import os
 import stat
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractContextManager, asynccontextmanager, suppress
 
 import trio
 
@@ -99,7 +99,10 @@ class Volume:
     # What the transaction manager needs to know
 
     def install(self, tx: Transaction, draft: Draft) -> Iterator[None]:
-        return install(tx, draft, self.orphans.add, self.latest)
+        return install(tx, draft, self.orphans.add)
+
+    def installing(self, tx: Transaction, draft: Draft) -> AbstractContextManager[None]:
+        return self.latest.installing(tx, draft)
 
     def describe(self, tx: Transaction, request: Request) -> bytes | None:
         return self.path_of(tx, request.file, request.entry)

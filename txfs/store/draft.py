@@ -19,6 +19,7 @@ from txfs.store.layout import (
     MAX_PAGES,
     PAGE,
     Extent,
+    Pointer,
     array_header,
     encode,
     file_key,
@@ -62,6 +63,9 @@ def _emptying(records: list[Record]) -> Iterator[None]:
 
 class Draft:
     """The methods that change pages return how many pages the file gained."""
+
+    ahead: Pointer | None = None
+    """Private pages with its first records, if those were written and synced before its commit."""
 
     def __init__(self, tree: Tree, whole_pages: bool = False) -> None:
         self.tree = tree

@@ -91,7 +91,7 @@ Record = Put | Delete | Ranges | WholePage | Punch | Map | Purge | Prepare | Res
 
 
 class Segment(msgspec.Struct, array_like=True):
-    """One commit. Records too long for the safe are in a blob, `spilled`, instead."""
+    """One commit. Records too long for the safe are in a blob, `spilled`, and come first."""
 
     number: int
     next_file: File

@@ -157,7 +157,8 @@ def _apply(store: Store, segment: Segment) -> None:
     if segment.spilled:
         store.space.pool.claim(segment.spilled.runs)
         store.space.retire(segment.spilled.runs)
-        records = decode(RECORDS, store.pages.read_blob(segment.spilled), "a commit segment")
+        first = decode(RECORDS, store.pages.read_blob(segment.spilled), "a commit segment")
+        records = first + records
     if segment.branch is None:
         _commit_again(store, records)
     elif branch := store.branches.with_identity(segment.branch):

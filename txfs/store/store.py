@@ -260,7 +260,9 @@ class Store:
             if logged:
                 names_pages = bool(draft.mapped or draft.placed or draft.prepared)
                 identity = branch.identity if branch else None
-                self.commits.add(number, common.next_file, records, names_pages, identity)
+                self.commits.add(
+                    number, common.next_file, records, names_pages, identity, draft.ahead
+                )
         except Exception as error:
             raise self.fail(error) from error
         except BaseException:

@@ -10,8 +10,10 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 import trio
 
 from txfs.errors import TxfsError
-from txfs.store.durability.commits import BatchWrite
+from txfs.store.durability.commits import BatchWrite, write_records
 from txfs.store.durability.forces import NewSnapshot, Relocation
+from txfs.store.durability.streaming import StreamingDraft
+from txfs.store.pagefile import pointer_to
 from txfs.store.root import Snapshot
 from txfs.store.stalls.attempts import GrowthAttempts, attempt, repeating
 from txfs.store.stalls.calls import Threads
@@ -91,6 +93,23 @@ class Writer:
         finally:
             self._drafting = False
             self._progress.notify()
+
+    async def write_ahead(self, draft: StreamingDraft) -> None:
+        """While `drafting`: puts the records of a very long draft on the disk before its commit.
+
+        Readers of what a commit has changed wait until it is durable. Now they still see the old.
+        """
+        store, records = self.store, draft.encoded()
+        if not (pages := store.commits.pages_ahead(records)):
+            return
+        try:
+            place = pointer_to(records, await attempt(store.budget.allocate, pages))
+        except TxfsError:
+            return  # The commit itself may take more, such as the reserve or what it was promised.
+        draft.note_ahead(place)
+        store.check_writable()
+        with trio.CancelScope(shield=True), self._failing_the_store():
+            await self.run_blocking(lambda: write_records(store.pages, [(place, records)]))
 
     def committed(self) -> None:
         """To be called after each `Store.commit`."""

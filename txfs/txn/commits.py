@@ -36,6 +36,9 @@ class Meaning(Protocol):
     def install(self, tx: Transaction, draft: Draft) -> SmallSteps:
         """Installs the changes of `tx`."""
 
+    def installing(self, tx: Transaction, draft: Draft) -> contextlib.AbstractContextManager[None]:
+        """Around an install that lets others run. The commit follows with no task switch."""
+
     def describe(self, tx: Transaction, request: Request) -> bytes | None:
         """The path that a request is about, if the owner of `tx` may know it."""
 
@@ -122,13 +125,11 @@ class Committer:
                 async with self._writer.drafting():
                     draft = self._draft_for(tx)
                     try:
-                        with attempts:
-                            if take_slice(steps := self._meaning.install(tx, draft), _FEW_STEPS):
-                                await in_slices(steps)
+                        await self._fill(tx, draft, attempts)
                         await use(tx, draft)
                         return draft
                     finally:
-                        if draft.placed and self.store.number < draft.tree.number:
+                        if (draft.placed or draft.ahead) and self.store.number < draft.tree.number:
                             draft.abandon()
                         if draft.is_long:
                             self._chores.add(draft.take_apart())
@@ -140,6 +141,14 @@ class Committer:
                     raise
             reclaimed = True
             await self.reclaim()
+
+    async def _fill(self, tx: Transaction, draft: StreamingDraft, attempts: LongAttempts) -> None:
+        with self._meaning.installing(tx, draft):
+            with attempts:
+                if take_slice(steps := self._meaning.install(tx, draft), _FEW_STEPS):
+                    await in_slices(steps)
+            if draft.is_long and not tx.preparing:
+                await self._writer.write_ahead(draft)
 
     def _draft_for(self, tx: Transaction) -> StreamingDraft:
         store = self.store

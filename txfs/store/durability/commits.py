@@ -5,6 +5,7 @@ one may reach the safe, since recovery could not get past the gap.
 """
 
 from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
@@ -15,12 +16,22 @@ from txfs.store.records import Segment
 from txfs.store.safe import BATCH_OVERHEAD, Batch, Safe
 from txfs.store.space.ledger import Space
 
+_CROWDED_SHARE = _AHEAD_SHARE = 2
+
 
 class _Spilled(NamedTuple):
     """Records that are too long for the safe. Their pages are private until the batch is down."""
 
     place: Pointer
     records: list[bytes]
+    """Empty if they were written ahead of their commit."""
+
+
+def write_records(pages: PageFile, blobs: Iterable[tuple[Pointer, list[bytes]]]) -> None:
+    """Blocks until these records, and all else that was written to `pages`, are on the disk."""
+    for place, records in blobs:
+        pages.write(lay_out_pieces(records, place))
+    pages.sync()
 
 
 class _Queued(NamedTuple):
@@ -42,10 +53,8 @@ class BatchWrite(NamedTuple):
 
     def run(self) -> None:
         """The blocking part, for any thread."""
-        for place, records in self.spilled:
-            self.pages.write(lay_out_pieces(records, place))
         if self.names_pages:
-            self.pages.sync()
+            write_records(self.pages, [one for one in self.spilled if one.records])
         self.safe.write(self.batch)
 
 
@@ -75,6 +84,11 @@ class CommitQueue:
         length = sum(map(len, records))
         return blob_pages(length) if length > self.longest_segment else 0
 
+    def pages_ahead(self, records: list[bytes]) -> int:
+        """None, unless they are so long that other writers would wait for them in any case."""
+        length = sum(map(len, records))
+        return blob_pages(length) if length > self._safe.size // _AHEAD_SHARE else 0
+
     @property
     def wants_batch(self) -> bool:
         """Enough is queued to write it without being asked."""
@@ -86,7 +100,7 @@ class CommitQueue:
 
     @property
     def crowded(self) -> bool:
-        return self._bytes + self._spilled_bytes > self._safe.size // 2
+        return self._bytes + self._spilled_bytes > self._safe.size // _CROWDED_SHARE
 
     @property
     def all_forced(self) -> bool:
@@ -100,20 +114,26 @@ class CommitQueue:
         records: list[bytes],
         names_pages: bool,
         branch: bytes | None = None,
+        ahead: Pointer | None = None,
     ) -> None:
-        """`pages_to_spill` pages must be free. Without `records`, the commit is not logged."""
-        spilled = None
+        """`pages_to_spill` pages must be free. Without `records`, the commit is not logged.
+
+        `ahead` has the records that come before these, and is on the disk already.
+        """
+        spilled = _Spilled(ahead, []) if ahead else None
         if not records:
             segment = b""
             self._unlogged += 1
         elif pages := self.pages_to_spill(records):
             spilled = _Spilled(pointer_to(records, self._space.pool.take(pages)), records)
             segment = encode(Segment(number, next_file, [], spilled.place, branch))
+            names_pages = True
+        else:
+            segment = encode((number, next_file, msgspec.Raw(b"".join(records)), ahead, branch))
+        if spilled:
             self._spilled_bytes += spilled.place.length
             self.logged_bytes += spilled.place.length
-        else:
-            segment = encode((number, next_file, msgspec.Raw(b"".join(records)), None, branch))
-        self._queue.append(_Queued(number, segment, names_pages or bool(spilled), spilled))
+        self._queue.append(_Queued(number, segment, names_pages, spilled))
         self._bytes += len(segment)
         self.logged_bytes += len(segment)
 

@@ -9,7 +9,7 @@ A crash before that force's root loses the commit as a whole, and leaves those p
 from collections.abc import Callable, Iterator
 
 from txfs.store.draft import Draft, small_steps_for
-from txfs.store.layout import Pointer, blob_pages
+from txfs.store.layout import Pointer, blob_pages, encode
 from txfs.store.node import Node
 from txfs.store.pagefile import lay_out_blob
 from txfs.store.records import Put
@@ -23,7 +23,7 @@ _MOST_HELD_BYTES = 2 << 20
 class StreamingDraft(Draft):
     """Unless it is committed, it has to be abandoned."""
 
-    _held_bytes = 0
+    _held_bytes = _records_ahead = 0
     streamed_bytes = 0
     """Of the long values that were due to be written. If there are any, it is not logged."""
 
@@ -33,6 +33,7 @@ class StreamingDraft(Draft):
         super().__init__(empty.tree, empty.whole_pages)
         self._space = space
         self._allocate = allocate
+        self._most_logged = most_logged
         self._most_held = min(most_logged, _MOST_HELD_BYTES)
         self._held_keys: list[bytes] = []
 
@@ -51,8 +52,23 @@ class StreamingDraft(Draft):
                 yield from small_steps_for(self.tree.write_leaf(held, self._write))
             self._held_keys, self._held_bytes = [], 0
 
+    def note_ahead(self, place: Pointer) -> None:
+        """All of its records so far go to these pages, which it now owns."""
+        self.ahead, self._records_ahead = place, len(self.records)
+
     def encoded(self) -> list[bytes]:
+        """Without the records that are `ahead`, unless the rest alone is too long for the safe."""
+        if self.ahead:
+            rest = encode(self.records[self._records_ahead :])
+            if len(rest) <= self._most_logged:
+                return [rest]
+            self._give_up_ahead()
         return [] if self.streamed_bytes else super().encoded()
+
+    def _give_up_ahead(self) -> None:
+        if self.ahead:
+            self._space.give_back(self.ahead.runs)
+            self.ahead = None
 
     def _write(self, leaf: Node) -> Pointer:
         data = leaf.encode()
@@ -78,3 +94,4 @@ class StreamingDraft(Draft):
         """Frees the pages that it has written. Its tree cannot be read any more."""
         self._space.give_back(self.placed)
         self.placed = []
+        self._give_up_ahead()
