@@ -170,7 +170,7 @@ class Store:
     def _is_due(self, times: int) -> bool:
         """Whether changed nodes or pages in limbo are past so many times their share."""
         budget = self.budget
-        return budget.debt > times * self._force_pages or budget.limbo_exceeds(times * times)
+        return budget.debt > times * self._force_pages or budget.limbo_exceeds(times)
 
     # Failure
 
