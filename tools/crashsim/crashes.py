@@ -1,6 +1,7 @@
 """Cuts the power at every moment of a store's lives, and judges what recovery makes of it."""
 
 import contextlib
+import math
 import random
 from collections import Counter
 from collections.abc import Callable
@@ -23,6 +24,12 @@ _LIVES = 4
 _STEPS = 30
 _UPGRADES = 20
 _CUTS_PER_MOMENT = 2
+_GLANCES: tuple[tuple[float, float], ...] = (1, 20), (0.1, 150)
+"""A share of the moments, and the most crash states: a store's creation, then a thin sample."""
+
+
+class _Enough(Exception):
+    """A simulation has tried as many crash states as it was to."""
 
 
 class Simulation:
@@ -35,6 +42,7 @@ class Simulation:
         self._rng = random.Random(seed)
         self._without = without
         self._share = share
+        self.most_states = math.inf
         self.covered: Counter[str] = Counter()
         self.syncs: set[str] = set()
 
@@ -91,6 +99,8 @@ class Simulation:
 
     def cut(self, moment: Moment) -> None:
         """One crash state."""
+        if self.covered[STATES] >= self.most_states:
+            raise _Enough
         image = moment.image.cut(self._rng)
         if self._rng.random() < 0.25:
             image = self._with_rotten_root(image)
@@ -139,10 +149,13 @@ def _chance_of_kill(image: Image) -> float:
 
 def seed_that_misses(sync: str, seeds: range) -> str | None:
     """Removes a sync, and describes the first violation that follows."""
-    for seed in seeds:
-        simulation = Simulation(seed, without=sync)
+    glances = [(seed, share, most) for seed in seeds for share, most in _GLANCES]
+    for seed, share, most_states in [*glances, *((seed, 1, math.inf) for seed in seeds)]:
+        simulation = Simulation(seed, without=sync, share=share)
+        simulation.most_states = most_states
         try:
-            simulation.run()
+            with contextlib.suppress(_Enough):
+                simulation.run()
         except Violation as violation:
-            return f"seed {seed}, crash state {simulation.covered[STATES] + 1}: {violation}"
+            return f"seed {seed}, after {simulation.covered[STATES]} crash states: {violation}"
     return None

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from unittest import mock
 
-from txfs.store import steps, writer
+from txfs.store import draft, steps, writer
 from txfs.store.compaction import passes
 from txfs.store.durability import commits
 from txfs.store.space import budget, ledger
@@ -12,6 +12,7 @@ from txfs.store.space import budget, ledger
 _THRESHOLDS: dict[object, dict[str, object]] = {
     budget: {"_RESERVE": (32, 8, 64), "_SLACK": (8, 4, 64), "_LIMBO": (16, 64, 256)},
     commits: {"_AHEAD_SHARE": 6},
+    draft: {"_RECORDS_PER_PIECE": 4},
     ledger: {"_RUNS_PER_STEP": 3},
     passes: {"PIECE_PAGES": 8, "_ZONE_PAGES": 64},
     steps: {"_STEPS_PER_TURN": 1},
