@@ -36,6 +36,20 @@ need_packages() {
         apt-get install -qq --no-install-recommends "$@" >/dev/null
 }
 
+# Tests start their own etcd. Debian would also start one as a service, unless that is masked.
+need_etcd() {
+    command -v etcd >/dev/null && return
+    if [ -d /run/systemd/system ]; then
+        as_root systemctl --quiet mask etcd.service
+        need_packages etcd-server
+        as_root systemctl --quiet unmask etcd.service
+        as_root systemctl --quiet disable --now etcd.service
+    else
+        need_packages etcd-server
+        [ ! -x /etc/init.d/etcd ] || as_root /etc/init.d/etcd stop >/dev/null || :
+    fi
+}
+
 # pyfuse3 has no wheels, so pip compiles it.
 need_build_packages() {
     need_packages fuse3 libfuse3-dev pkg-config gcc libc6-dev python3-dev python3-venv "$@"

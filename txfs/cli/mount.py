@@ -40,6 +40,10 @@ def prepare(arguments: Namespace) -> Callable[[], None]:
     _check_device()
     fusermount.find()
     _check_library()
+    if options.host:
+        from txfs.cluster.net.settings import check_usable
+
+        check_usable(options.host)
 
     from txfs.daemon.serving import serve
 

@@ -2,7 +2,8 @@
 
 import errno
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from txfs import durations
 from txfs.errors import TxfsError
@@ -11,6 +12,9 @@ from txfs.store.safe import MIN_SAFE_SIZE
 from txfs.store.store import StoreOptions
 from txfs.text import show
 from txfs.txn.waiting import WaitLimits
+
+if TYPE_CHECKING:
+    from txfs.cluster.net.settings import HostSettings
 
 _SIZE = re.compile(r"([0-9]{1,15}(?:\.[0-9]+)?) ?(?:([kmgt])i?)?b?")
 _VALUED = (
@@ -23,6 +27,7 @@ _VALUED = (
     "read_wait",
     "plain_wait",
 )
+_OF_A_HOST = "etcd", "listen", "lease", "transfer", "etcd_ca", "etcd_cert", "etcd_key"
 _OPPOSITES = {"ro": "rw", "dev": "nodev", "suid": "nosuid", "noexec": "exec"}
 # These mean something to mount(8) or systemd alone, or describe what txfs does anyway.
 _IGNORED = {"", "defaults", "auto", "noauto", "nofail", "user", "users", "nouser", "_netdev"}
@@ -36,9 +41,40 @@ class MountOptions:
     versions: bool
     flags: frozenset[str]
     """What the kernel is told: any of allow_other, dev, suid and noexec."""
+    host: "HostSettings | None" = None
+    """Only with `etcd=`."""
 
 
 def parse_options(text: str) -> MountOptions:
+    of_a_host, others = [], {}
+    for option in text.split(","):
+        name, _, value = (part.strip() for part in option.partition("="))
+        if name.lower() in _OF_A_HOST:
+            of_a_host.append((name.lower(), value))
+        else:
+            others[name.lower()] = value.lower()
+    if not of_a_host:
+        return _parse_common(text)
+
+    from txfs.cluster.net.settings import parse_settings
+
+    host = parse_settings(of_a_host)
+    for name in "mirror", "degraded", "nomirror", "max_size":
+        if name in others:
+            raise _not_with_etcd(name, "it needs one daemon that sees every write")
+    if others.get("concurrency") == "versions":
+        raise _not_with_etcd("concurrency=versions", "hosts always use concurrency=locking")
+    common = _parse_common(text)
+    if common.store.read_only:
+        raise _not_with_etcd("ro", "every host must be able to recover the others")
+    return replace(common, versions=False, host=host)
+
+
+def _not_with_etcd(name: str, reason: str) -> TxfsError:
+    return TxfsError(errno.EINVAL, f"the mount option {name} cannot go with etcd: {reason}")
+
+
+def _parse_common(text: str) -> MountOptions:
     values: dict[str, str] = {}
     flags: set[str] = set()
     for option in text.lower().split(","):
@@ -49,8 +85,8 @@ def parse_options(text: str) -> MountOptions:
             flags.add(name)
         elif not equals and name in _OPPOSITES.values():
             flags -= {flag for flag, opposite in _OPPOSITES.items() if opposite == name}
-        elif name not in _IGNORED and not name.startswith("x-"):
-            known = ", ".join([*_VALUED, "ro", "allow_other"])
+        elif name not in {*_IGNORED, *_OF_A_HOST} and not name.startswith("x-"):
+            known = ", ".join([*_VALUED, "ro", "allow_other", *_OF_A_HOST])
             raise TxfsError(errno.EINVAL, f"unknown mount option {show(option)}; there are {known}")
     store = StoreOptions(
         _size(values, "cache_size", 1 << 20, 1 << 40) or StoreOptions.cache_size,

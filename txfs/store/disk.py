@@ -8,6 +8,7 @@ import time
 from typing import Protocol
 
 from txfs.errors import TxfsError
+from txfs.store.layout import SAFE_FILE
 from txfs.store.space import sparse
 from txfs.store.space.sparse import Allocation
 from txfs.text import show
@@ -88,6 +89,56 @@ class _Stream:
         self._span = began, end
 
 
+class StoreLock:
+    """Keeps a process that uses a store alone apart from all others. Hosts of a cluster share it.
+
+    NFS passes on to other machines only the locks of files, so `safe.0` is locked as well as the
+    directory. The directory's lock lasts as long as the caller's descriptor.
+    """
+
+    def __init__(self, directory: int, label: str, *, shared: bool = False) -> None:
+        self._directory, self._label = directory, label
+        self._mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+        self._file: int | None = None
+        self._take(directory, self._mode)
+        self.take_file()
+
+    def take_file(self) -> None:
+        """A file that cannot be opened is left to those who read it, and say what is wrong."""
+        self.close()
+        # NFS gives an exclusive lock only to a writer.
+        for access, mode in (os.O_RDWR, self._mode), (os.O_RDONLY, fcntl.LOCK_SH):
+            try:
+                self._file = os.open(SAFE_FILE, access | os.O_NONBLOCK, dir_fd=self._directory)
+            except OSError:
+                continue
+            return self._take(self._file, mode)
+
+    def _take(self, descriptor: int, mode: int) -> None:
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        while True:
+            try:
+                return fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno == errno.ENOLCK and descriptor == self._file:
+                    return  # The server keeps no locks. Hosts still leave their safes as a sign.
+                if error.errno == errno.EAGAIN and time.monotonic() < deadline:
+                    time.sleep(0.02)
+                    continue
+                self.close()
+                if error.errno != errno.EAGAIN:
+                    raise
+                raise TxfsError(
+                    errno.EBUSY,
+                    f"the store {self._label} is in use by another process; unmount it first",
+                ) from None
+
+    def close(self) -> None:
+        if self._file is not None:
+            os.close(self._file)
+            self._file = None
+
+
 class HostDisk:
     """A store's directory on the host, held under an exclusive lock."""
 
@@ -105,23 +156,16 @@ class HostDisk:
             raise TxfsError(
                 error.errno or errno.EIO, f"cannot open the store {self.label}: {error.strerror}"
             ) from None
+        self._held: StoreLock | None = None
         self._lock()
         self._in_memory = sparse.is_in_memory(self._directory)
 
     def _lock(self) -> None:
-        deadline = time.monotonic() + _LOCK_PATIENCE
-        while True:
-            try:
-                fcntl.flock(self._directory, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    os.close(self._directory)
-                    raise TxfsError(
-                        errno.EBUSY,
-                        f"the store {self.label} is in use by another process; unmount it first",
-                    ) from None
-                time.sleep(0.02)
+        try:
+            self._held = StoreLock(self._directory, self.label)
+        except BaseException:
+            os.close(self._directory)
+            raise
 
     def _file(self, name: str) -> int:
         if name not in self._files:
@@ -132,8 +176,11 @@ class HostDisk:
         return os.listdir(self._directory)
 
     def create(self, name: str) -> None:
-        flags = os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW
+        flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
         self._files[name] = os.open(name, flags, 0o600, dir_fd=self._directory)
+        if name == SAFE_FILE and self._held:
+            self._held.take_file()
+        os.ftruncate(self._files[name], 0)
 
     def rename(self, old: str, new: str) -> None:
         os.rename(old, new, src_dir_fd=self._directory, dst_dir_fd=self._directory)
@@ -216,6 +263,8 @@ class HostDisk:
     def close(self) -> None:
         while self._files:
             os.close(self._files.popitem()[1])
+        if self._held:
+            self._held.close()
         os.close(self._directory)
 
 

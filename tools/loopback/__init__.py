@@ -1,0 +1,1 @@
+"""Several real hosts on one machine, for the demo, the tests and the benchmark."""
