@@ -5,7 +5,6 @@ outlived its snapshot, another has a commit in the safe, and a prepared transact
 """
 
 import contextlib
-import errno
 import random
 import shutil
 from pathlib import Path
@@ -132,9 +131,8 @@ def test_a_power_cut_anywhere_in_the_upgrade_harms_nothing(tmp_path, rotten):
     assert problems(store) == []
 
 
-def test_a_store_that_needs_a_later_release_is_refused():
+def test_a_shared_store_without_the_files_of_its_hosts_is_refused():
     store = new_store()
-    write_root(store.pages, 0, replace(store.root, cluster=[1]))
-    with pytest.raises(TxfsError, match=r"several hosts.*upgrade txfs") as caught:
+    write_root(store.pages, 0, replace(store.root, hosts=(), last_epoch=1))
+    with pytest.raises(TxfsError, match=r"their files \(safe.N\) are missing"):
         reopened(store.disk.image())
-    assert caught.value.errno == errno.ENOTSUP

@@ -143,6 +143,10 @@ class SimulatedDisk:
         self._call()
         self._link(Link(new, self._index(old), old))
 
+    def remove(self, name: str) -> None:
+        self._call()
+        self._link(Link("", self._index(name), name))
+
     def sync_directory(self) -> None:
         self._call()
         if not self._is_removed():

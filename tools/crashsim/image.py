@@ -111,7 +111,7 @@ def _torn(old: bytes, new: bytes, rng: random.Random) -> bytes:
 
 
 class Link(NamedTuple):
-    """A create, or a rename from `old`."""
+    """A create, or a rename from `old`. Without a name, it is a removal."""
 
     name: str
     file: int
@@ -122,7 +122,8 @@ def linked(names: dict[str, int], links: tuple[Link, ...]) -> dict[str, int]:
     names = names.copy()
     for name, file, old in links:
         names.pop(old or name, None)
-        names[name] = file
+        if name:
+            names[name] = file
     return names
 
 

@@ -35,6 +35,9 @@ class MemoryDisk:
     def rename(self, old: str, new: str) -> None:
         self._files[new] = self._files.pop(old)
 
+    def remove(self, name: str) -> None:
+        del self._files[name]
+
     def size(self, name: str) -> int:
         return len(self._files[name])
 

@@ -90,6 +90,10 @@ class Branch:
             self._stored = replace(self._stored, number=self.number, tree=self._tree.root.place)
         return self._stored
 
+    def follow(self, stored: StoredBranch) -> None:
+        """Another host has forced it."""
+        self._stored, self._tree, self.number = stored, None, stored.number
+
     @contextmanager
     def closing(self) -> Iterator[None]:
         """It takes commits again if the block has not deleted it."""
@@ -159,6 +163,18 @@ class Branches(Mapping[bytes, Branch]):
                 raise DamageError(f"the catalog lists the branch {show(stored.name)} twice")
             branch = Branch(stored, self._nodes, self._snapshots)
             self._all[branch.name] = self._by_identity[branch.identity] = branch
+
+    def follow(self, listed: list[StoredBranch]) -> None:
+        """Another host has forced this list."""
+        known, self._all, self._by_identity, self._new = self._by_identity, {}, {}, None
+        for stored in listed:
+            if branch := known.pop(stored.identity, None):
+                branch.follow(stored)
+                self._all[branch.name] = self._by_identity[branch.identity] = branch
+            else:
+                self.add([stored])
+        for branch in known.values():
+            branch.note_deleted()
 
     def ask_for(self, new: NewBranch) -> None:
         """The next force makes it. That has to start before anything else happens."""

@@ -29,6 +29,7 @@ class Disk(Protocol):
     def names(self) -> list[str]: ...
     def create(self, name: str) -> None: ...
     def rename(self, old: str, new: str) -> None: ...
+    def remove(self, name: str) -> None: ...
     def sync_directory(self) -> None: ...
     def size(self, name: str) -> int: ...
     def resize(self, name: str, size: int) -> None:
@@ -185,6 +186,11 @@ class HostDisk:
     def rename(self, old: str, new: str) -> None:
         os.rename(old, new, src_dir_fd=self._directory, dst_dir_fd=self._directory)
         self._files[new] = self._files.pop(old)
+
+    def remove(self, name: str) -> None:
+        os.unlink(name, dir_fd=self._directory)
+        if name in self._files:
+            os.close(self._files.pop(name))
 
     def sync_directory(self) -> None:
         os.fsync(self._directory)

@@ -7,14 +7,16 @@ from collections.abc import Callable
 
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
-from txfs.store.layout import FORMAT_VERSION, MIRROR_FILE, PAGE_FILE, ROOT_SLOTS, SAFE_FILE, decode
+from txfs.store.durability.replay import replay
+from txfs.store.layout import FORMAT_VERSION, MIRROR_FILE, PAGE_FILE, ROOT_SLOTS, SAFE_FILE
 from txfs.store.mirror.disk import MirroredDisk
 from txfs.store.mirror.record import check_usable_alone
-from txfs.store.records import RECORDS, SEGMENTS, Record, Segment
 from txfs.store.root import Root, not_a_store, pack_root, read_roots
 from txfs.store.safe import Safe
+from txfs.store.shared import alone
+from txfs.store.shared.files import hosts_in
 from txfs.store.space.pool import HOST_IS_FULL
-from txfs.store.store import DEFAULT_SAFE_SIZE, BranchStore, Store, StoreOptions
+from txfs.store.store import DEFAULT_SAFE_SIZE, Store, StoreOptions
 
 _UNFINISHED = PAGE_FILE + ".new"
 FIRST_FILE = 2
@@ -90,11 +92,15 @@ def _create(disk: Disk, safe_size: int) -> None:
 def _recover(
     disk: Disk, options: StoreOptions, salvage: Report | None, mirror: MirroredDisk | None
 ) -> Store:
+    if hosts_in(disk.names()) and not options.read_only:
+        alone.take_back(disk, options)
     roots = read_roots(disk)
-    root = max(filter(None, roots), key=lambda root: root.generation)
+    root = max(filter(None, roots), key=lambda root: root.rank)
+    if root.hosts is not None or hosts_in(disk.names()):
+        root = alone.root_of_shared(disk, options.read_only)
     _check_max_size(options, root.safe_size)
     store = Store(disk, root, options, mirror)
-    for step in (Store.load_catalog, _replay):
+    for step in (Store.load_catalog, replay):
         try:
             step(store)
         except OSError as error:
@@ -132,48 +138,3 @@ def _recover(
         store.safe.trim()
     store.budget.restore_margin()
     return store
-
-
-def _replay(store: Store) -> None:
-    if SAFE_FILE not in store.disk.names():
-        raise DamageError(f"{SAFE_FILE} is missing, and with it any commits since the last force")
-    store.safe.identity_is_whole()
-    payloads, more_were_lost = store.safe.recover()
-    for payload in payloads:
-        for segment in decode(SEGMENTS, payload, "a batch of the safe"):
-            # A force holds the segments that were still queued when it began.
-            if segment.number > store.root.number:
-                _apply(store, segment)
-    if more_were_lost:
-        raise DamageError(
-            f"the safe is unreadable after commit {store.number}, and later commits follow"
-        )
-
-
-def _apply(store: Store, segment: Segment) -> None:
-    if segment.number != store.number + 1:
-        raise DamageError(f"the safe lacks commit {store.number + 1}")
-    records = segment.records
-    if segment.spilled:
-        store.space.pool.claim(segment.spilled.runs)
-        store.space.retire(segment.spilled.runs)
-        first = decode(RECORDS, store.pages.read_blob(segment.spilled), "a commit segment")
-        records = first + records
-    if segment.branch is None:
-        _commit_again(store, records)
-    elif branch := store.branches.with_identity(segment.branch):
-        _commit_again(BranchStore(store, branch), records)
-    elif store.accounted:
-        raise DamageError(f"commit {segment.number} is to a branch that the catalog lacks")
-    else:
-        store.pass_over_commit()
-    store.skip_files_below(segment.next_file)
-
-
-def _commit_again(store: Store, records: list[Record]) -> None:
-    draft = store.draft()
-    for record in records:
-        draft.replay(record)
-    if store.branch and (draft.prepared or draft.resolved):
-        raise DamageError("the safe has a prepared transaction in a branch")
-    store.replayed(draft)

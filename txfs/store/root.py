@@ -74,8 +74,19 @@ class Root(msgspec.Struct, array_like=True, frozen=True):
     tree: Pointer | None
     catalog: Pointer | None
     format: int = 1
-    cluster: list[object] | None = None
-    """The format has room for it. This txfs only refuses a store that has it."""
+    hosts: tuple[int, ...] | None = None
+    """Those that share the store in this epoch. None if it is not shared."""
+    last_epoch: int | None = None
+    """None if it has never been shared."""
+
+    @property
+    def epoch(self) -> int:
+        return self.last_epoch or 0
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """Of all whole roots, the one with the highest rank counts."""
+        return self.epoch, self.generation
 
 
 CATALOG = msgspec.msgpack.Decoder(Catalog)
@@ -109,7 +120,7 @@ def read_roots(disk: Disk) -> list[Root | None]:
     slots = [_read_slot(disk, slot) for slot in range(ROOT_SLOTS)]
     if not any(slot.startswith(MAGIC) for slot in slots) and SAFE_FILE not in disk.names():
         raise not_a_store(disk)
-    roots = [_unpack(disk, slot.ljust(PAGE, b"\0")) for slot in slots]
+    roots = [unpack_root(disk, slot) for slot in slots]
     if not any(roots):
         raise DamageError("both of its roots fail their checksums")
     return roots
@@ -124,7 +135,8 @@ def _read_slot(disk: Disk, slot: int) -> bytes:
         return b""
 
 
-def _unpack(disk: Disk, slot: bytes) -> Root | None:
+def unpack_root(disk: Disk, slot: bytes) -> Root | None:
+    slot = slot.ljust(PAGE, b"\0")
     magic, version, length = _FRAME.unpack_from(slot)
     end = _FRAME.size + length
     checksum = _CHECKSUM.pack(xxh3_64_intdigest(slot[:end]))
@@ -136,14 +148,7 @@ def _unpack(disk: Disk, slot: bytes) -> Root | None:
             f"the store {disk.label} has format version {version}, and this txfs reads up to "
             f"{FORMAT_VERSION}; upgrade txfs",
         )
-    root = decode(_ROOT, slot[_FRAME.size : end], "a root")
-    if root.cluster is not None:
-        raise TxfsError(
-            errno.ENOTSUP,
-            f"the store {disk.label} is shared by several hosts, which this txfs cannot handle; "
-            "upgrade txfs",
-        )
-    return root
+    return decode(_ROOT, slot[_FRAME.size : end], "a root")
 
 
 def not_a_store(disk: Disk) -> TxfsError:

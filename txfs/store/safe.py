@@ -57,7 +57,15 @@ def batches_in(circle: bytes, salt: int) -> dict[int, bytes]:
     return found
 
 
+def payload_of(batch: bytes) -> bytes:
+    return batch[_HEADER : _HEADER + _BATCH.unpack_from(batch, _CHECKSUM.size)[1]]
+
+
 class Safe:
+    file = SAFE_FILE
+    _start = PAGE
+    """Where in the file the circle begins."""
+
     def __init__(self, disk: Disk, store_id: bytes, salt: int, size: int, tail: int) -> None:
         self._disk = disk
         self._store_id = store_id
@@ -106,8 +114,8 @@ class Safe:
     def prewrite(self, start: int, end: int) -> None:
         """Fills part of the circle with zeros, so that a batch's sync has no metadata to write."""
         for at in range(start, end, 1 << 20):
-            self._disk.write(SAFE_FILE, PAGE + at, bytes(min(1 << 20, end - at)))
-        self._disk.sync(SAFE_FILE)
+            self._disk.write(self.file, self._start + at, bytes(min(1 << 20, end - at)))
+        self._disk.sync(self.file)
 
     def fill_holes(self) -> None:
         """A sparse copy of a store has them. No batch may have to ask a full host for space."""
@@ -131,10 +139,10 @@ class Safe:
     def write(self, batch: Batch) -> None:
         offset = batch.position % self.size
         fits = self.size - offset
-        self._disk.write(SAFE_FILE, PAGE + offset, batch.data[:fits])
+        self._disk.write(self.file, self._start + offset, batch.data[:fits])
         if len(batch.data) > fits:
-            self._disk.write(SAFE_FILE, PAGE, batch.data[fits:])
-        self._disk.sync(SAFE_FILE)
+            self._disk.write(self.file, self._start, batch.data[fits:])
+        self._disk.sync(self.file)
 
     def recover(self) -> tuple[list[memoryview], bool]:
         """Reads the circle once and finds `head`.

@@ -103,6 +103,12 @@ class Snapshots(Sequence[Snapshot]):
             else:
                 self._bases[snapshot.identity] = snapshot
 
+    def follow(self, listed: list[Snapshot]) -> None:
+        """Another host has forced this list. Those that stay keep their objects."""
+        known = {(one.name, one.identity): one for one in self._all}
+        self._all, self._named, self._bases = [], [], {}
+        self.add(known.get((one.name, one.identity), one) for one in listed)
+
     def add_base(self, base: Snapshot) -> None:
         """Of the present version, or of the version of any snapshot."""
         insort(self._all, base, key=lambda snapshot: snapshot.number)

@@ -22,7 +22,7 @@ import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from txfs.errors import TxfsError
 from txfs.store.branches import Branch, Branches
@@ -71,6 +71,15 @@ class StoreOptions:
     """Whether a damaged copy is overwritten when a good one is found."""
 
 
+class Sharing(Protocol):
+    """What a store that several hosts share has to ask before it goes on. Both may stall."""
+
+    def require_turn(self) -> None:
+        """Only one host at a time makes the next version."""
+
+    def new_file(self) -> int: ...
+
+
 @dataclass(slots=True)
 class _Common:
     """What a commit to any tree changes for all of them."""
@@ -79,12 +88,15 @@ class _Common:
     next_file: int
     failure: TxfsError | None = None
     half_adopted: bool = False
+    sharing: Sharing | None = None
 
 
 class Store:
     """Made by `recovery.open_store`. Its `tree` is the mount's."""
 
     branch: Branch | None = None
+    _space_type = Space
+    _queue_type = CommitQueue
 
     def __init__(
         self, disk: Disk, root: Root, options: StoreOptions, mirror: "MirroredDisk | None" = None
@@ -99,13 +111,13 @@ class Store:
         self.pages = PageFile(disk, options.cache_size // 8, mender)
         self.nodes = nodes = Nodes(self.pages, options.cache_size * 3 // 8)
         self._force_pages = min(options.cache_size // 16 // PAGE, _MAX_FORCE_PAGES)
-        self.safe = safe = Safe(disk, root.store_id, root.salt, root.safe_size, root.safe_tail)
-        self.space = space = Space(disk)
+        self.safe = safe = self._safe_for(root)
+        self.space = space = self._space_type(disk)
         self.snapshots = Snapshots(nodes, space)
         self.branches = Branches(nodes, space, self.snapshots)
         self.prepared = Promises()
         self.budget = Budget(disk, space, safe, self.snapshots, self.prepared, options.max_size)
-        self.commits = CommitQueue(self.pages, safe, space, root.number)
+        self.commits = self._queue_type(self.pages, safe, space, root.number)
         self.roots = Forces(
             root,
             nodes,
@@ -122,6 +134,9 @@ class Store:
         self.accounted = root.catalog is None
         """Whether the owners of pages are known. Only a salvage goes on without."""
         self._common = _Common(root.number, root.next_file)
+
+    def _safe_for(self, root: Root) -> Safe:
+        return Safe(self.disk, root.store_id, root.salt, root.safe_size, root.safe_tail)
 
     # Figures
 
@@ -231,6 +246,9 @@ class Store:
 
     def new_file(self) -> int:
         """A file number that no version of this store has used."""
+        if sharing := self._common.sharing:
+            self.skip_files_below((file := sharing.new_file()) + 1)
+            return file
         self._common.next_file += 1
         return self._common.next_file - 1
 
@@ -240,6 +258,8 @@ class Store:
 
     def draft(self) -> Draft:
         """No other draft may be committed, and no force started, until this one is done with."""
+        if self._common.sharing:
+            self._common.sharing.require_turn()
         return Draft(self.tree.fork(self._common.number + 1), self.options.whole_pages)
 
     def commit(self, draft: Draft, *, shrinks: bool = False, logged: bool = True) -> int:
@@ -315,13 +335,12 @@ class Store:
         self.accounted = True
 
     def replayed(self, draft: Draft) -> None:
-        """Adopts a commit that was read from the safe."""
+        """Adopts a commit that was read from a safe, or that another host has sent."""
         if self.accounted:
             self._adopt(draft, draft.tree.added_debt(), replaying=True)
             at_once(self.space.catch_up())
         else:
             self.tree, self._common.number = draft.tree, draft.tree.number
-        self.commits.reached(draft.tree.number)
 
     def pass_over_commit(self) -> None:
         """For a salvage that has lost the catalog, and meets a commit to a branch."""

@@ -11,6 +11,7 @@ import trio
 
 from txfs.errors import TxfsError
 from txfs.store.durability.commits import BatchWrite, write_records
+from txfs.store.durability.force import Force
 from txfs.store.durability.forces import NewSnapshot, Relocation
 from txfs.store.durability.streaming import StreamingDraft
 from txfs.store.pagefile import pointer_to
@@ -33,7 +34,7 @@ _QUICK_PATIENCE = 0.002
 RunBlocking = Callable[[Callable[[], None]], Awaitable[None]]
 
 
-class _Signal:
+class Signal:
     """Wakes whoever is waiting now."""
 
     def __init__(self) -> None:
@@ -61,10 +62,10 @@ class Writer:
         self._wanted = 0
         self._drafting = False
         self._forcing = trio.Lock()
-        self._queued = _Signal()
-        self._urged = _Signal()
-        self._filled = _Signal()
-        self._progress = _Signal()
+        self._queued = Signal()
+        self._urged = Signal()
+        self._filled = Signal()
+        self._progress = Signal()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -83,6 +84,10 @@ class Writer:
         while not self.ready:
             self._filled.notify()
             await self._progress.wait()
+
+    async def wait_for_turn(self) -> None:
+        """For a draft that must not stall. Only a host among others has more to wait for."""
+        await self.wait_ready()
 
     @asynccontextmanager
     async def drafting(self) -> AsyncIterator[None]:
@@ -149,7 +154,7 @@ class Writer:
 
     async def force(self, snapshot: NewSnapshot | None = None) -> None:
         """Forces the present version, which also frees what has been retired."""
-        async with self._forcing:
+        async with self.between_forces():
             await self._force(snapshot, None)
 
     async def force_after(self, change: Steps[Relocation | None]) -> None:
@@ -173,9 +178,12 @@ class Writer:
                 with self._failing_the_store():
                     force = await in_turns(store.start_force(snapshot, relocation))
             with self._failing_the_store():
-                await self.run_blocking(force.run)
-                store.roots.finish(force)
+                await self._complete(force)
         await self._catch_up()
+
+    async def _complete(self, force: Force) -> None:
+        await self.run_blocking(force.run)
+        self.store.roots.finish(force)
 
     async def _catch_up(self) -> None:
         with self._failing_the_store():
@@ -195,7 +203,7 @@ class Writer:
             async with self._between_commits():
                 await in_turns(self.store.snapshots.delete(snapshot, self.store.tree))
 
-        async with self._forcing:
+        async with self.between_forces():
             await repeating(delete)
             await self._force(None, None)
 
@@ -230,8 +238,11 @@ class Writer:
             with suppress(TxfsError):  # The store has failed, and has logged why.
                 await self._catch_up()
                 if store.number == number and store.space.limbo_pages > _IDLE_LIMBO_PAGES:
-                    await self.force()
+                    await self._force_while_idle()
             await self.give_back(store.space.pool.idle_pages())
+
+    async def _force_while_idle(self) -> None:
+        await self.force()
 
     async def _force_when_full(self) -> None:
         while not self.store.failure:

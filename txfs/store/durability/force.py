@@ -5,11 +5,13 @@ while `run` writes. Placing changes how a node is held, never what it means, so 
 the node are not disturbed, and they can be read between the steps.
 """
 
+from collections.abc import Callable
+
 from txfs.store.layout import PAGE, Loose, Pointer, blob_pages, encode, key_file, key_page, page_key
 from txfs.store.node import Node, Nodes
 from txfs.store.pagefile import Write, extents_of, lay_out, lay_out_blob
 from txfs.store.records import Prepare
-from txfs.store.root import Catalog, Root, Snapshot, StoredBranch, with_generation, write_root
+from txfs.store.root import Catalog, Root, Snapshot, StoredBranch, with_generation
 from txfs.store.runs import Run
 from txfs.store.space.ledger import Retired, Space
 from txfs.store.steps import Steps
@@ -22,12 +24,15 @@ _MAX_CATALOG_RUNS = 256
 class Force:
     root: Root
 
-    def __init__(self, nodes: Nodes, space: Space, arena: list[Run]) -> None:
+    def __init__(
+        self, nodes: Nodes, space: Space, arena: list[Run], write_root: Callable[[int, Root], None]
+    ) -> None:
         """`arena` is private pages to use first. What is left of them is freed."""
         self._nodes = nodes
         self._pages = nodes.pages
         self._space = space
-        self._writes: list[Write] = []
+        self._write_root = write_root
+        self.writes: list[Write] = []
         self._arena = arena[::-1]
         self.released: list[Retired] = []
 
@@ -51,7 +56,7 @@ class Force:
         return runs
 
     def _stage(self, writes: list[Write]) -> None:
-        self._writes += writes
+        self.writes += writes
         self._pages.stage(writes)
 
     def _place_blob(self, data: bytes, born: int = 0) -> Pointer:
@@ -133,7 +138,7 @@ class Force:
         """The blocking part, for any thread. The pages must be down before a root names them."""
         start, end = 0, 0
         parts: list[memoryview] = []
-        for page, data in self._writes:
+        for page, data in self.writes:
             if parts and (page != end or (end - start) * PAGE >= _MAX_WRITE):
                 self._pages.write([(start, memoryview(b"".join(parts)))])
                 parts = []
@@ -143,5 +148,5 @@ class Force:
             end = page + len(data) // PAGE
         self._pages.write([(start, memoryview(b"".join(parts)))])
         self._pages.sync()
-        write_root(self._pages, 0, with_generation(self.root, self.root.generation - 1))
-        write_root(self._pages, 1, self.root)
+        self._write_root(0, with_generation(self.root, self.root.generation - 1))
+        self._write_root(1, self.root)

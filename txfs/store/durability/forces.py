@@ -1,6 +1,8 @@
 """The root, and the forces that replace it. At most one force is under way."""
 
 import errno
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
@@ -66,6 +68,7 @@ class Forces:
         self._snapshots = snapshots
         self._branches = branches
         self._promises = promises
+        self.write_root: Callable[[int, Root], None] = partial(write_root, nodes.pages)
         self.finished = 0
         self.under_way = False
         """It stays true if Ctrl-C leaves a force half done."""
@@ -112,7 +115,7 @@ class Forces:
             expected = self._budget.debt + 2 * blob_pages(PAGE)
             arena = space.pool.take(min(expected, space.free.pages))
         self._budget.settle()
-        force = Force(self._nodes, space, arena)
+        force = Force(self._nodes, space, arena, self.write_root)
         place = yield from force.place(relocation.root if relocation else tree.root)
         moved = relocation.branches if relocation else {}
         for branch in self._branches.values():

@@ -341,6 +341,9 @@ class MirroredDisk:
     def rename(self, old: str, new: str) -> None:
         self.on_each(lambda disk: disk.rename(old, new))
 
+    def remove(self, name: str) -> None:
+        self.on_each(lambda disk: disk.remove(name))
+
     def close(self) -> None:
         for side in self.present:
             with contextlib.suppress(OSError) if side.error else contextlib.nullcontext():

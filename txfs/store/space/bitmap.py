@@ -23,6 +23,23 @@ class Bitmap:
         self.places[chunk] = place
         self._chunks[chunk] = bytearray(bits[:PAGE].ljust(PAGE, b"\0"))
 
+    def lacks(self, places: dict[int, Pointer]) -> list[int]:
+        """The chunks that it would have to read, to become the bitmap with these places."""
+        return [
+            chunk
+            for chunk, place in places.items()
+            if chunk in self._changed or self.places.get(chunk) != place
+        ]
+
+    def become(self, places: dict[int, Pointer], read: dict[int, bytes]) -> None:
+        self._chunks = {chunk: bits for chunk, bits in self._chunks.items() if chunk in places}
+        self.places, self._changed = dict(places), set()
+        for chunk, bits in read.items():
+            self.load(chunk, places[chunk], bits)
+
+    def count(self) -> int:
+        return sum(int.from_bytes(bits).bit_count() for bits in self._chunks.values())
+
     def mark(self, start: int, count: int, owned: bool) -> None:
         while count:
             chunk, bit = divmod(start, CHUNK_PAGES)

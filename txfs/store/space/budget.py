@@ -78,7 +78,7 @@ class Budget:
 
     def _share(self, divisor: int, least: int, most: int) -> int:
         pool = self._pool
-        in_use = pool.total - pool.holes.pages - pool.free.pages - self._space.limbo_pages
+        in_use = pool.allocated - pool.free.pages - self._space.limbo_pages
         return min(max(in_use // divisor, least), most)
 
     def margin(self) -> int:

@@ -39,8 +39,10 @@ class Retired(NamedTuple):
 
 
 class Space:
+    _pool_type = Pool
+
     def __init__(self, disk: Disk) -> None:
-        self.pool = Pool(disk)
+        self.pool = self._pool_type(disk)
         self.bitmap = Bitmap()
         self.limbo: list[Retired] = []
         self.limbo_pages = 0

@@ -150,6 +150,11 @@ class PromptDisk:
             self._late_writes.append(_LateWrite(where, data, call))
             self._late_bytes += len(data)
 
+    def forget_reads(self) -> None:
+        """Another host may have written anywhere."""
+        with self._reads_lock:
+            self._reads.clear()
+
     def _forget_reads(self, written: _Range) -> None:
         with self._reads_lock:
             for where in list(self._reads) if self._reads else ():
@@ -194,6 +199,9 @@ class PromptDisk:
 
     def rename(self, old: str, new: str) -> None:
         self._disk.rename(old, new)
+
+    def remove(self, name: str) -> None:
+        self._disk.remove(name)
 
     def sync_directory(self) -> None:
         self._disk.sync_directory()
