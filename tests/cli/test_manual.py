@@ -106,13 +106,15 @@ def free_address():
 @pytest.mark.parametrize("guide", GUIDES, ids=lambda guide: guide.stem)
 def test_a_guide_prints_what_it_shows(guide, make_mount, scratch, request):
     """Its `sh` blocks are one script, and its `text` blocks are the output."""
-    script = re.sub(r"(?<=\s)/(srv|var|etc)/", rf"{scratch}/\1/", blocks(guide, "sh"))
+    script = re.sub(r"(?<=[\s=])/(srv|var|etc)/", rf"{scratch}/\1/", blocks(guide, "sh"))
     script = script.replace("127.0.0.1:8080", free_address())
     if "nginx" in script:
         script = f'nginx() {{ {request.getfixturevalue("nginx")} "$@"; }}\n{script}'
     (scratch / "srv").mkdir()
     store, path = next(iter(re.findall(r"txfs mount (\S+) (\S+)", script)), (None, None))
     mount = make_mount(store=store, path=path, mounted=False)
+    if "mirror=" in script:
+        mount.expect_log("alone, and no second copy|replaces the store's other side")
     environment = {"TXFS_LOG": str(mount.log), "no_proxy": "*", "XDG_STATE_HOME": str(scratch)}
     result = execute("sh", "-ec", script, cwd=CHECKOUT, env=environment, check=False, umask=0o22)
     mount.pid = mount.status()["pid"] if store else None

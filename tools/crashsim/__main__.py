@@ -11,10 +11,17 @@ from collections.abc import Callable
 from tools.crashsim.crashes import STATES, Simulation, seed_that_misses
 from tools.crashsim.faults import FAILED, fail_every_call
 from tools.crashsim.fuzzing import INPUTS, fuzz
+from tools.crashsim.mirrors import CURRENT, MirrorSimulation
 
 
 def _cuts(seed: int) -> Counter[str]:
     simulation = Simulation(seed)
+    simulation.run()
+    return simulation.covered
+
+
+def _mirrors(seed: int) -> Counter[str]:
+    simulation = MirrorSimulation(seed)
     simulation.run()
     return simulation.covered
 
@@ -55,8 +62,9 @@ def main() -> int:
     )
     parser.add_argument(
         "mode",
-        choices=("cuts", "faults", "syncs", "fuzz"),
-        help="cut the power at every write and sync; fail every call in turn; "
+        choices=("cuts", "mirrors", "faults", "syncs", "fuzz"),
+        help="cut the power at every write and sync; the same under a mirror; "
+        "fail every call in turn; "
         "remove each sync in turn, and require that the cuts show it; "
         "or fuzz the parsers of dumps and safe records",
     )
@@ -73,6 +81,8 @@ def main() -> int:
         return _syncs(arguments)
     if arguments.mode == "cuts":
         return _soak(_cuts, STATES, arguments)
+    if arguments.mode == "mirrors":
+        return _soak(_mirrors, CURRENT, arguments)
     if arguments.mode == "fuzz":
         return _soak(fuzz, INPUTS, arguments)
     return _soak(fail_every_call, FAILED, arguments)

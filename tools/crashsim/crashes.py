@@ -115,12 +115,9 @@ class Simulation:
         return len(life.moments)
 
     def _with_rotten_root(self, image: Image) -> Image:
-        """The loss of one of two whole roots must go unnoticed, whenever the power was cut."""
-        with contextlib.suppress(OSError):
-            if all(read_roots(SimulatedDisk(image))):
-                self.covered["rotten roots"] += 1
-                return image.flipped(PAGE_FILE, self._rng.randrange(ROOT_SLOTS) * PAGE + 20)
-        return image
+        rotten = with_rotten_root(image, self._rng)
+        self.covered["rotten roots"] += rotten is not image
+        return rotten
 
     def recover(self, moment: Moment) -> Life:
         """Requires an allowed state and a clean store."""
@@ -137,6 +134,14 @@ class Simulation:
         if problems:
             raise Violation(f"after recovery: {problems[0]}")
         return life
+
+
+def with_rotten_root(image: Image, rng: random.Random) -> Image:
+    """The loss of one of two whole roots must go unnoticed, whenever the power was cut."""
+    with contextlib.suppress(OSError):
+        if all(read_roots(SimulatedDisk(image))):
+            return image.flipped(PAGE_FILE, rng.randrange(ROOT_SLOTS) * PAGE + 20)
+    return image
 
 
 def _chance_of_kill(image: Image) -> float:

@@ -84,7 +84,7 @@ class SimulatedDisk:
             self._to_skip = None
         return True
 
-    def _passed_over(self) -> bool:
+    def passed_over(self) -> bool:
         if self._to_skip is None:
             return False
         self._to_skip -= 1
@@ -174,7 +174,7 @@ class SimulatedDisk:
         self._change(name, Hole(pages, punched=False))
 
     def punch(self, name: str, offset: int, length: int) -> None:
-        if self._passed_over():
+        if self.passed_over():
             return
         self._call()
         self.punched_pages += _in_pages(length)
@@ -205,7 +205,7 @@ class SimulatedDisk:
         return b"".join([contents.pages.get(page, ZEROS) for page in pages])[:length]
 
     def write(self, name: str, offset: int, data: bytes | memoryview) -> None:
-        if self._passed_over():
+        if self.passed_over():
             return
         writes = [
             Write(_in_pages(offset) + index, bytes(data[index * PAGE : (index + 1) * PAGE]))
@@ -221,7 +221,7 @@ class SimulatedDisk:
         self._change(name, *writes)
 
     def sync(self, name: str) -> None:
-        if self._passed_over():
+        if self.passed_over():
             return
         index = self._index(name)
         self._call(lambda: self._drop_unsynced(index))

@@ -36,9 +36,12 @@ class Life:
     def state(self) -> State:
         return self._states[-1]
 
-    def now(self) -> Moment:
+    def expected(self) -> Expected:
         states = tuple(self._states[self._acknowledged :])
-        return Moment(self.disk.image(), Expected(states, self.unsettled, self.unsettled_branch))
+        return Expected(states, self.unsettled, self.unsettled_branch)
+
+    def now(self) -> Moment:
+        return Moment(self.disk.image(), self.expected())
 
     def _note(self) -> None:
         self.moments.append(self.now())
@@ -77,13 +80,16 @@ class Life:
             self.rng.choice((2, 2, 2, 3)) * MIN_SAFE_SIZE // 2,
             whole_pages=self.rng.random() < 0.2,
         )
-        store = open_store(self.disk, options, create=True)
+        store = self.open_disk(options)
         # Looking at the store must not use up a call that is meant to fail.
         shown = reopened(self.disk.image()) if self.disk.fault else store
         self._states, self._acknowledged = [self.now().expected.match(shown)], 0
         self.unsettled = self.unsettled_branch = None
         self._note()
         return store
+
+    def open_disk(self, options: StoreOptions) -> Store:
+        return open_store(self.disk, options, create=True)
 
 
 def reopened(image: Image) -> Store:

@@ -73,6 +73,26 @@ class State(NamedTuple):
 EMPTY = State({}, {}, {}, {})
 
 
+class Observed(NamedTuple):
+    """What a store holds."""
+
+    number: int
+    files: Files
+    snapshots: dict[bytes, Files]
+    branches: dict[bytes, Fork]
+    prepared: frozenset[bytes]
+
+
+def observe(store: Store) -> Observed:
+    snapshots = {one.name: files_in(store.snapshot_tree(one)) for one in store.snapshots}
+    branches = {
+        name: Fork(files_in(one.base), files_in(one.tree), merged_from(one, Fixed(store.tree)))
+        for name, one in store.branches.items()
+    }
+    files = files_in(store.tree)
+    return Observed(store.number, files, snapshots, branches, frozenset(store.prepared))
+
+
 class Expected(NamedTuple):
     """What may be found after a crash."""
 
@@ -85,24 +105,22 @@ class Expected(NamedTuple):
 
     def match(self, store: Store) -> State:
         """The state that the store is in. Raises if that is not one of ours."""
-        files = files_in(store.tree)
-        snapshots = {one.name: files_in(store.snapshot_tree(one)) for one in store.snapshots}
+        return self.allow(observe(store))
+
+    def allow(self, observed: Observed) -> State:
+        number, files, snapshots, branches, prepared = observed
         settled = dict(one for one in snapshots.items() if one != self.unsettled)
-        branches = {
-            name: Fork(files_in(one.base), files_in(one.tree), merged_from(one, Fixed(store.tree)))
-            for name, one in store.branches.items()
-        }
         for state in self.states:
             if self.unsettled_branch not in branches:
                 state = state.without_branch(self.unsettled_branch)
             wanted = dict(one for one in state.snapshots.items() if one != self.unsettled)
-            same_prepared = state.prepared.keys() == store.prepared.keys()
+            same_prepared = state.prepared.keys() == prepared
             same_trees = (state.files, wanted, state.branches) == (files, settled, branches)
             if same_trees and same_prepared:
                 return state._replace(snapshots=snapshots)
         raise Violation(
-            f"commit {store.number}, with the snapshots {list(snapshots)}, the branches "
-            f"{list(branches)} and the prepared transactions {list(store.prepared)}, "
+            f"commit {number}, with the snapshots {list(snapshots)}, the branches "
+            f"{list(branches)} and the prepared transactions {sorted(prepared)}, "
             f"is none of {len(self.states)} allowed states"
         )
 

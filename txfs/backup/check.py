@@ -1,18 +1,20 @@
 """`txfs check`: every checksum, every page's owner, and the filesystem's invariants."""
 
 import itertools
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from txfs.backup.invariants import Invariants
 from txfs.backup.opening import Progress, host_errors, no_progress, reading
 from txfs.backup.spool import Spool
-from txfs.backup.survivors import Survivors, distinct_files, readable_items
+from txfs.backup.survivors import Survivors, distinct_files, items_are_readable, readable_items
 from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.store.btree import ALL_KEYS, Tree
 from txfs.store.compare import differences
 from txfs.store.layout import EXTENT, Extent, is_page_key
+from txfs.store.mirror.record import RecordFile
 from txfs.store.records import Prepare
 from txfs.store.runs import RunSet
 from txfs.store.store import Store
@@ -28,20 +30,35 @@ class Report:
     damaged_files: list[str] = field(default_factory=list)
     files: int = 0
     used_bytes: int = 0
+    repairable: int = 0
+    """How many of the problems have a good copy in this very store."""
+    mirror: str | None = None
+    """The path of the other side."""
 
 
 def check_store(path: str, progress: Progress = no_progress) -> Report:
     problems: list[str] = []
     with reading(path, salvage=problems.append) as store, host_errors():
         report = check(store, progress)
+        _check_record(report, RecordFile(store.disk))
     report.problems[:0] = problems
     return report
+
+
+def _check_record(report: Report, records: RecordFile) -> None:
+    if records.exists:
+        report.mirror = os.fsdecode(records.record.other_path) if records.record else ""
+        if records.is_damaged():
+            report.problems.append(
+                "the record of the mirror fails its checksum; mounting repairs it"
+            )
+            report.repairable += bool(records.record)
 
 
 def check(store: Store, progress: Progress = no_progress) -> Report:
     """`store` must be freshly opened."""
     findings = verify(store, progress)
-    report = Report(findings.problems, used_bytes=store.usage()[0])
+    report = Report(findings.problems, used_bytes=store.usage()[0], repairable=findings.repairable)
     newer = store.tree
     report.files = sum(1 for _ in _files_in(newer))
     if newer.number and next(_files_in(newer), None) != keys.ROOT:
@@ -119,17 +136,8 @@ def _check_files(
         for file, violation in broken:
             report.problems.append(f"{show(prefix + survivors.paths(file)[0])} {violation}")
         known = itertools.chain(_files_in(tree), survivors.named_files())
-        damaged = damaged | {file for file in known if not _items_are_readable(tree, file)}
+        damaged = damaged | {file for file in known if not items_are_readable(tree, file)}
         found = (prefix + path for file in damaged for path in survivors.paths(file))
         report.damaged_files += sorted(map(decode, found))
     if unreadable and not report.problems:
         report.problems.append("an inode cannot be decoded")
-
-
-def _items_are_readable(tree: Tree, file: int) -> bool:
-    try:
-        for _ in tree.scan(*keys.file_range(file)):
-            pass
-    except TxfsError:
-        return False
-    return True

@@ -8,7 +8,8 @@ from contextlib import closing, contextmanager
 from txfs.backup.hosttree import appearing
 from txfs.errors import TxfsError
 from txfs.store.disk import HostDisk
-from txfs.store.layout import PAGE_FILE, SAFE_FILE
+from txfs.store.layout import MIRROR_FILE, PAGE_FILE, SAFE_FILE
+from txfs.store.mirror.host import open_with_its_mirror
 from txfs.store.recovery import Report, open_store
 from txfs.store.store import Store, StoreOptions
 from txfs.text import show
@@ -66,6 +67,10 @@ def writing(path: str) -> Iterator[Store]:
     """A store that does not exist yet appears only if all goes well."""
     if not os.path.lexists(path):
         with host_errors(), appearing(path) as staging, writing(staging) as store:
+            yield store
+        return
+    if all(os.path.lexists(os.path.join(path, name)) for name in (MIRROR_FILE, PAGE_FILE)):
+        with closing(open_with_its_mirror(path, StoreOptions())) as store:
             yield store
         return
     disk = HostDisk(path)

@@ -39,6 +39,15 @@ def readable_items(tree: Tree, low: bytes, high: bytes) -> Iterator[Item]:
     return visit(tree.root)
 
 
+def items_are_readable(tree: Tree, file: int) -> bool:
+    try:
+        for _ in tree.scan(*keys.file_range(file)):
+            pass
+    except TxfsError:
+        return False
+    return True
+
+
 def damaged_in_snapshot(snapshot: Reader, file: int, error: DamageError) -> DamageError:
     return DamageError(
         f"{show(next(Paths(snapshot).of(file)))} is damaged in the snapshot: {error}; "

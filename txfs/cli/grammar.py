@@ -203,6 +203,8 @@ def _mount(parser: Parser) -> None:
     cache_size=SIZE, safe_size=SIZE, max_size=SIZE, lock_wait=DURATION,
     read_wait=DURATION, plain_wait=DURATION, ro, allow_other. The safe is the
     store's journal. A DURATION is such as 30, 30s, 500ms, 5m or 2h.
+    mirror=DIR keeps a second copy of the store in DIR. With degraded, either
+    side may be missing, and nomirror gives the mirror up.
     """
     _store(parser, "the directory that holds the data; made if missing")
     parser.add_argument("point", metavar="DIR", type=path, help="empty, or made if missing")
@@ -349,6 +351,16 @@ def _compact(parser: Parser) -> None:
 
     The mount stays in use meanwhile, and Ctrl-C stops it without harm. Freed
     space goes back to the disk without this.
+    """
+    _json(parser)
+
+
+@_command("scrub", "scrub.scrub", "cd ~/site && txfs scrub")
+def _scrub(parser: Parser) -> None:
+    """Verify a mounted store, and repair what has a good copy.
+
+    It reads both sides of a mirror, gives way to other work, and can be stopped
+    with Ctrl-C. The exit status is 1 if damage remains.
     """
     _json(parser)
 

@@ -5,6 +5,7 @@ import importlib
 import os
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NoReturn
 
 from txfs.cli import fusermount
@@ -37,6 +38,10 @@ def prepare(arguments: Namespace) -> Callable[[], None]:
     point = os.path.realpath(path_of(arguments, arguments.point))
     log = logs.choose(arguments.log and path_of(arguments, arguments.log), arguments.foreground)
     _check_nesting(store, point, log)
+    if given := options.mirroring.path:
+        mirror = os.path.realpath(path_of(arguments, os.path.expanduser(given)))
+        _check_nesting(mirror, point, log, "the mirror")
+        options = replace(options, mirroring=replace(options.mirroring, path=mirror))
     _check_device()
     fusermount.find()
     _check_library()
@@ -58,8 +63,17 @@ def prepare(arguments: Namespace) -> Callable[[], None]:
             process.run_in_foreground(daemon, point)
         else:
             process.run_in_background(daemon, point, log_descriptor)
+            if options.mirroring.path or options.mirroring.degraded:
+                _tell_of_sides(point)
 
     return start
+
+
+def _tell_of_sides(point: str) -> None:
+    for side in protocol.ask(point, "status")["sides"] or ():
+        if side["state"] != "current":
+            what = f"the side {show(side['path'])}" if side["path"] else "the other side"
+            complain(f"{what} is {side['state']}, so there is one copy for now", "yellow")
 
 
 def serve_directory(directory: str, channel: int, client: int) -> NoReturn:
@@ -77,13 +91,13 @@ def serve_directory(directory: str, channel: int, client: int) -> NoReturn:
     process.run_for_client(daemon, channel)
 
 
-def _check_nesting(store: str, point: str, log: logs.Choice) -> None:
+def _check_nesting(store: str, point: str, log: logs.Choice, name: str = "STORE") -> None:
     if below(point, store) is not None:
-        problem = f"the mount on {show(point)} would hide its own store; put STORE outside DIR"
+        problem = f"the mount on {show(point)} would hide its own store; put {name} outside DIR"
     elif below(store, point) is not None:
-        problem = f"{show(point)} is inside the store; put DIR outside STORE"
+        problem = f"{show(point)} is inside the store; put DIR outside {name}"
     elif log.path and any(below(place, log.path) is not None for place in (store, point)):
-        problem = f"the log {show(log.path)} is inside STORE or DIR; choose another with --log"
+        problem = f"the log {show(log.path)} is inside {name} or DIR; choose another with --log"
     else:
         return
     raise TxfsError(errno.EINVAL, problem)

@@ -56,10 +56,12 @@ def check(arguments: Namespace) -> int:
     if not report.problems:
         return 0
     sys.stdout.flush()
-    complain(
-        f"{show(store)} has {counted(len(report.problems), 'problem')}; "
-        "'txfs export --salvage STORE DIR' saves what it still holds"
-    )
+    advice = "'txfs export --salvage STORE DIR' saves what it still holds"
+    if report.repairable == len(report.problems):
+        advice = "nothing is lost: mount it, and 'txfs scrub' repairs that"
+    elif report.mirror is not None:
+        advice = f"mount it with its mirror and run 'txfs scrub'. Without the mirror, {advice}"
+    complain(f"{show(store)} has {counted(len(report.problems), 'problem')}; {advice}")
     return 1
 
 

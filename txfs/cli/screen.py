@@ -3,13 +3,16 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from txfs.cli.terminal import wants_colour
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 _UNLIMITED_WIDTH = 1 << 16
 
@@ -42,7 +45,19 @@ def progress(activity: str) -> Iterator[Callable[[int], None]]:
     if not sys.stderr.isatty():
         yield lambda count: None
         return
+    with _bar(activity) as (bar, task):
+        yield lambda count: bar.advance(task, count)
 
+
+@contextmanager
+def progress_towards(activity: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a function to call with the bytes so far and the bytes in all."""
+    with _bar(activity) as (bar, task):
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def _bar(activity: str) -> Iterator[tuple["Progress", "TaskID"]]:
     from rich import progress as bars
 
     columns = (
@@ -55,5 +70,4 @@ def progress(activity: str) -> Iterator[Callable[[int], None]]:
     with bars.Progress(
         *columns, console=console(sys.stderr), transient=True, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(activity, total=None)
-        yield lambda count: bar.advance(task, count)
+        yield bar, bar.add_task(activity, total=None)

@@ -108,7 +108,27 @@ def _summary(point: str, report: Reply) -> list[str]:
         f"{size(space['store_bytes'] + space['safe_bytes'])} on disk, "
         f"{size(counters['logged_bytes'])} logged",
         events,
+        *map(_side, report.get("sides") or ()),
+        *_upkeep(report),
     ]
+
+
+def _side(side: Reply) -> str:
+    parts = [side["state"] + (f" ({harmless(side['error'])})" if side["error"] else "")]
+    if side["state"] == "catching up":
+        parts.append(f"{size(side['copied_bytes'])} copied, {size(side['lacking_bytes'])} to go")
+    if side["repairs"]:
+        parts.append(counted(side["repairs"], "repair"))
+    return f"side {show(side['path'] or 'unknown')}: {', '.join(parts)}"
+
+
+def _upkeep(report: Reply) -> list[str]:
+    lines = []
+    if repairs := report["counters"].get("repairs"):
+        lines.append(f"{counted(repairs, 'repair')} of damaged copies since mounting")
+    if scrub := report.get("scrub"):
+        lines.append(f"scrubbing: {size(scrub['checked_bytes'])} of {size(scrub['total_bytes'])}")
+    return lines
 
 
 def _changed(entry: Reply) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Awaitable
 
 import trio
 
+from txfs.backup.scrubbing import Scrubber
 from txfs.changes.packed import Text
 from txfs.control import on_branches, on_changes, on_snapshots, on_transactions, syntax
 from txfs.control.call import Call, Command
@@ -35,6 +36,7 @@ class Commands:
             "status": self._status,
             "sync": self._sync,
             "compact": self._compact,
+            "scrub": self._scrub,
         }
 
     def session(self, tx: Transaction | None, origin: Origin, locked: int | None = None) -> Session:
@@ -89,3 +91,16 @@ class Commands:
             await volume.reclaim()
             done = await compact(volume.writer, call.session.watch.check_signals)
         return {f"{name}_bytes": value for name, value in done._asdict().items()}
+
+    async def _scrub(self, call: Call) -> Reply:
+        require_administrator(call.session.caller)
+        call.arguments().expect("")
+        upkeep = self._realms.upkeep
+        if upkeep.scrubber:
+            raise TxfsError(errno.EBUSY, "the store is being scrubbed already; see 'txfs status'")
+        upkeep.scrubber = Scrubber(self._realms.mount.volume, call.session.watch.check_signals)
+        try:
+            done = await upkeep.scrubber.run()
+        finally:
+            upkeep.scrubber = None
+        return {"clean": not done.problems, **vars(done)}

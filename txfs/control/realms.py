@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from txfs.control.lifecycle import Lifecycle
-from txfs.control.replies import Status, may_see
+from txfs.control.replies import Status, Upkeep, may_see
 from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.fs.access import Caller
@@ -34,7 +34,9 @@ class Realm:
         self.guard = Guard(volume, self.views, self.recall)
         self.files = self.files_type(volume, self.views, self.recall, self.guard)
         self.lifecycle = self.lifecycle_type(volume, self.views, self.recall, self.guard)
-        self.status = Status(volume, self.views, self.guard.arbiter, realms.store_path)
+        self.status = Status(
+            volume, self.views, self.guard.arbiter, realms.store_path, realms.upkeep
+        )
 
     @property
     def branch(self) -> Branch:
@@ -58,6 +60,7 @@ class Realms:
         self.registry = registry
         self.store_path = store_path
         self.shared = shared
+        self.upkeep = Upkeep()
         self.announcer = Announcer(registry, shared)
         self.mount = kind(self, volume, ())
         self._by_plain_view: dict[View, Realm] = {self.mount.views.plain: self.mount}

@@ -10,6 +10,7 @@ from typing import Any
 
 import trio
 
+from txfs.backup.scrubbing import Scrubber
 from txfs.changes.merging import MergeConflicts
 from txfs.changes.pacing import Pace
 from txfs.errors import ConflictError, TxfsError
@@ -18,6 +19,7 @@ from txfs.fs.access import Caller
 from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.layout import PAGE
+from txfs.store.mirror import keeper
 from txfs.text import decode
 from txfs.txn.atoms import EXCLUDING
 from txfs.txn.locker import Locker, Request
@@ -54,13 +56,22 @@ def require_administrator(caller: Caller) -> None:
     if not may_see(caller.uid, os.geteuid()):
         raise TxfsError(
             errno.EACCES,
-            "only root and the mount's owner manage snapshots, dumps and compaction; "
+            "only root and the mount's owner manage snapshots, dumps, scrubs and compaction; "
             "run this as one of them",
         )
 
 
+class Upkeep:
+    """Long work on the store as a whole, which the status of every tree shows."""
+
+    scrubber: Scrubber | None = None
+
+
 class Status:
-    def __init__(self, volume: Volume, views: Family, arbiter: Arbiter, store_path: str) -> None:
+    def __init__(
+        self, volume: Volume, views: Family, arbiter: Arbiter, store_path: str, upkeep: Upkeep
+    ) -> None:
+        self._upkeep = upkeep
         self._volume = volume
         self._views = views
         self._arbiter = arbiter
@@ -90,6 +101,8 @@ class Status:
             "read_only": store.options.read_only,
             "failure": str(store.failure) if store.failure else None,
             "branch": decode(self._volume.branch.name) if self._volume.branch else None,
+            "sides": keeper.report(store.mirror) if store.mirror else None,
+            "scrub": scrubber.progress() if (scrubber := self._upkeep.scrubber) else None,
             "transactions": transactions,
             "branch_transactions": [
                 {"branch": decode(name), "name": decode(tx.name), "uid": tx.locker.uid}
@@ -103,6 +116,7 @@ class Status:
                 **{name: manager.counters[name] for name in counted},
                 "syncs": store.syncs,
                 "forces": store.forces,
+                "repairs": store.pages.mender.repaired,
                 "logged_bytes": store.logged_bytes,
                 "safe_laps": store.safe.head // store.safe.size,
                 "waiters": len(manager.locks.queue) + len(self._arbiter.waiters),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from txfs import durations
 from txfs.errors import TxfsError
 from txfs.store.layout import PAGE, pages_for
+from txfs.store.mirror.host import Mirroring
 from txfs.store.safe import MIN_SAFE_SIZE
 from txfs.store.store import StoreOptions
 from txfs.text import show
@@ -27,6 +28,7 @@ _VALUED = (
     "read_wait",
     "plain_wait",
 )
+_OF_A_MIRROR = "degraded", "nomirror"
 _OF_A_HOST = "etcd", "listen", "lease", "transfer", "etcd_ca", "etcd_cert", "etcd_key"
 _OPPOSITES = {"ro": "rw", "dev": "nodev", "suid": "nosuid", "noexec": "exec"}
 # These mean something to mount(8) or systemd alone, or describe what txfs does anyway.
@@ -41,6 +43,7 @@ class MountOptions:
     versions: bool
     flags: frozenset[str]
     """What the kernel is told: any of allow_other, dev, suid and noexec."""
+    mirroring: Mirroring
     host: "HostSettings | None" = None
     """Only with `etcd=`."""
 
@@ -77,16 +80,20 @@ def _not_with_etcd(name: str, reason: str) -> TxfsError:
 def _parse_common(text: str) -> MountOptions:
     values: dict[str, str] = {}
     flags: set[str] = set()
-    for option in text.lower().split(","):
-        name, equals, value = (part.strip() for part in option.partition("="))
-        if name in _VALUED:
+    for option in text.split(","):
+        name, equals, value = (part.strip() for part in option.lower().partition("="))
+        if name == "mirror":
+            values[name] = option.partition("=")[2]
+        elif name in _VALUED:
             values[name] = value
+        elif not equals and name in _OF_A_MIRROR:
+            values[name] = ""
         elif not equals and (name in _OPPOSITES or name == "allow_other"):
             flags.add(name)
         elif not equals and name in _OPPOSITES.values():
             flags -= {flag for flag, opposite in _OPPOSITES.items() if opposite == name}
         elif name not in {*_IGNORED, *_OF_A_HOST} and not name.startswith("x-"):
-            known = ", ".join([*_VALUED, "ro", "allow_other", *_OF_A_HOST])
+            known = ", ".join([*_VALUED, "mirror", *_OF_A_MIRROR, "ro", "allow_other", *_OF_A_HOST])
             raise TxfsError(errno.EINVAL, f"unknown mount option {show(option)}; there are {known}")
     store = StoreOptions(
         _size(values, "cache_size", 1 << 20, 1 << 40) or StoreOptions.cache_size,
@@ -99,7 +106,17 @@ def _parse_common(text: str) -> MountOptions:
         name: _seconds(name, value) for name, value in values.items() if name.endswith("_wait")
     }
     versions = _choice(values, "concurrency", "versions", "locking") == "versions"
-    return MountOptions(store, WaitLimits(**waits), versions, frozenset(flags - {"ro"}))
+    mirroring = _mirroring(values, store.read_only)
+    return MountOptions(store, WaitLimits(**waits), versions, frozenset(flags - {"ro"}), mirroring)
+
+
+def _mirroring(values: dict[str, str], read_only: bool) -> Mirroring:
+    if values.get("mirror") == "":
+        raise _bad("mirror", "", "a directory")
+    if "nomirror" in values and (read_only or "mirror" in values):
+        other = "ro" if read_only else "mirror"
+        raise TxfsError(errno.EINVAL, f"the mount option nomirror cannot go with {other}")
+    return Mirroring(values.get("mirror"), "degraded" in values, "nomirror" in values)
 
 
 def _bad(name: str, value: str, wanted: str) -> TxfsError:

@@ -17,8 +17,8 @@ from txfs.fuse import connection, mounting
 from txfs.fuse.kernel import Notifications
 from txfs.fuse.operations import Operations
 from txfs.fuse.pump import Pump
-from txfs.store.disk import HostDisk
-from txfs.store.recovery import open_store
+from txfs.store.mirror import keeper
+from txfs.store.mirror.host import open_at
 from txfs.store.stalls.promptdisk import PromptDisk
 from txfs.store.store import Store
 from txfs.txn.shares import MAX_TRANSACTIONS, MAX_WAITERS
@@ -36,9 +36,7 @@ _FEW_FILES = 5000
 def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[], None]) -> None:
     """Returns once the store is closed. Open transactions are aborted, and prepared ones stay."""
     interpreter.tune()
-    create = not options.store.read_only
-    disk = PromptDisk(HostDisk(store, create=create, read_only=not create))
-    with contextlib.closing(open_store(disk, options.store, create=create)) as opened:
+    with contextlib.closing(open_at(store, options.store, options.mirroring, PromptDisk)) as opened:
         trio.run(
             _serve, opened, os.path.abspath(store), os.path.realpath(mountpoint), options, ready
         )
@@ -66,6 +64,7 @@ async def serve_volume(
             registry = Registry(nursery, Notifications(pump))
             realms = Realms(volume, registry, source, "allow_other" in flags, kind)
             nursery.start_soon(interpreter.collect_garbage, lambda: _holds_few_files(realms))
+            nursery.start_soon(keeper.keep, volume.store)
             try:
                 device = mounting.mount(Operations(realms), pump, source, mountpoint, flags)
             except TxfsError as error:

@@ -77,6 +77,10 @@ class Branch:
         return Tree(self._nodes, self._nodes.load(self._stored.tree), self._stored.number)
 
     @property
+    def forced_place(self) -> Pointer:
+        return self._stored.tree
+
+    @property
     def top(self) -> Node | Pointer:
         """The top node of its tree, without reading it."""
         return self._tree.root if self._tree else self._stored.tree

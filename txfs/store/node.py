@@ -96,6 +96,14 @@ class _Branch(msgspec.Struct, array_like=True, tag=1):
 _DECODER: msgspec.msgpack.Decoder[_Leaf | _Branch] = msgspec.msgpack.Decoder(_Leaf | _Branch)
 
 
+def decode_node(data: bytes, pointer: Pointer) -> Node:
+    stored = decode(_DECODER, data, "a tree node")
+    branch = isinstance(stored, _Branch)
+    if len(stored.keys) != len(stored.values) or branch != (stored.level > 0):
+        raise DamageError(f"the tree node at page {pointer.runs[0][0]} is malformed")
+    return Node(stored.level, stored.keys, stored.values, pointer.born)
+
+
 class Nodes:
     """Loads nodes on demand, and keeps the recently used ones."""
 
@@ -106,11 +114,7 @@ class Nodes:
     def load(self, pointer: Pointer) -> Node:
         node = self._cache.get(pointer)
         if node is None:
-            stored = decode(_DECODER, self.pages.read_blob(pointer), "a tree node")
-            branch = isinstance(stored, _Branch)
-            if len(stored.keys) != len(stored.values) or branch != (stored.level > 0):
-                raise DamageError(f"the tree node at page {pointer.runs[0][0]} is malformed")
-            node = Node(stored.level, stored.keys, stored.values, pointer.born).reweigh()
+            node = decode_node(self.pages.read_blob(pointer), pointer).reweigh()
             self.keep(node, pointer)
         return node
 

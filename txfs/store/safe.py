@@ -50,10 +50,11 @@ def batches_in(circle: bytes, salt: int) -> dict[int, bytes]:
     for at in range(0, len(circle) - PAGE + 1, PAGE):
         position, length = _BATCH.unpack_from(circle, at + _CHECKSUM.size)
         if 0 < length <= len(circle) - _HEADER and position % len(circle) == at:
-            end = at + pages_for(_HEADER + length) * PAGE
-            pages = circle[at:end] + circle[: max(0, end - len(circle))]
-            checksum = xxh3_64_intdigest(pages[_CHECKSUM.size : _HEADER + length], salt)
-            found[position] = pages if (checksum,) == _CHECKSUM.unpack_from(pages) else b""
+            end = at + _HEADER + length
+            data = circle[at:end] + circle[: max(0, end - len(circle))]
+            whole = _CHECKSUM.pack(xxh3_64_intdigest(data[_CHECKSUM.size :], salt))
+            padded = data.ljust(pages_for(len(data)) * PAGE, b"\0")
+            found[position] = padded if data.startswith(whole) else b""
     return found
 
 

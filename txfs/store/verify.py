@@ -27,6 +27,8 @@ class Findings:
     damaged: dict[bytes | None, set[int]] = field(default_factory=dict)
     """Files with damaged data, by snapshot. None stands for the present version."""
     damaged_in_branches: dict[bytes, set[int]] = field(default_factory=dict)
+    repairable: int = 0
+    """How many of the problems are damaged copies of which the store has a good one."""
 
 
 def verify(store: Store, progress: Callable[[int], None] = lambda _: None) -> Findings:
@@ -49,7 +51,8 @@ class _Verifier:
         self._bad_files: dict[Pointer, set[int]] = {}
         self._older = -1
 
-    def _problem(self, text: str) -> None:
+    def _problem(self, text: str, repairable: bool = False) -> None:
+        self._findings.repairable += repairable
         self._findings.problems.append(text)
 
     def run(self) -> Findings:
@@ -68,7 +71,7 @@ class _Verifier:
         for record in store.prepared.values():
             self._check_blob(record.state, "a prepared transaction")
             self._reach([*record.runs, *record.state.runs])
-        if store.accounted and not self._findings.problems:
+        if store.accounted and len(self._findings.problems) == self._findings.repairable:
             self._compare_with_bitmap()
         return self._findings
 
@@ -76,10 +79,10 @@ class _Verifier:
         store = self._store
         for slot, root in enumerate(read_roots(store.disk)):
             if root is None:
-                self._problem(f"root {slot} fails its checksum; mounting repairs it")
+                self._problem(f"root {slot} fails its checksum; mounting repairs it", True)
         try:
             if not store.safe.identity_is_whole():
-                self._problem("the safe's header fails its checksum; mounting repairs it")
+                self._problem("the safe's header fails its checksum; mounting repairs it", True)
         except OSError:
             pass  # Opening the store has reported a missing or foreign safe.
         for place in filter(None, (store.root.catalog, *store.space.bitmap.places.values())):
@@ -94,7 +97,8 @@ class _Verifier:
                 bad += 1
         if bad:
             self._problem(
-                f"{what} at page {place.runs[0][0]}: {bad} of {BLOB_COPIES} copies damaged"
+                f"{what} at page {place.runs[0][0]}: {bad} of {BLOB_COPIES} copies damaged",
+                repairable=bad < BLOB_COPIES,
             )
         self._progress(BLOB_COPIES * place.length)
         return bad < BLOB_COPIES

@@ -1,7 +1,10 @@
 """Reads and writes of open files, in step with the kernel's page cache."""
 
+import contextlib
 import errno
+import logging
 import os
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -10,6 +13,7 @@ import trio
 from txfs.errors import ConflictError, TxfsError
 from txfs.fs import contents, holes
 from txfs.fs.access import Caller
+from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE, pages_for
@@ -26,6 +30,8 @@ from txfs.views.pagedrop import PageDrop
 from txfs.views.recall import Recall
 from txfs.views.view import View
 from txfs.views.watches import ChangeWatch, DataWatch, WriteBackWatch, WriteWatch
+
+log = logging.getLogger(__name__)
 
 # The kernel holds the target's lock for the whole of a copy.
 _MOST_COPIED = 256 << 20
@@ -45,6 +51,7 @@ class OpenFiles:
         self._recall = recall
         self._guard = guard
         self._turn = trio.Lock()
+        self._unreadable: deque[int] = deque(maxlen=64)
 
     async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
         view.check_open(flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY)
@@ -76,7 +83,12 @@ class OpenFiles:
             # Asked here, since a drop may begin while the read waits for the disk.
             if self._recall.dropping and cached and self._drops(handle):
                 return None
-            data = contents.read(reader, file, offset, size)
+            try:
+                data = contents.read(reader, file, offset, size)
+            except TxfsError as error:
+                if error.errno == errno.EIO:
+                    self._name_unreadable(reader, file, error)
+                raise
             if cached:
                 view.usage.note_paged_in(file, offset, size)
             return data
@@ -91,6 +103,15 @@ class OpenFiles:
             if len(data) < size:
                 self._recall.end_was_read(file)
         return data
+
+    def _name_unreadable(self, reader: Reader, file: int, error: TxfsError) -> None:
+        """The program gets only EIO, so the log names the file, once for many reads."""
+        if file not in self._unreadable:
+            path = b"(file %d)" % file
+            with contextlib.suppress(TxfsError):
+                path = next(Paths(reader).of(file), path)
+            self._unreadable.append(file)
+            log.error("cannot read %s: %s; 'txfs scrub' lists all damaged files", show(path), error)
 
     async def _read_during_drop(self, handle: Handle, offset: int, size: int) -> bytes:
         file, passed = handle.file, None

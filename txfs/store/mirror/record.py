@@ -83,8 +83,8 @@ class RecordFile:
             return 0, None
         return sequence, decode(_RECORD, data[_FRAME.size : end], "the record of a mirror")
 
-    def damaged_slots(self) -> int:
-        return sum(self._read(slot)[1] is None for slot in range(2))
+    def is_damaged(self) -> bool:
+        return any(self._read(slot)[1] is None for slot in range(2))
 
     def write(self, record: Record) -> None:
         """It is durable on return."""

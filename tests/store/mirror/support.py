@@ -1,0 +1,79 @@
+"""A store on two simulated disks."""
+
+import contextlib
+import random
+
+from tests.store.support import commit, on_volume, read
+from tools.crashsim.disk import SimulatedDisk
+from tools.crashsim.image import File, Write
+from tools.crashsim.life import reopened
+from tools.crashsim.pairs import open_pair
+from txfs.backup.check import check
+from txfs.backup.scrubbing import Scrubber
+from txfs.store.layout import PAGE
+from txfs.store.mirror import keeper
+from txfs.store.store import StoreOptions
+
+
+def noise(length, seed=0):
+    return random.Random(seed).randbytes(length)
+
+
+FILES = {b"small-%d" % n: noise(900, n) for n in range(60)} | {b"big": noise(300 * PAGE)}
+
+
+def opened(first, second, **options):
+    return open_pair(first, second, StoreOptions(**{"safe_size": 32 * PAGE, **options}))
+
+
+def session(first, second, files=None):
+    """Mounts, commits and unmounts. Returns the closed store."""
+    with contextlib.closing(opened(first, second)) as store:
+        if files:
+            commit(store, files)
+    return store
+
+
+def filled():
+    disks = SimulatedDisk(), SimulatedDisk()
+    session(*disks, FILES)
+    return disks
+
+
+def copy(disk):
+    return SimulatedDisk(disk.image())
+
+
+def states(store):
+    return [side["state"] for side in keeper.report(store.mirror)]
+
+
+def assert_holds(disk, files):
+    """Alone, and without damage."""
+    store = reopened(disk.image())
+    assert {name: read(store.tree, name) for name in files} == files
+    assert check(store).problems == []
+
+
+def damaged(disk, name, pages):
+    """A copy with noise in these pages of one file."""
+    image = disk.image()
+    index = dict(image.names)[name]
+    contents = image.files[index].cached()
+    for page in pages:
+        if page not in contents.holes:
+            contents.apply(Write(page, noise(PAGE, page)))
+    return SimulatedDisk(
+        image._replace(files=(*image.files[:index], File(contents), *image.files[index + 1 :]))
+    )
+
+
+def remove(store, *names):
+    """Their pages are free afterwards."""
+    commit(store, dict.fromkeys(names))
+    on_volume(store, lambda volume: volume.reclaim())
+    store.force()
+
+
+def scrub(store):
+    return on_volume(store, lambda volume: Scrubber(volume).run())

@@ -1,0 +1,57 @@
+"""A mirror's work in the background of a mount, and its report."""
+
+import logging
+from typing import Any
+
+import trio
+
+from txfs.errors import describe
+from txfs.store.layout import PAGE
+from txfs.store.mirror.catchup import CatchUp
+from txfs.store.mirror.disk import MirroredDisk
+from txfs.store.mirror.side import Absent, State
+from txfs.store.repair.pacing import giving_way
+from txfs.store.store import Store
+
+log = logging.getLogger(__name__)
+
+_PROBE_SECONDS = 1.0
+
+
+async def keep(store: Store) -> None:
+    """Lets a side catch up, and notices one whose files have gone."""
+    if not (mirror := store.mirror) or store.options.read_only:
+        return
+    limiter = trio.CapacityLimiter(1)
+    if side := mirror.catching_up:
+        catch_up = CatchUp(store, mirror, side)
+        try:
+            try:
+                while catch_up.under_way and not store.failure:
+                    async with giving_way(store):
+                        await trio.to_thread.run_sync(catch_up.step, limiter=limiter)
+            except trio.Cancelled:
+                with trio.CancelScope(shield=True):
+                    await trio.to_thread.run_sync(catch_up.save_progress, limiter=limiter)
+                raise
+        except OSError as error:
+            log.error("%s cannot catch up (%s); mount the store again", side.label, describe(error))
+            side.error = describe(error)
+    while len(mirror.current()) > 1:
+        await trio.sleep(_PROBE_SECONDS)
+        await trio.to_thread.run_sync(mirror.probe, limiter=limiter)
+
+
+def report(mirror: MirroredDisk) -> list[dict[str, Any]]:
+    entries = []
+    for side in mirror.sides:
+        entry = {"path": side.path, "state": "missing", "error": None, "repairs": 0}
+        if isinstance(side, Absent):
+            entry |= {"error": side.why, "lacking_bytes": None, "copied_bytes": 0}
+        else:
+            lacking = {State.CURRENT: 0, State.CATCHING_UP: mirror.lacking.pages * PAGE}
+            entry |= {"state": str(side.state), "error": side.error, "repairs": side.repaired}
+            entry["lacking_bytes"] = lacking.get(side.state)
+            entry["copied_bytes"] = 0 if side is mirror.leader else mirror.copied_pages * PAGE
+        entries.append(entry)
+    return entries
