@@ -65,8 +65,8 @@ def launch_anew(directory: str, channel: int) -> None:
     """A `Launch` for a program that may have threads, and so must not go on after a fork."""
     import subprocess
 
-    arguments = json.dumps([[*map(os.fspath, sys.path)], directory, channel, os.getpid()])
-    command = [sys.executable, "-c", _START, arguments]
+    arguments = json.dumps([[*map(os.path.abspath, sys.path)], directory, channel, os.getpid()])
+    command = [sys.executable, "-P", "-c", _START, arguments]
     subprocess.run(command, stdin=subprocess.DEVNULL, pass_fds=[channel], check=False)
 
 

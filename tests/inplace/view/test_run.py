@@ -140,10 +140,41 @@ def test_a_kill_leaves_nothing(project, victims):
     assert run.returncode != 0 and ("txfs mount" not in errors)
     assert has_exited(daemon, PATIENCE) and has_exited(janitor, PATIENCE)
     if "janitor" in victims:
-        wait_until(lambda: not os.path.exists(f"/proc/{daemon}"))
+        wait_until(lambda: not os.path.exists(f"/proc/{daemon}"))  # until it is reaped
         assert project.leftovers()
         project.run("true")
     assert project.leftovers() == [] and exactly(project.path) == before
+
+
+def test_a_commit_goes_on_when_run_is_killed_in_it(project):
+    program = """if True:
+        import os, sys, time
+        from txfs.cli.main import main
+        from txfs.inplace.commit import redo
+
+        def finish(*arguments, finish=redo.finish, client=os.getpid(), **options):
+            os.kill(client, 9)
+            time.sleep(0.2)
+            return finish(*arguments, **options)
+
+        redo.finish = finish
+        sys.exit(main())
+    """
+    words = "run", "--dir", "sub", "--", "sh", "-c", "echo 2 | tee b > low/c"
+    project.shell("mkdir sub/low")
+    run = project.start(sys.executable, "-c", program, *words)
+    assert run.communicate(timeout=PATIENCE) == ("", "") and run.returncode == -signal.SIGKILL
+    assert tree(project.path) == {"a": b"1\n", "sub/b": b"2\n", "sub/low/c": b"2\n"}
+
+
+def test_a_full_disk_for_the_private_copies_is_named(project, scratch):
+    small, script = scratch / "small", "echo 2 > a; head -c 9M /dev/urandom > big; true"
+    project.shell(f"mkdir {small}; mount -t tmpfs -o size=4M none {small}")
+    result = project.run(script, env={"TMPDIR": str(small)}, check=False)
+    assert (
+        result.returncode == 1 and f"cannot hold the command's changes in {small}" in result.stderr
+    )
+    assert tree(project.path) == {"a": b"1\n", "sub/b": b"b\n"} and os.listdir(small) == []
 
 
 def test_a_change_under_another_mount_is_refused(project):

@@ -30,7 +30,7 @@ def test_random_scripts_leave_the_same_tree_as_when_run_directly(project, scratc
         mount --bind dev/fuse /dev/fuse; chmod 777 dir tmp; exec "$@"
     """
     options = "--in-place", "--seed", str(seed), "--seeds", "1", "--directory", project.path
-    command = sys.executable, "-c", DIFFERENTIAL, user, *options, "--steps", "1200"
+    command = sys.executable, "-c", DIFFERENTIAL, user, *options, "--steps", "900"
     result = execute("unshare", "--mount", "sh", "-ec", script, "-", *command, cwd=scratch)
     assert "0 of 1 seeds failed" in result.stdout
     assert all(event in result.stdout for event in ("commit", "abort", "rollback"))

@@ -50,8 +50,9 @@ PS1=MARK$PS1
 
 
 def shell(arguments: Namespace) -> int:
-    if arguments.dir is not None and arguments.branch is not None:
-        refuse("shell", "--branch is for a mount, so it cannot be used with --dir")
+    for option, value in ("--branch", arguments.branch), ("--keep", arguments.keep):
+        if arguments.dir is not None and value is not None:
+            refuse("shell", f"{option} is for a mount, so it cannot be used with --dir")
     if places.enter_dir(arguments) is None:
         location = places.for_work(arguments, "shell")
         if location.transaction is not None:

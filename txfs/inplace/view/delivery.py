@@ -16,7 +16,7 @@ from txfs.inplace.commit.plan import File
 from txfs.inplace.view.originals import Original
 from txfs.inplace.view.planning import Planner
 from txfs.inplace.view.reading import Reading
-from txfs.inplace.view.volume import HostVolume
+from txfs.inplace.view.volume import HostVolume, tell
 from txfs.store.steps import in_turns
 from txfs.txn.transaction import Transaction
 
@@ -48,7 +48,7 @@ async def deliver(
         raise conflicts.error(reasons, volume.path)
     paths = (path for file in plan.files for path in [file.origin, *file.added] if path)
     await volume.turns.take(paths, check)
-    commit = partial(committing.commit, plan, caller=volume.client, tell=volume.tell, check=check)
+    commit = partial(committing.commit, plan, caller=volume.client, tell=tell, check=check)
     try:
         displaced = await trio.to_thread.run_sync(commit)
     except committing.Unfinished as error:

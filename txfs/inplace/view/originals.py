@@ -11,7 +11,6 @@ import itertools
 import os
 import stat
 import time
-from collections.abc import Callable
 
 from txfs.errors import TxfsError
 from txfs.fs import acls, keys
@@ -93,17 +92,16 @@ class Directory(Original):
 
 
 class Originals:
-    def __init__(self, path: str, tell: Callable[[str], None]) -> None:
-        """`path` is absolute and has no symbolic links. `tell` says what is being waited for."""
+    def __init__(self, path: str, tell: pending.Tell, check: pending.Check) -> None:
+        """`path` is absolute and has no symbolic links. The rest is for others' commits."""
         self.path = path
-        self._tell = tell
-        pending.finish_around(path, tell)
-        self.began_ns = time.time_ns()
+        self._tell, self._check = tell, check
         try:
+            pending.finish_around(path, tell, check)
             self._top = os.open(path, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW)
         except OSError as error:
             raise self.failure(error, b"") from None
-        status = os.fstat(self._top)
+        self.began_ns, status = time.time_ns(), os.fstat(self._top)
         self.root = Directory(keys.ROOT, status, _xattrs(self._top, b"."))
         self.root.entries[keys.RESERVED_NAME] = None
         self.root.was_entered = True
@@ -168,11 +166,11 @@ class Originals:
 
     def await_commits(self, file: Original) -> None:
         """Lets another run finish a commit that may be in the middle of this file."""
-        pending.finish_around(self._absolute(file.names[0][0].path), self._tell)
+        pending.finish_around(self._absolute(file.names[0][0].path), self._tell, self._check)
 
     def _enter(self, directory: Directory) -> int:
         if not directory.was_entered:
-            pending.finish_in(self._absolute(directory.path), self._tell)
+            pending.finish_in(self._absolute(directory.path), self._tell, self._check)
             directory.was_entered = True
         return self._descriptor(directory)
 

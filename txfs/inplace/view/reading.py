@@ -46,6 +46,8 @@ class Reading:
         """Their offsets in the spool."""
         self._hashes: dict[Original, dict[int, int]] = {}
         """By block, for each file whose version is fixed."""
+        self._solid: set[Original] = set()
+        """Those that are known to have no holes."""
         self.inputs: set[Original] = set()
         """The files that a program has opened for reading."""
         self.mixed: Counter[Original] = Counter()
@@ -150,11 +152,13 @@ class Reading:
         """The parts of a range that are no holes."""
         high = min(high, file.inode.size)
         # Looking for the first hole of a long file can mean looking at all of it.
-        if file.inode.size > _MOST_COPIED and file.is_dense:
+        if file in self._solid or (file.inode.size > _MOST_COPIED and file.is_dense):
             yield from [(low, high)] * (low < high)
             return
         while low < high:
             start, end = self._next_data(file, low) or (low, high)
+            if (start, end) == (0, file.inode.size):
+                self._solid.add(file)
             if start < high:
                 yield start, min(end, high)
             low = end

@@ -62,8 +62,12 @@ def open_scratch_store() -> Store:
         disk = PromptDisk(_ScratchDisk(place))
         return open_store(disk, StoreOptions(safe_size=MIN_SAFE_SIZE), create=True)
     except TxfsError as error:
-        raise TxfsError(
-            error.errno,
-            f"cannot keep the command's changes in {show(place)} ({os.strerror(error.errno)}); "
-            "name another place in TMPDIR",
-        ) from None
+        raise unusable(error) from None
+
+
+def unusable(error: TxfsError) -> TxfsError:
+    return TxfsError(
+        error.errno,
+        f"cannot hold the command's changes in {show(_place())} ({os.strerror(error.errno)}), "
+        "so nothing was committed; name another place in TMPDIR",
+    )

@@ -3,11 +3,10 @@
 It has one transaction at a time. Each takes a new look at the directory.
 """
 
+import contextlib
 import errno
 import os
 import sys
-from collections.abc import Callable
-from contextlib import suppress
 
 import trio
 
@@ -15,6 +14,7 @@ from txfs.errors import TxfsError
 from txfs.fs.volume import Volume, make_root
 from txfs.inplace.commit.host import require_supported
 from txfs.inplace.view.originals import FIRST_NEW_FILE, Originals
+from txfs.inplace.view.scratch import unusable
 from txfs.inplace.view.tree import HostTree
 from txfs.inplace.view.turns import Turns
 from txfs.store.durability.force import Force
@@ -24,6 +24,7 @@ from txfs.store.steps import Steps
 from txfs.store.store import Store
 from txfs.text import harmless
 from txfs.txn.transaction import Transaction
+from txfs.views import processes
 
 SAVED = b"/"
 """In the place of a branch's name: what is not committed is to be saved in a directory."""
@@ -45,6 +46,12 @@ class HostStore(Store):
         vars(self).update(vars(scratch), tree=tree)
         self._scratch = scratch
 
+    def write_bulk(self, data: bytes | memoryview) -> list[Extent]:
+        try:
+            return super().write_bulk(data)
+        except TxfsError as error:
+            raise unusable(error) from None
+
     def start_force(
         self, snapshot: NewSnapshot | None = None, relocation: Relocation | None = None
     ) -> Steps[Force]:
@@ -61,12 +68,19 @@ class HostVolume(Volume):
         scratch.skip_files_below(FIRST_NEW_FILE)
         self.path, self.client = path, client
         self.turns = Turns(path)
-        self.tell: Callable[[str], None] = _tell
-        super().__init__(HostStore(scratch, HostTree(Originals(path, _tell), scratch.number)))
+        super().__init__(HostStore(scratch, self._look(scratch.number)))
+
+    def _look(self, number: int) -> HostTree:
+        return HostTree(Originals(self.path, tell, self._check_client), number)
+
+    def _check_client(self) -> None:
+        """While the loop waits for another run's commit, and so hears of no interrupt."""
+        if not os.path.exists(f"/proc/{self.client}") or processes.is_told_to_stop(self.client):
+            raise TxfsError(errno.EINTR)
 
     def look_anew(self) -> None:
         old = self.store.tree
-        self.store.tree = HostTree(Originals(self.path, self.tell), old.number)
+        self.store.tree = self._look(old.number)
         old.close()
 
     async def create_snapshot(self, name: bytes) -> None:
@@ -88,6 +102,6 @@ class HostVolume(Volume):
         return os.fsencode(await trio.to_thread.run_sync(saving.save, plan)), []
 
 
-def _tell(message: str) -> None:
-    with suppress(OSError):  # The client's stderr may be closed.
+def tell(message: str) -> None:
+    with contextlib.suppress(OSError):  # The client's stderr may be closed.
         print("txfs:", harmless(message), file=sys.stderr, flush=True)
