@@ -23,7 +23,7 @@ def main() -> int:
     parser.add_argument("--steps", type=int, default=2000, help="for each seed (default: 2000)")
     parser.add_argument("--options", help="mount options (default: the seed chooses)")
     parser.add_argument("--directory", help="where to work; it should be on ext4")
-    parser.add_argument("--in-place", action="store_true", help="test an ordinary directory")
+    parser.add_argument("--in-place", metavar="DIR", help="test an ordinary directory made in DIR")
     arguments = parser.parse_args()
 
     counts: Counter[str] = Counter()
@@ -31,8 +31,9 @@ def main() -> int:
     for seed in range(arguments.seed, arguments.seed + arguments.seeds):
         directory = Path(tempfile.mkdtemp(prefix="txfs-differential-", dir=arguments.directory))
         trial: Trial | DirectoryTrial
+        real = Path(arguments.in_place or "", f"{directory.name}.real").resolve()
         if arguments.in_place:
-            trial = DirectoryTrial(directory.resolve(), seed)
+            trial = DirectoryTrial(directory.resolve(), seed, real)
         else:
             trial = Trial(directory.resolve(), seed, arguments.options)
         try:
@@ -44,6 +45,8 @@ def main() -> int:
             print(f"--seed {seed} failed with {trial.options}; see {directory}\n", flush=True)
         else:
             remove(directory)
+            if arguments.in_place:
+                remove(real)
         counts += trial.counts
     print(", ".join(f"{name} {count}" for name, count in counts.most_common()))
     print(f"{failures} of {arguments.seeds} seeds failed")

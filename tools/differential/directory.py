@@ -1,5 +1,6 @@
 """One seed's run on an ordinary directory. A twin of it gets the same calls directly."""
 
+import contextlib
 import os
 import stat
 import subprocess
@@ -18,17 +19,20 @@ from txfs.client.inplace import DirectoryControl, DirectoryScope
 _EVENT_RATE = 0.04
 _EVENTS = {"savepoint": 3, "rollback": 2, "compare": 1, "diff": 1}
 _COMMIT_RATE = 0.8
+_DIRECT_RATE = 0.4
+_DIRECT_CALLS = 30
 
 
 class DirectoryTrial:
     options = "--in-place"
 
-    def __init__(self, directory: Path, seed: int) -> None:
+    def __init__(self, directory: Path, seed: int, real: Path) -> None:
+        """`directory` gets the twin, and should be on ext4. `real` is new, on any filesystem."""
         self.history: list[str] = []
         self.counts: Counter[str] = Counter()
         self._directory = directory
         self._random = Random(seed)
-        self._twin, self._real = Side(directory / "twin"), directory / "real"
+        self._twin, self._real = Side(directory / "twin"), real
         self._other = Side(self._real)
         # Only its owner feels that a directory is read-only, so an ordinary user should run this.
         self._chooser = Chooser(self._random, self._twin, least_mode=0o500)
@@ -36,21 +40,32 @@ class DirectoryTrial:
 
     def run(self, steps: int) -> None:
         self._twin.root.mkdir()
-        self._real.mkdir()
+        _copy(self._twin.root, self._real)
         with DirectoryControl(str(self._real), fork_daemon) as control:
             try:
                 while self.counts["calls"] < steps:
-                    self._calls(self._real, self._random.choice((0, 30)), in_transaction=False)
+                    if self._random.random() < _DIRECT_RATE:
+                        self._change_directly()
                     self._script(control)
             finally:
                 self._close()
+
+    def _change_directly(self) -> None:
+        """By way of a copy, since filesystems differ in what they make of some calls."""
+        for _ in range(_DIRECT_CALLS):
+            name, arguments = self._chooser.call(may_map=True)
+            with contextlib.suppress(OSError):
+                getattr(self._twin, name)(*arguments)
+        self._close()
+        self.history.append("direct changes")
+        _copy(self._twin.root, self._real)
 
     def _script(self, control: DirectoryControl) -> None:
         self._keep("committed")
         before, self._savepoints = exactly(self._real), []
         self.history.append("begin")
         scope = DirectoryScope.begin(control.location, control, [])
-        self._calls(Path(scope.view), self._random.choice((3, 20, 100)), in_transaction=True)
+        self._calls(Path(scope.view), self._random.choice((3, 20, 100)))
         ending = "commit" if self._random.random() < _COMMIT_RATE else "abort"
         self.history.append(ending)
         self.counts[ending] += 1
@@ -64,10 +79,10 @@ class DirectoryTrial:
             control.send("commit", scope.name)
         require_same(self._twin.root, self._real)
 
-    def _calls(self, root: Path, count: int, in_transaction: bool) -> None:
+    def _calls(self, root: Path, count: int) -> None:
         self._other.root = root
         for _ in range(count):
-            if in_transaction and self._random.random() < _EVENT_RATE:
+            if self._random.random() < _EVENT_RATE:
                 [event] = self._random.choices(list(_EVENTS), list(_EVENTS.values()))
                 self.history.append(event)
                 self.counts[event] += 1

@@ -62,6 +62,7 @@ def describe(root: Path) -> dict[str, Entry]:
         xattrs = {
             key: digest(os.getxattr(path, key, follow_symlinks=False))
             for key in os.listxattr(path, follow_symlinks=False)
+            if not key.startswith("trusted.SGI_ACL_")  # XFS shows root each ACL a second time.
         }
         first_name = first_names.setdefault(status.st_ino, name)
         entries[name] = Entry(facts(status), first_name, contents, xattrs)

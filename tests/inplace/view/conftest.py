@@ -34,6 +34,23 @@ class Project:
     def shell(self, script, **options):
         return execute("sh", "-ec", script, **{"cwd": self.path, "env": self.variables, **options})
 
+    def in_namespace(self, filesystem, script, *arguments):
+        """Runs a script beside the directory, which is then a new filesystem of this type.
+
+        The namespace gets a /dev/fuse of its own, so that the machine's keeps its mode.
+        """
+        mounting = "mount -t tmpfs none dir"
+        if filesystem != "tmpfs":
+            mounting = (
+                f"truncate -s 300M dev/i; mkfs.{filesystem} -q dev/i; mount -o loop dev/i dir"
+            )
+        setup = f"""
+            mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229
+            mount --bind dev/fuse /dev/fuse; {mounting}
+        """
+        command = "unshare", "--mount", "sh", "-ec", setup + script, "-", *arguments
+        return execute(*command, cwd=self.path.parent, umask=0o22)
+
     def start(self, *command, env=None, **options):
         pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
         options = {"cwd": self.path, "text": True, "start_new_session": True, **pipes, **options}

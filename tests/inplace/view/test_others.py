@@ -140,6 +140,17 @@ def test_stores_through_a_mapping_are_noticed_though_they_change_no_time(served,
     assert tree(served.path) == {"f": b"b" * size}
 
 
+def test_a_later_change_of_times_does_not_hide_a_mixture(served):
+    (path := served.path / "f").write_bytes(bytes(LONG))
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        mapping[:] = b"a" * LONG
+        copy_in_halves(tx := served.begin(), lambda: mapping.write(b"b" * LONG))
+    for _ in range(3):  # The daemon hears of the close, and then has a moment for itself.
+        tx.diff()
+    path.touch()
+    lose(tx, "f", "was reading")
+
+
 def test_the_saved_version_has_no_bytes_of_the_other_side(served):
     sizes = {"short": 5 * BLOCK, "long": LONG}
     for name, size in sizes.items():

@@ -206,20 +206,13 @@ def test_a_shell_commits_on_yes_and_saves_when_there_is_no_answer(project):
 
 @pytest.mark.parametrize("filesystem", ["ext4", "xfs", "tmpfs"])
 def test_an_ordinary_user_needs_no_set_up(project, scratch, filesystem):
-    mounting = "mount -t tmpfs none dir"
-    if filesystem != "tmpfs":
-        mounting = f"truncate -s 300M image; mkfs.{filesystem} -q image; mount -o loop image dir"
-    # The namespace gets a device node of its own, so that the machine's keeps its mode.
     script = f"""
-        mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229
-        mount --bind dev/fuse /dev/fuse
-        {mounting}
         mkdir dir/p dir/p/shut; echo 1 > dir/p/a; chmod 555 dir/p/shut
         chown -R nobody: dir/p tmp; cd dir/p
         {AS_NOBODY} run --dir . -- /bin/sh -ec '
             id -u; echo 2 >> "$PWD/a"; chmod u+w shut; ln a shut/b; chmod u-w shut'
         cat shut/b; find . -printf '%p %m %U %n\\n' | sort; grep -c {scratch}/tmp /proc/mounts || :
     """
-    result = execute("unshare", "--mount", "sh", "-ec", script, cwd=scratch, umask=0o22)
+    result = project.in_namespace(filesystem, script)
     listing = ". 755 65534 3\n./a 644 65534 2\n./shut 555 65534 2\n./shut/b 644 65534 2\n"
     assert (result.stdout, result.stderr) == (f"65534\n1\n2\n{listing}0\n", "")

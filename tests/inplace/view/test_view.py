@@ -23,15 +23,15 @@ sys.exit(main())
 """
 
 
-@pytest.mark.parametrize(("user", "seed"), [("root", 0), ("nobody", 1)])
-def test_random_scripts_leave_the_same_tree_as_when_run_directly(project, scratch, user, seed):
-    script = """
-        mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229
-        mount --bind dev/fuse /dev/fuse; chmod 777 dir tmp; exec "$@"
-    """
-    options = "--in-place", "--seed", str(seed), "--seeds", "1", "--directory", project.path
+@pytest.mark.parametrize(
+    ("filesystem", "user", "seed"),
+    [("ext4", "root", 0), ("xfs", "nobody", 1), ("tmpfs", "nobody", 2)],
+)
+def test_random_scripts_leave_the_same_tree_as_when_run_directly(project, filesystem, user, seed):
+    script = 'chmod 777 . dir tmp; exec "$@"'
+    options = "--in-place", "dir", "--directory", ".", "--seed", str(seed), "--seeds", "1"
     command = sys.executable, "-c", DIFFERENTIAL, user, *options, "--steps", "900"
-    result = execute("unshare", "--mount", "sh", "-ec", script, "-", *command, cwd=scratch)
+    result = project.in_namespace(filesystem, script, *command)
     assert "0 of 1 seeds failed" in result.stdout
     assert all(event in result.stdout for event in ("commit", "abort", "rollback"))
 
@@ -84,6 +84,13 @@ def test_a_write_reaches_a_name_that_was_never_seen(served, exclude):
     served.shell("echo 2 >> seen; rm seen", cwd=tx.path)
     tx.commit(exclude=exclude)
     assert tree(served.path) == {"unseen": b"1\n2\n"}
+
+
+def test_a_name_that_came_and_went_dates_its_directory(served):
+    served.shell("mkdir d; touch -d @1 d")
+    with served.begin() as tx:
+        served.shell("touch d/lock; rm d/lock", cwd=tx.path)
+    assert (served.path / "d").stat().st_mtime > 1
 
 
 def test_paths_longer_than_the_kernel_takes(served):

@@ -63,8 +63,7 @@ async def _verify_inputs(reading: Reading) -> bool:
         if reading.has_changed(file):
             is_current = False
         else:
-            for _ in reading.verify(file):
-                await pace.step()
+            await reading.verify(file)
         await pace.step()
     return is_current
 

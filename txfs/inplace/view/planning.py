@@ -66,7 +66,7 @@ class Planner:
         self._add_names(file, (key for key in items if keys.kind_of(key) == keys.BACKLINK))
         if inode.links:
             self._add_access(file, inode, original)
-            self._add_times(file, inode, delta)
+            self._add_times(file, inode, delta, items)
             if stat.S_ISREG(inode.mode):
                 file.contents = self._contents(number, inode.size, original)
             elif stat.S_ISLNK(inode.mode) and not original:
@@ -120,15 +120,21 @@ class Planner:
         if inode.is_directory:
             file.seen_xattrs = {name: before[name] for name in file.xattrs.keys() & before.keys()}
 
-    def _add_times(self, file: File, inode: Inode, delta: Delta) -> None:
+    def _add_times(self, file: File, inode: Inode, delta: Delta, items: list[bytes]) -> None:
         if self._dates:
             self._dates.apply_to(delta)
         file.atime_ns = delta.atime
         # The host dates what is written to it. That is right for a directory, where others may have
         # made later changes, and all that can be had for another user's file.
-        is_left_to_host = inode.is_directory or self._user not in (0, inode.uid)
-        if delta.new or delta.mtime_was_set or not is_left_to_host:
+        is_ours = self._user in (0, inode.uid)
+        if delta.new or delta.mtime_was_set or (is_ours and not any(map(self._is_rebound, items))):
             file.mtime_ns = delta.mtime
+
+    def _is_rebound(self, key: bytes) -> bool:
+        """Whether this is an entry that the commit will change. One may have come and gone."""
+        return keys.kind_of(key) == keys.ENTRY and (self._new.own(key) or None) != self._host.get(
+            key
+        )
 
     def _contents(self, number: int, size: int, original: Original | None) -> Contents | None:
         written = _joined((low, min(high, size)) for low, high in self._written(number))

@@ -6,7 +6,7 @@ A transaction sees one version of each file: the one that is there when it first
 2. A long one is read as it is needed. If it turns out to have changed in the middle, the reading
    goes on, but the file is *mixed*, and the transaction can no longer commit.
 3. Stores through a mapping change no times. So each block's hash is noted as it is read, and
-   `verify` reads the blocks again before a commit.
+   `verify` reads the blocks again when the file is closed, or else before a commit.
 4. A file of moderate size is copied when it is opened for writing. The transaction's version of it
    then stays whole, to be saved after a conflict, whatever others do to the original.
 """
@@ -21,6 +21,7 @@ from collections.abc import Iterator
 
 from xxhash import xxh3_64_intdigest
 
+from txfs.changes.pacing import Pace
 from txfs.inplace.commit.plan import Range, Seen
 from txfs.inplace.view import ticks
 from txfs.inplace.view.descriptors import Descriptors, open_quietly
@@ -48,12 +49,16 @@ class Reading:
         """By block, for each file whose version is fixed."""
         self._solid: set[Original] = set()
         """Those that are known to have no holes."""
+        self._verified: dict[Original, int] = {}
+        """How many blocks were read twice."""
+        self._is_closed = False
         self.inputs: set[Original] = set()
         """The files that a program has opened for reading."""
         self.mixed: Counter[Original] = Counter()
         """How many reads have returned bytes of another version."""
 
     def close(self) -> None:
+        self._is_closed = True
         self._descriptors.close()
         if self._spool is not None:
             os.close(self._spool)
@@ -179,7 +184,7 @@ class Reading:
         except OSError:
             return None
 
-    # Before a commit
+    # Checking
 
     def relied_on(self, file: Original) -> list[tuple[int, int, int]]:
         """The start, the end and the hash of each block that has been read."""
@@ -195,14 +200,26 @@ class Reading:
         except OSError:
             return True
 
-    def verify(self, file: Original) -> Iterator[None]:
-        """For a file whose times have not changed. It yields after each block."""
-        for start, end, _ in self.relied_on(file) if file.inode.size > BLOCK else ():
-            with contextlib.suppress(OSError):  # It has been removed since it was read.
-                if not self._read_blocks(file, start, end)[1] and not self.has_changed(file):
-                    self.mixed[file] += 1
-                    return
-            yield
+    def is_due(self, file: Original) -> bool:
+        """Whether to `verify` it now. One that is read in many sittings must not cost n squared."""
+        read, verified = len(self._hashes.get(file, ())), self._verified.get(file, 1)
+        return read > verified and (read >= 2 * verified or read * BLOCK >= file.inode.size)
+
+    async def verify(self, file: Original) -> None:
+        """Once its times have changed, there is no telling when its bytes did."""
+        blocks, pace = self.relied_on(file), Pace()
+        if len(blocks) <= self._verified.get(file, 1):
+            return
+        for start, end, _ in blocks:
+            try:
+                if self._is_closed or not self._read_blocks(file, start, end)[1]:
+                    if not (self._is_closed or self.has_changed(file)):
+                        self.mixed[file] += 1
+                    break
+            except OSError:
+                break  # It has been removed since it was read.
+            await pace.step()
+        self._verified[file] = len(blocks)
 
 
 def _is_version(status: os.stat_result, version: Seen) -> bool:

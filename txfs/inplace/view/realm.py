@@ -41,6 +41,14 @@ class _HostFiles(OpenFiles):
                 self._views.notifier.attributes_now([view.base | file])
         return await super().open(view, file, flags, origin)
 
+    def close(self, handle: Handle) -> None:
+        super().close(handle)
+        host = self._volume.store.tree
+        if (original := host.originals.by_number.get(handle.file)) and host.reading.is_due(
+            original
+        ):
+            self._views.registry.start_soon(host.reading.verify, original)
+
 
 class _HostLifecycle(Lifecycle):
     """A commit that fails leaves the transaction open and whole, so that it can still be saved."""
