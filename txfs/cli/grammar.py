@@ -205,6 +205,10 @@ def _mount(parser: Parser) -> None:
     store's journal. A DURATION is such as 30, 30s, 500ms, 5m or 2h.
     mirror=DIR keeps a second copy of the store in DIR. With degraded, either
     side may be missing, and nomirror gives the mirror up.
+
+    Several hosts share a store with etcd=URL, repeated for each endpoint. That takes
+    listen=ADDRESS:PORT, lease=DURATION, transfer=simple|medium|fast|superfast,
+    etcd_ca=FILE, etcd_cert=FILE and etcd_key=FILE.
     """
     _store(parser, "the directory that holds the data; made if missing")
     parser.add_argument("point", metavar="DIR", type=path, help="empty, or made if missing")
@@ -532,6 +536,21 @@ def _check(parser: Parser) -> None:
     """
     _store(parser, "the store to verify")
     _json(parser)
+
+
+@_command("forget", "offline.forget", "txfs forget /mnt/nfs/site.txfs 7")
+def _forget(parser: Parser) -> None:
+    """Declare that crashed hosts will never write to a shared store again.
+
+    Their commits stay. The space that they held is used again, and once all hosts
+    are gone, the store mounts without etcd. Be sure that their daemons have ended
+    or their machines have restarted: one that is only paused would damage the store.
+    """
+    _store(parser, "the shared store, which other hosts may have mounted")
+    parser.add_argument(
+        "hosts", metavar="HOST", type=count, nargs="*", help="a number that 'txfs status' shows"
+    )
+    parser.flag("--all", help="every host")
 
 
 @_command("completion", "completion.completion", 'eval "$(txfs completion bash)"')

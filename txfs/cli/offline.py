@@ -104,3 +104,12 @@ def load(arguments: Namespace) -> None:
     for note in notes:
         complain(note)
     print(show(name))
+
+
+def forget(arguments: Namespace) -> None:
+    from txfs.cluster.net import forgetting
+
+    if arguments.all == bool(arguments.hosts):
+        raise UsageError("forget takes either the numbers of hosts or --all")
+    for host in forgetting.forget(path_of(arguments, arguments.store), arguments.hosts or None):
+        print("forgot", host)
