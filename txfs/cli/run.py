@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import gc
 import os
 
 from txfs.cli import child, places
@@ -10,6 +11,7 @@ from txfs.cli.diffs import chosen
 from txfs.cli.ending import Ending
 from txfs.cli.parser import check_review_options, refuse
 from txfs.cli.requests import begin_options, subtree
+from txfs.cli.terminal import complain
 from txfs.cli.waits import WaitNotices
 from txfs.client import binding
 from txfs.client.location import Location, join
@@ -69,15 +71,21 @@ def _run_in_place(arguments: Namespace, home: str) -> int:
 
 def fork_daemon(home: str, channel: int) -> None:
     """A fork saves the start of a second Python."""
-    import contextlib
-
-    from txfs.cli.mount import serve_directory
-
     client = os.getpid()
     if (child := os.fork()) == 0:
-        serve_directory(home, channel, client)
-    with contextlib.suppress(ChildProcessError):  # if our caller has SIGCHLD ignored
+        try:
+            gc.disable()  # until the imports are done, which make next to no garbage
+            from txfs.cli.mount import serve_directory
+
+            serve_directory(home, channel, client)
+        except ImportError as error:
+            complain(str(error))
+        finally:
+            os._exit(1)
+    try:
         os.waitpid(child, 0)
+    except ChildProcessError:
+        return  # our caller has SIGCHLD ignored
 
 
 def _check_usage(arguments: Namespace) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import gc
 import json
 import logging
 import os
@@ -63,7 +62,6 @@ def run_for_client(daemon: Callable[[], None], channel: int) -> NoReturn:
     try:
         os.setsid()  # A signal to the client's group must leave us to clear up.
         if os.fork() == 0:
-            gc.disable()  # until the imports are done, which make next to no garbage
             nothing = os.open(os.devnull, os.O_RDWR)
             os.dup2(nothing, 0)
             os.dup2(nothing, 1)
@@ -74,6 +72,7 @@ def run_for_client(daemon: Callable[[], None], channel: int) -> NoReturn:
             signal.pthread_sigmask(signal.SIG_SETMASK, [])
             os.chdir("/")
             daemon()
+            os.close(channel)  # The client need not wait while our memory is freed.
     except OSError as error:
         failure = {"errno": error.errno or errno.EIO, "error": describe(error)}
         os.write(channel, json.dumps(failure).encode() + b"\n")
