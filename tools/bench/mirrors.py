@@ -1,6 +1,7 @@
 """What a mirror costs: on each commit, and when a side catches up."""
 
 import contextlib
+import logging
 import shutil
 import time
 from functools import partial
@@ -81,6 +82,7 @@ def _on_slow_disks(lab: Lab, mirrored: bool) -> Store:
 
 def catching_up(lab: Lab) -> list[Row]:
     """A side that has missed a change to one file, in a small store and in a large one."""
+    logging.getLogger("txfs.store.mirror").setLevel(logging.ERROR)  # A side goes missing at will.
     large = lab.sizes.snapshot_files
     names = {files: show_files(files) for files in (large // 100, large)}
     same = partial(Goal, names[large], names[large // 100], "at most", SAME)

@@ -18,7 +18,7 @@ from tools.crashsim.image import File, Image
 from tools.crashsim.life import Life, reopened
 from tools.crashsim.miniature import miniature
 from tools.crashsim.model import Observed, Violation, observe
-from tools.crashsim.pairs import BOTH, PairLife, PairMoment, open_pair
+from tools.crashsim.pairs import BOTH, PairLife, PairMoment, finish_catching_up, open_pair
 from txfs.backup.check import check
 from txfs.errors import TxfsError
 from txfs.store.layout import PAGE_FILE
@@ -154,6 +154,7 @@ class MirrorSimulation:
         is_new = not any(PAGE_FILE in dict(image.names) for image in state.images)
         try:
             store = open_pair(disks[0], disks[1], _NEW if is_new else _OPTIONS)
+            finish_catching_up(store)
         except TxfsError as error:
             return error
         self.covered["recoveries"] += 1

@@ -42,6 +42,11 @@ def open_pair(
     return open_mirrored(sides[0], sides[1], options, degraded=degraded, threaded=False, wrap=wrap)
 
 
+def finish_catching_up(store: Store) -> None:
+    if store.mirror and (side := store.mirror.catching_up):
+        CatchUp(store, store.mirror, side).run()
+
+
 class _Stepped:
     """Stands between the store and its mirror, so that work can be suspended between calls."""
 

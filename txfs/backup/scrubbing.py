@@ -55,6 +55,10 @@ class Scrubber:
         done = self._scrub.checked_bytes
         return {"checked_bytes": done, "total_bytes": max(done, self._store.usage()[0])}
 
+    async def repair(self) -> None:
+        """At once, and without a report."""
+        await self._scrub.run()
+
     async def run(self) -> Scrubbed:
         """A side that is catching up gets to finish first."""
         mirror, mender = self._store.mirror, self._store.pages.mender

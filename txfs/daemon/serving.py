@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import trio
 
+from txfs.backup.scrubbing import Scrubber
 from txfs.control.realms import Realm, Realms
 from txfs.daemon import interpreter
 from txfs.daemon.options import MountOptions
@@ -64,7 +65,7 @@ async def serve_volume(
             registry = Registry(nursery, Notifications(pump))
             realms = Realms(volume, registry, source, "allow_other" in flags, kind)
             nursery.start_soon(interpreter.collect_garbage, lambda: _holds_few_files(realms))
-            nursery.start_soon(keeper.keep, volume.store)
+            nursery.start_soon(keeper.keep, volume.store, lambda: Scrubber(volume).repair())
             try:
                 device = mounting.mount(Operations(realms), pump, source, mountpoint, flags)
             except TxfsError as error:

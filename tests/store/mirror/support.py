@@ -7,7 +7,7 @@ from tests.store.support import commit, on_volume, read
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.image import File, Write
 from tools.crashsim.life import reopened
-from tools.crashsim.pairs import open_pair
+from tools.crashsim.pairs import finish_catching_up, open_pair
 from txfs.backup.check import check
 from txfs.backup.scrubbing import Scrubber
 from txfs.store.layout import PAGE
@@ -29,6 +29,7 @@ def opened(first, second, **options):
 def session(first, second, files=None):
     """Mounts, commits and unmounts. Returns the closed store."""
     with contextlib.closing(opened(first, second)) as store:
+        finish_catching_up(store)
         if files:
             commit(store, files)
     return store

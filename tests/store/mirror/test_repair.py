@@ -28,9 +28,11 @@ from txfs.backup.scrubbing import Scrubber
 from txfs.errors import TxfsError
 from txfs.fs import paths
 from txfs.fs.access import SYSTEM
+from txfs.fs.volume import Volume
 from txfs.store import pagetable
 from txfs.store.compaction.compactor import compact
 from txfs.store.layout import MIRROR_FILE, PAGE, PAGE_FILE, SAFE_FILE, Extent
+from txfs.store.mirror import keeper
 from txfs.store.mirror.record import RecordFile
 from txfs.store.repair import scrub as scrubbing
 from txfs.txn.versions import Fixed
@@ -128,6 +130,26 @@ def test_an_unreadable_sector_is_read_from_the_other_side_and_rewritten(monkeypa
     store = opened(first, second)
     assert read(store.tree, b"big") == FILES[b"big"]
     assert not bad and states(store) == ["current"] * 2
+
+
+def test_a_damaged_leader_is_repaired_before_it_is_copied_over_the_other_side():
+    first, second = filled()
+    first = damaged(first, PAGE_FILE, [page_of(reopened(first.image()).tree, b"big", 9)])
+    for disks in (None, second), (first, None), (first, second):
+        opened(*disks).close()
+    store = opened(first, second)
+    assert states(store) == ["current", "catching up"]
+
+    async def main():
+        async with Volume(store).running() as volume, trio.open_nursery() as nursery:
+            nursery.start_soon(keeper.keep, store, Scrubber(volume).repair)
+            while store.mirror.catching_up:
+                await trio.sleep(0.01)
+            nursery.cancel_scope.cancel()
+
+    trio.run(main)
+    assert_holds(first, FILES)
+    assert_holds(second, FILES)
 
 
 def test_compaction_moves_the_good_copy():

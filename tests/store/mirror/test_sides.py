@@ -144,6 +144,18 @@ def test_sides_of_two_copies_of_a_pair_have_diverged():
     assert_refused((first, clones[1]), "diverged")
 
 
+def test_a_side_that_could_not_be_mounted_alone_does_not_lead_afterwards():
+    first, second = filled()
+    store = opened(first, second)
+    torn = 1 + store.safe.head % store.safe.size // PAGE
+    commit(store, {b"one": b"1"})
+    commit(store, {b"two": b"2"})
+    first = damaged(first, SAFE_FILE, [torn])
+    assert_refused((first, None), "is damaged")
+    session(first, copy(second))
+    assert_holds(first, {b"one": b"1", b"two": b"2"})
+
+
 def test_a_look_at_each_side_alone_is_no_divergence():
     first, second = filled()
     session(None, second)

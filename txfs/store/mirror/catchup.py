@@ -48,12 +48,19 @@ def attach(store: Store, mirror: MirroredDisk, side: Side, knows_what_is_lacking
     its = Record(store.root.store_id, os.fsencode(leader.path), history, follows=follows)
     side.records.write(its)
     _copy_fixed_parts(leader, side, pool)
+    if not knows_what_is_lacking:
+        mirror.overshoots = PAGE_FILE in side.names
     # A new mark, so that no copy of the leader from before can claim to know what the side lacks.
-    mark = Mark(os.urandom(16), True, (0, 0), [*coarsened(lacking)])
+    mark = _listing(Mark(os.urandom(16), True, (0, 0), []), lacking, mirror.overshoots)
     history = continued(continued(history))
     side.records.write(replace(its, history=history, follows=mark.identity))
     leader.records.write(Record(its.store_id, os.fsencode(side.path), history, mark))
     mirror.attach(side, lacking)
+
+
+def _listing(mark: Mark, lacking: RunSet, overshoots: bool) -> Mark:
+    placed = coarsened(lacking)
+    return replace(mark, placed=[*placed], overshoots=overshoots or placed is not lacking)
 
 
 def _copy_fixed_parts(leader: Side, side: Side, pool: Pool) -> None:
@@ -155,16 +162,15 @@ class CatchUp:
         """The next mount goes on from here."""
         mirror = self._mirror
         with mirror.lock:
-            placed, left = [*coarsened(mirror.lacking)], mirror.lacking.pages
+            lacking = RunSet(mirror.lacking)
         self._pages.sync()
         with mirror.lock:
             if self.under_way and (record := mirror.leader.record) and record.mark:
-                mirror.leader.records.write(
-                    replace(record, mark=replace(record.mark, placed=placed))
-                )
+                mark = _listing(record.mark, lacking, mirror.overshoots)
+                mirror.leader.records.write(replace(record, mark=mark))
         self._unsaved_pages, self._checkpoints = 0, self._checkpoints + 1
         if self._checkpoints % _TELL_EVERY_CHECKPOINTS == 0:
-            log.info("%s still lacks %d MiB", self._side.label, left * PAGE >> 20)
+            log.info("%s still lacks %d MiB", self._side.label, lacking.pages * PAGE >> 20)
 
     def _finish(self) -> None:
         """The leader's mark goes first: beside it, a whole side would seem to have diverged."""
@@ -179,7 +185,7 @@ class CatchUp:
             except OSError as error:
                 mirror.drop(side, error)
                 return
-            side.state = State.CURRENT
+            side.state, mirror.overshoots = State.CURRENT, False
         log.info(
             "%s has caught up, with %d KiB copied", side.label, mirror.copied_pages * PAGE >> 10
         )

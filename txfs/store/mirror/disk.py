@@ -31,6 +31,7 @@ from txfs.store.stalls.calls import Threads
 
 log = logging.getLogger(__name__)
 
+_NOT_THE_DISKS_FAULT = errno.EMFILE, errno.ENFILE, errno.ENOMEM
 Change = Callable[[Disk], object]
 Failures = dict[Side, OSError]
 
@@ -49,6 +50,8 @@ class MirroredDisk:
         """For recovery: the best that both sides together have at the start of each file."""
         self.lacking = RunSet()
         """The pages that only one side has."""
+        self.overshoots = False
+        """Whether both may have some of those. Then the leader is verified before any is copied."""
         self.copied_pages = 0
         self.lock = threading.RLock()
         self._taking = self._current()
@@ -56,6 +59,8 @@ class MirroredDisk:
         self._unsynced: list[Run] = []
         """Pages that a side may lose if it fails now."""
         self._lacks_more = False
+        self._has_marked = False
+        """A mark that was only read may be in the host's cache alone."""
         self._unmarked: OSError | None = None
         self._threads = Threads(2, "mirror")  # A batch and a force may sync at the same time.
 
@@ -91,28 +96,32 @@ class MirroredDisk:
         with self.lock:
             if not (record := leader.record):
                 return  # It is getting its first mirror, which will lack everything.
-            self.lacking = coarsened(self.lacking)
+            exact, self.lacking = self.lacking, coarsened(self.lacking)
+            self.overshoots |= self.lacking is not exact
             self._lacks_more = False
             try:
                 leader.records.write(replace(record, mark=self._mark_after(record, changed)))
             except OSError as error:
                 self._unmarked = error
                 raise
+            self._has_marked = True
 
     def _mark_after(self, record: Record, changed: bool) -> Mark:
         if old := record.mark:
-            return replace(old, changed=changed or old.changed, placed=[*self.lacking])
-        generations = generations_beside(roots_of(self.leader.disk))
-        return Mark(os.urandom(16), changed, generations, [*self.lacking])
+            identity, changed, generations = old.identity, changed or old.changed, old.generations
+        else:
+            identity, generations = os.urandom(16), generations_beside(roots_of(self.leader.disk))
+        return Mark(identity, changed, generations, [*self.lacking], self.overshoots)
 
     def _before_change_alone(self, name: str, offset: int) -> None:
+        """Recovery writes the roots before all but repairs. So one that fails leaves no mark."""
         with self.lock:
             if self._unmarked:
                 raise self._unmarked
-            commits = self.serving and (name != PAGE_FILE or offset < ROOT_SLOTS * PAGE)
-            record = self.leader.record
-            if commits and record and not (record.mark and record.mark.changed):
-                self.mark(changed=True)
+            if (name != PAGE_FILE or offset < ROOT_SLOTS * PAGE) and (record := self.leader.record):
+                has_changed = bool(record.mark and record.mark.changed)
+                if not self._has_marked or (self.serving and not has_changed):
+                    self.mark(changed=self.serving)
 
     def _note_lacking(self, runs: list[Run]) -> None:
         for run in runs:
@@ -146,8 +155,9 @@ class MirroredDisk:
                 if not FILES.issubset(side.disk.names()):
                     raise OSError(errno.ENOENT, "its files have been removed")
             except OSError as error:
-                with contextlib.suppress(OSError):
-                    self.drop(side, error)
+                if error.errno not in _NOT_THE_DISKS_FAULT:
+                    with contextlib.suppress(OSError):
+                        self.drop(side, error)
 
     # Both sides
 

@@ -147,10 +147,9 @@ class _Opening:
         )
 
     def _go_alone(self, disk: MirroredDisk, leader: Side) -> None:
-        """Recovery writes too, so the mark comes first."""
         if leader.record:
-            disk.lacking = RunSet(leader.record.mark.placed if leader.record.mark else ())
-            disk.mark(changed=False)
+            if old := leader.record.mark:
+                disk.lacking, disk.overshoots = RunSet(old.placed), old.overshoots
         elif leader.root:  # Without a history, it will never be taken for any other side's match.
             path, mark = os.fsencode(self._other.path or ""), Mark(os.urandom(16), True, (0, 0), [])
             leader.records.write(Record(leader.root.store_id, path, [], mark))
@@ -191,7 +190,7 @@ class _Opening:
         lacks = disk.lacking.pages
         log.info("%s lacks %d KiB, and is catching up", side.label, lacks * PAGE >> 10)
         try:
-            if lacks <= AT_ONCE_PAGES:
+            if lacks <= AT_ONCE_PAGES and not disk.overshoots:
                 CatchUp(store, disk, side).run()
         except OSError as error:
             raise self._cannot_catch_up(side, lead, error) from None

@@ -37,6 +37,8 @@ class Mark(msgspec.Struct, array_like=True, frozen=True):
     """The least and the greatest that the other side's newest root could have when they parted."""
     placed: list[Run]
     """Covers the pages that have been written since, and that the other side still lacks."""
+    overshoots: bool = False
+    """Whether the other side may have some of them after all, perhaps as the only good copy."""
 
 
 class Record(msgspec.Struct, array_like=True, frozen=True):
