@@ -115,7 +115,8 @@ class _Opening:
             side, other = other, side
             self._check_is_mirror_of(side, other)
         if isinstance(side, Absent):
-            raise TxfsError(errno.ENOENT, side.why)
+            reasons = [one.why for one in (side, other) if isinstance(one, Absent)]
+            raise TxfsError(errno.ENOENT, "; ".join(reasons))
         verdict.check_whole(side)
         is_new = not self._read_only and (isinstance(other, Side) or other.make is not None)
         if is_new or (self._degraded and side.records.exists):
