@@ -61,7 +61,7 @@ def plan_for(case: Case, top: bytes) -> Plan:
             file.seen = Seen.of(os.lstat(os.path.join(project, file.origin)))
         if new is not None:
             _fill(file, old, new)
-        if file.removed or file.added or (old and new and old[:2] != new[:2]):
+        if file.removed or file.added or old != new:
             files.append(file)
     return Plan(os.fsdecode(project), files)
 
@@ -83,6 +83,8 @@ def _fill(file: File, old: Node | None, new: Node) -> None:
         return value if old is None or getattr(old.facts, field) != value else None
 
     file.uid, file.gid, file.mtime_ns = changed("uid"), changed("gid"), changed("mtime_ns")
+    if old is not None and (old.data, old.entries) != (new.data, new.entries):
+        file.mtime_ns = new.facts.mtime_ns  # also if the clock has not moved meanwhile
     file.mode = stat.S_IMODE(new.facts.mode) if changed("mode") else None
     file.device = new.facts.device
     had, has = dict(old.facts.xattrs if old else ()), dict(new.facts.xattrs)
