@@ -1,12 +1,12 @@
 """Cuts the power of a real ext4: a copy of its image has only what reached the device."""
 
 import os
-import shutil
 import subprocess
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from pathlib import Path
 from random import Random
 
 from tools.dircrash import judging, planning, trees
@@ -21,6 +21,16 @@ def make_image(path: str, kind: str = "ext4") -> None:
         image.truncate(8 << 20 if kind == "ext4" else 300 << 20)
     options = "-b 4096 -I 256 -E lazy_itable_init=0,lazy_journal_init=0" if kind == "ext4" else ""
     subprocess.run([f"mkfs.{kind}", "-q", *options.split(), path], check=True, capture_output=True)
+
+
+def copy_image(image: str, copy: str) -> None:
+    """As it is at one instant, although the kernel may write to it at any time. The copy is a new
+    file, since another mount namespace may still have the last one mounted."""
+    data = None
+    while data != (data := Path(image).read_bytes()):
+        pass
+    Path(copy).unlink(missing_ok=True)
+    Path(copy).write_bytes(data)
 
 
 @contextmanager
@@ -39,11 +49,11 @@ def run(case: Case, memory: str, random: Random, stride: int, tally: Counter[str
     judge = judging.Judge(case)
 
     def mount(image: str) -> AbstractContextManager[str]:
-        # With the journal's timer far off, nothing writes to the image while it is copied.
+        # With the journal's timer far off, only a sync makes anything durable.
         return mounted(image, f"{image}.mounted", "-o", "loop,commit=3600")
 
     def cut(image: str, what: str, committed: bool = False) -> bool:
-        shutil.copyfile(image, copy := f"{memory}/cut")
+        copy_image(image, copy := f"{memory}/cut")
         with mount(copy) as point:
             tally[what] += 1
             return judge.judge(os.fsencode(f"{point}/top"), committed)
@@ -54,7 +64,7 @@ def run(case: Case, memory: str, random: Random, stride: int, tally: Counter[str
             if number % stride:
                 continue
             if cut(image, what) and not os.path.exists(decided):
-                shutil.copyfile(image, decided)
+                copy_image(image, decided)
             if busy:  # Another program's sync makes names durable ahead of the data.
                 _sync_a_bystander(point)
                 cut(image, what)

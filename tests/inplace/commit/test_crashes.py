@@ -1,13 +1,12 @@
 """A sample of what `python -m tools.dircrash` tries."""
 
 import os
-import shutil
 import sys
 
 import pytest
 
 from tests.support.mounts import CHECKOUT, execute, txfs
-from tools.dircrash import scripts, syncs, trees
+from tools.dircrash import ext4, scripts, syncs, trees
 
 
 def tally(*words):
@@ -36,7 +35,7 @@ def test_a_power_cut_right_after_run_has_exited_with_0(disk, scratch):
     point, (setup, change) = disk("ext4", "-I 256"), scripts.EVERY_STEP
     execute("sh", "-ec", f"{setup} sync -f .", cwd=point)
     txfs("run", "--dir", point, "--", "sh", "-ec", change)
-    shutil.copyfile(scratch / "ext4.image", scratch / "cut.image")
+    ext4.copy_image(scratch / "ext4.image", scratch / "cut.image")
     (after := scratch / "after").mkdir()
     execute("mount", "-o", "loop", scratch / "cut.image", after)
     txfs("recover", after)
