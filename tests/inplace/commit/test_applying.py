@@ -1,12 +1,14 @@
 """A commit leaves what the work would have left, and does to each file what the work did."""
 
 import os
+import resource
 import stat
 
 import pytest
 
 from tests.inplace.commit.support import Project
 from tools.dircrash import scripts
+from tools.dircrash.tracing import traced
 from txfs.inplace.commit import committing
 from txfs.inplace.commit.plan import Contents, File, Plan, Seen
 
@@ -42,6 +44,21 @@ CASES = {
 def test_hard_cases(project, name):
     made = project(*CASES[name])
     assert made.commit() == [] and made.differences() == []
+
+
+def test_with_few_descriptors_and_the_worst_umask(project):
+    change = "mkdir -p d/e; for n in $(seq 400); do echo $n > $n; done; touch d/e/f"
+    made = project("touch $(seq 400)", change)
+
+    def commit():
+        os.umask(0o777)
+        room = len(os.listdir("/proc/self/fd")) + 300
+        resource.setrlimit(resource.RLIMIT_NOFILE, (room - 200, room))
+        committing.commit(made.plan)
+
+    with traced(commit, made.case.user) as calls:
+        assert any(call.name == "syncfs" for call in [*calls])
+    assert made.differences() == []
 
 
 def test_what_an_ordinary_user_may_do_to_the_files_of_others(project):

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 import stat
 from pathlib import Path
 from unittest import mock
@@ -103,6 +104,18 @@ def test_a_failure_after_the_commit_point_says_how_to_go_on(project):
     with failing, pytest.raises(committing.Unfinished, match="txfs recover"):
         made.commit()
     assert made.recover() and made.differences() == []
+
+
+def test_ctrl_c_after_the_commit_point_waits_for_the_end(project):
+    made = project(SETUP, CHANGE)
+
+    def finish(*arguments, real=redo.finish, **options):
+        signal.raise_signal(signal.SIGINT)
+        return real(*arguments, **options)
+
+    with mock.patch.object(redo, "finish", finish), pytest.raises(KeyboardInterrupt):
+        made.commit()
+    assert made.differences() == []
 
 
 # Who finishes it
