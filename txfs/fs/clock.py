@@ -26,6 +26,11 @@ class Clock:
         self._last = reading
         return reading
 
+    def observe(self, reading: int) -> None:
+        """Of another host's clock. No later reading of this one is smaller."""
+        if self._last < reading < time.time_ns() + _LONGEST_LEAD:
+            self._last = reading
+
     def reserve(self, span: int) -> int:
         """Reads the clock and moves it on. The `span` nanoseconds that follow are the caller's."""
         first = self.now()
@@ -36,3 +41,4 @@ class Clock:
 _CLOCK = Clock()
 now = _CLOCK.now
 reserve = _CLOCK.reserve
+observe = _CLOCK.observe

@@ -73,7 +73,7 @@ class Orphans:
             if not self._store.writable:
                 return
             batch = [self._due.pop() for _ in range(min(size, len(self._due)))]
-            unused = [file for file in batch if not self.in_use(file)]
+            unused = [file for file in batch if not self._is_used(file)]
             try:
                 with attempts:
                     self._purge(unused)
@@ -91,6 +91,9 @@ class Orphans:
                 if error.errno == errno.ENOSPC:
                     await self._writer.force()
             await trio.lowlevel.checkpoint()
+
+    def _is_used(self, file: int) -> bool:
+        return self.in_use(file)
 
     def _purge(self, files: list[int]) -> None:
         """Removes a bounded number of items in one commit. The files that are left stay due."""
@@ -121,7 +124,7 @@ async def drop_records_of_deleted_branches(writer: Writer, live: Container[bytes
         if identity in live:
             low = beyond
         else:
-            await writer.wait_ready()
+            await writer.wait_for_turn()
             draft = store.draft()
             for key, _ in itertools.islice(store.tree.scan(low, beyond), _MOST_ITEMS):
                 draft.delete(key)

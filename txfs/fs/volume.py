@@ -6,8 +6,9 @@ import logging
 import os
 import stat
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, asynccontextmanager, suppress
+from typing import TypeVar
 
 import trio
 
@@ -22,6 +23,7 @@ from txfs.fs.times import Observed
 from txfs.store.branches import Branch, NewBranch, Own, no_such_branch
 from txfs.store.draft import Draft
 from txfs.store.layout import Extent, encode
+from txfs.store.stalls.attempts import attempt
 from txfs.store.steps import Steps, in_turns
 from txfs.store.store import BranchStore, NewSnapshot, Store
 from txfs.store.writer import RunBlocking, Writer
@@ -30,9 +32,12 @@ from txfs.txn.kept import Pin
 from txfs.txn.locker import Request
 from txfs.txn.manager import Manager
 from txfs.txn.transaction import Transaction
+from txfs.txn.versions import Reader
 from txfs.txn.waiting import WaitLimits
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _DEFAULT_LIMITS = WaitLimits()
 
@@ -51,17 +56,10 @@ class Volume:
         run_blocking: RunBlocking | None = None,
         mount: "Volume | None" = None,
     ) -> None:
-        if not store.number and not store.options.read_only:
-            make_root(store)
         self.store = store
         self.branch = store.branch
         self.mount: Volume = mount or self
-        self.latest = Observed(store)
-        self.writer: Writer = mount.writer if mount else Writer(store, run_blocking)
-        self.manager: Manager = Manager(
-            self.writer, store, self, limits, versions, mount.manager if mount else None
-        )
-        self.orphans = Orphans(self.writer, store)
+        self._make_parts(limits, versions, run_blocking)
         self._branches: dict[bytes, Volume] = mount._branches if mount else {}
         self._identities: set[bytes] = mount._identities if mount else set()
         """Of the branches, and of those whose deletion a crash could still undo."""
@@ -69,6 +67,26 @@ class Volume:
         self._background = trio.CancelScope()
         for branch in () if mount else store.branches.values():
             self._publish(self._open_branch(branch))
+
+    def _make_parts(
+        self, limits: WaitLimits, versions: bool, run_blocking: RunBlocking | None
+    ) -> None:
+        store, mount = self.store, None if self.mount is self else self.mount
+        if not store.number and not store.options.read_only:
+            make_root(store)
+        self.latest = Observed(store)
+        self.writer: Writer = mount.writer if mount else Writer(store, run_blocking)
+        self.manager: Manager = Manager(
+            self.writer, store, self, limits, versions, mount.manager if mount else None
+        )
+        self.orphans = Orphans(self.writer, store)
+
+    def read(self, operation: Callable[[Reader], T]) -> Awaitable[T]:
+        """A plain read."""
+        return attempt(operation, self.latest)
+
+    async def catch_up(self) -> None:
+        """Before reading without locks. Only a host among others can be behind."""
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator["Volume"]:
@@ -186,10 +204,20 @@ class Volume:
             return self._open_branch(self.store.branches[names[0]])
 
     def _open_branch(self, branch: Branch) -> "Volume":
-        store, manager = BranchStore(self.store, branch), self.manager
         self._identities.add(branch.identity)
-        manager.shares.branches.count(branch.uid, 1)
-        return Volume(store, manager.limits, manager.locks.versions, mount=self)
+        self.manager.shares.branches.count(branch.uid, 1)
+        return self._volume_for(BranchStore(self.store, branch))
+
+    def _volume_for(self, store: BranchStore) -> "Volume":
+        return Volume(store, self.manager.limits, self.manager.locks.versions, mount=self)
+
+    def _close_branch(self, volume: "Volume") -> None:
+        assert volume.branch
+        if self._branches.get(volume.branch.name) is volume:
+            del self._branches[volume.branch.name]
+        self.manager.shares.branches.count(volume.branch.uid, -1)
+        volume._background.cancel()
+        volume.manager.doom_all(volume.branch.gone())
 
     def _publish(self, volume: "Volume") -> "Volume":
         assert volume.branch
@@ -208,13 +236,13 @@ class Volume:
 
         def delete(own: Own) -> Steps[None]:
             yield from store.branches.delete(branch, own, store.tree)
-            self._branches.pop(branch.name, None)
-            self.manager.shares.branches.count(branch.uid, -1)
-            volume._background.cancel()
-            volume.manager.doom_all(branch.gone())
+            self._close_branch(volume)
 
+        number = branch.number
         async with self.writer.between_forces():
             store.check_writable()
+            if branch.closed and branch.number != number:
+                raise TxfsError(errno.EBUSY, "another host is at work in that branch; try again")
             with branch.closing():
                 own = await in_turns(store.branches.own(branch, branch.number + 1))
                 await self.writer.force_after(delete(own))
@@ -281,9 +309,13 @@ class Volume:
 
 
 def make_root(store: Store) -> None:
+    commit_root(store)
+    store.force()
+
+
+def commit_root(store: Store) -> None:
     now = time.time_ns()
     root = Inode(stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 1, 0, 0, now, now, now)
-    draft = store.draft()
+    draft = Draft(store.tree.fork(1))
     draft.put(keys.key(keys.ROOT, keys.INODE), encode(root))
     store.commit(draft)
-    store.force()

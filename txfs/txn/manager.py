@@ -9,6 +9,7 @@ import trio
 
 from txfs.errors import ConflictError, TxfsError
 from txfs.store.layout import Extent
+from txfs.store.records import Prepare
 from txfs.store.store import Store
 from txfs.store.writer import Writer
 from txfs.text import show
@@ -49,13 +50,7 @@ class Manager:
         """By the branches' owners."""
         peers = mount._kept_in_branches[store.branch.uid] if mount and store.branch else None
         self.kept = KeptVersions(store, peers)
-        self.locks = LockManager(
-            versions=versions,
-            patient_reads=limits.read_wait > 0,
-            dropped=self.kept.drop,
-            merging=self.kept.share,
-            defer=self.chores.add,
-        )
+        self.locks = self._lock_manager(versions)
         self.transactions: dict[bytes, Transaction] = {}
         self._committer = Committer(
             writer, store, meaning, self.kept, self.chores, self._bound_versions
@@ -80,11 +75,26 @@ class Manager:
         """The last commit whose committer is waiting for its sync."""
         self.on_doom: Callable[[Transaction], None] = lambda _: None
         self._next_timeout = trio.CancelScope()
-        for name, record in store.prepared.items():
-            tx = self.transactions[name] = prepared.restore(store, self.locks, record, self.shares)
-            tx.note_begin()
-            tx.count_memory(exactly=True)
-            self.shares.transactions.count(tx.locker.uid, 1)
+        for record in store.prepared.values():
+            self.restore(record)
+
+    def _lock_manager(self, versions: bool) -> LockManager:
+        return LockManager(
+            versions=versions,
+            patient_reads=self.limits.read_wait > 0,
+            dropped=self.kept.drop,
+            merging=self.kept.share,
+            defer=self.chores.add,
+        )
+
+    def restore(self, record: Prepare) -> Transaction:
+        """Brings back a prepared transaction."""
+        tx = prepared.restore(self.store, self.locks, record, self.shares)
+        self.transactions[record.name] = tx
+        tx.note_begin()
+        tx.count_memory(exactly=True)
+        self.shares.transactions.count(tx.locker.uid, 1)
+        return tx
 
     @property
     def counters(self) -> Counter[str]:
@@ -138,7 +148,7 @@ class Manager:
         anonymous = not name
         while not name or name in self.transactions:
             self._counters["named"] += 1
-            name = b"tx-%d" % self._counters["named"]
+            name = self._made_up_name(self._counters["named"])
         tx = Transaction(self.store, self.locks, self.shares, Locker(name, uid), options)
         self.transactions[name] = tx
         tx.note_begin(pid, gid, anonymous)
@@ -150,6 +160,9 @@ class Manager:
             self.locks.begin(tx.locker)
         self._watch_timeout(tx)
         return tx
+
+    def _made_up_name(self, number: int) -> bytes:
+        return b"tx-%d" % number
 
     def _watch_timeout(self, tx: Transaction) -> None:
         if tx.options.timeout is not None:
@@ -207,6 +220,13 @@ class Manager:
             if tx.doomed:
                 self._forget(tx, "aborts")
 
+    def dismiss(self, tx: Transaction, reason: TxfsError) -> None:
+        """Drops a transaction in any state, for which the store no longer has a place."""
+        self.chores.add(tx.end(reason))
+        self.on_doom(tx)
+        tx.note_dismissed()
+        self._forget(tx, "dismissed")
+
     def _bound_versions(self) -> None:
         """Past the limit, the user for whom most is kept loses the transaction that pins most."""
         while readers := self.kept.excess():
@@ -244,7 +264,7 @@ class Manager:
             if tx.needs_rescue:
                 self._rescuer.take_over(tx)
             return self._forget(tx, "aborts")
-        await self.writer.wait_ready()
+        await self.writer.wait_for_turn()
         tx.check_usable()
         draft = self.store.draft()
         draft.resolve(tx.name)
@@ -291,6 +311,10 @@ class Manager:
         """A whole commit. A transaction that fails here is doomed, and still has to be aborted."""
         await self.freeze(tx)
         await self.writer.sync(await self.install(tx))
+        await self.publish(tx)
+
+    async def publish(self, tx: Transaction) -> None:
+        """The last step of a commit. Only a host among others has anyone to tell."""
 
     async def prepare(self, tx: Transaction, check: Callable[[], None] = lambda: None) -> None:
         tx.check_usable()

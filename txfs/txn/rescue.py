@@ -34,6 +34,10 @@ class Rescuer:
         self._finishing = False
         self._added = trio.Event()
 
+    @property
+    def is_idle(self) -> bool:
+        return not self._waiting
+
     def take_over(self, tx: Transaction) -> None:
         """Takes the changes and the locks of a transaction that is about to end."""
         self._queue(tx, tx.bequeath())

@@ -90,6 +90,7 @@ class Transaction(Overlay):
     """The time of day at which it began."""
     doomed: TxfsError | None = None
     prepared = False
+    dismissed = False
     preparing = False
     """Its install is only the trial that `prepare` makes."""
     memo = b""
@@ -185,6 +186,10 @@ class Transaction(Overlay):
         self.state, self.prepared, self.preparing = State.PREPARED, True, False
         self._shares.prepared.count(self.locker.uid, 1)
         self.locks.prepare(self.locker)
+
+    def note_dismissed(self) -> None:
+        """It has ended already. What became of it is known elsewhere."""
+        self.prepared, self.dismissed = False, True
 
     def keep_as(self, branch: bytes | None) -> None:
         self.keep = branch

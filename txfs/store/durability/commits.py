@@ -34,7 +34,7 @@ def write_records(pages: PageFile, blobs: Iterable[tuple[Pointer, list[bytes]]])
     pages.sync()
 
 
-class _Queued(NamedTuple):
+class Queued(NamedTuple):
     number: int
     segment: bytes
     """Empty if it is not logged."""
@@ -63,7 +63,7 @@ class CommitQueue:
         self._pages = pages
         self._safe = safe
         self._space = space
-        self._queue: deque[_Queued] = deque()
+        self._queue: deque[Queued] = deque()
         self._bytes = 0
         self._spilled_bytes = 0
         self._unlogged = 0
@@ -133,11 +133,11 @@ class CommitQueue:
         if spilled:
             self._spilled_bytes += spilled.place.length
             self.logged_bytes += spilled.place.length
-        self._queue.append(_Queued(number, segment, names_pages, spilled))
+        self._queue.append(Queued(number, segment, names_pages, spilled))
         self._bytes += len(segment)
         self.logged_bytes += len(segment)
 
-    def _pop(self) -> _Queued:
+    def _pop(self) -> Queued:
         queued = self._queue.popleft()
         self._bytes -= len(queued.segment)
         if not queued.segment:

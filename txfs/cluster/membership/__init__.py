@@ -1,0 +1,1 @@
+"""Who belongs to the cluster, and the epochs that follow each change of that."""

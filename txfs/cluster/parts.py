@@ -1,0 +1,103 @@
+"""The parts of a host that last from one enrolment to the next, and how they are connected."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import ParamSpec, TypeVar
+
+from txfs.cluster.manager import Peers
+from txfs.cluster.messages import Advanced, Show, Shown
+from txfs.cluster.post import Post
+from txfs.cluster.presence import Presence
+from txfs.cluster.replica.follower import Follower
+from txfs.cluster.replica.horizon import Horizons
+from txfs.cluster.replica.store import SharedStore
+from txfs.cluster.replica.supply import Supply
+from txfs.cluster.replica.transfer import Transfers
+from txfs.cluster.replica.writer import SharedWriter
+from txfs.cluster.standing import Standing
+from txfs.cluster.surroundings import ClusterOptions, Surroundings, Unreachable
+from txfs.cluster.tokens.cache import Tokens
+from txfs.cluster.tokens.deadlocks import Deadlocks
+from txfs.cluster.tokens.table import Table
+from txfs.cluster.volume import SharedVolume
+from txfs.store.root import Root
+from txfs.store.store import StoreOptions
+from txfs.txn.waiting import WaitLimits
+
+log = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Parts:
+    def __init__(
+        self,
+        world: Surroundings,
+        any_root: Root,
+        options: ClusterOptions,
+        store_options: StoreOptions,
+        limits: WaitLimits,
+    ) -> None:
+        self.world = world
+        self.standing = standing = Standing(world.uptime, options.lease)
+        self.post = post = Post(standing)
+        store_options = replace(store_options, repairs_in_place=False)
+        self.store = store = SharedStore(world.disk, any_root, store_options)
+        self.writer = writer = SharedWriter(store, standing, world.run_blocking)
+        self.horizons = Horizons(post, store)
+        self.follower = follower = Follower(post, writer, self.horizons)
+        self.transfers = Transfers(post, writer, follower, self.horizons, options.transfer)
+        self.tokens = Tokens(post, follower)
+        self.supply = Supply(post, store, self.tokens.note_block)
+        self.table = Table(post)
+        self.deadlocks = Deadlocks(post)
+        self.volume = SharedVolume(Peers(post, self.tokens, follower, writer), store, limits)
+        self.presence = Presence()
+        store.share(self)
+        follower.watch = self.volume.following
+        self.tokens.on_cancel = self.table.cancel
+        writer.on_commit, writer.before_force = self.transfers.note_commit, self.supply.before_force
+        post.serve(Show, self._show)
+        post.on(Advanced, self._take_news)
+
+    def attach(self, presence: Presence) -> None:
+        self.presence = self.tokens.presence = presence
+        self.follower.presence = self.volume.presence = presence
+
+    async def blocking(self, work: Callable[P, T], *arguments: P.args, **named: P.kwargs) -> T:
+        results: list[T] = []
+        call = partial(work, *arguments, **named)
+        await self.writer.run_blocking(lambda: results.append(call()))
+        return results[0]
+
+    async def ask_to_resign(self, host: int) -> None:
+        log.warning("host %d does not answer, and is asked to leave", host)
+        with suppress(Unreachable):
+            await self.world.roster.ask_to_resign(host)
+
+    # What the store asks
+
+    def require_turn(self) -> None:
+        self.writer.require_turn()
+
+    def new_file(self) -> int:
+        return self.supply.new_file()
+
+    # What other hosts ask
+
+    async def _show(self, sender: int, show: Show) -> Shown:
+        await self.follower.reach(show.commit, sender)
+        await self.presence.settled()
+        return Shown([key for key in show.keys if not self.presence.follows(key)])
+
+    def _take_news(self, sender: int, news: Advanced) -> None:
+        if news.commit > self.store.number:
+            self.post.spawn(self._follow_if_watched, sender, news.commit)
+
+    async def _follow_if_watched(self, sender: int, commit: int) -> None:
+        if await self.presence.is_watched():
+            self.follower.fetch(commit, sender)

@@ -1,0 +1,1 @@
+"""A host's copy of the store's state, and how it follows the commits of the other hosts."""

@@ -1,0 +1,164 @@
+"""Whether this host may answer, and the waits that depend on that.
+
+A host is *in touch* while its lease is sure to hold and its epoch is running. Out of touch, calls
+wait, since that is usually over in a moment. Once it has lasted three leases, they fail at once.
+"""
+
+import errno
+import math
+from collections.abc import Callable
+
+import trio
+
+from txfs.errors import TxfsError
+from txfs.store.stalls.attempts import Stalled
+from txfs.store.writer import Signal
+
+_PATIENCE_IN_LEASES = 3
+_LOOKS_PER_LEASE = 8
+_LONGEST_WAIT = 300.0
+
+
+class Elsewhere(Stalled):
+    """An attempt needs something from another host. It can run again once that has answered."""
+
+    def __init__(self, standing: "Standing", arrived: Callable[[], bool]) -> None:
+        self._standing = standing
+        self._arrived = arrived
+        self._epoch = standing.epoch
+
+    async def wait(self) -> None:
+        self.__traceback__ = None
+        standing = self._standing
+        await standing.until(lambda: standing.epoch != self._epoch or self._arrived())
+
+
+class Standing:
+    def __init__(self, uptime: Callable[[], float], lease: float) -> None:
+        self._uptime = uptime
+        self.lease = lease
+        self.epoch = 0
+        """From the moment that the one before it is told to stop."""
+        self.running = False
+        self.life = 0
+        """How often this process has been out of the cluster, and had to start over."""
+        self.ousted: str | None = None
+        """Why it is out of the cluster now."""
+        self.obstacle: str | None = None
+        """What keeps it from joining, if that is known."""
+        self._leased_until = -math.inf
+        self._leased_since = self._stopped_at = self._began = uptime()
+        self.changes = Signal()
+        self.changed = self.changes.notify
+        """To be called after anything that a waiter may be waiting for."""
+
+    # What happens to the host
+
+    def note_leased(self, until: float) -> None:
+        if not self.is_leased:
+            self._leased_since = self._uptime()
+        self._leased_until = until
+        self.changed()
+
+    def stop(self, epoch: int) -> None:
+        if self.running:
+            self._stopped_at = self._uptime() - self._out_of_touch_for()
+        self.epoch, self.running = epoch, False
+        self.changed()
+
+    def resume(self) -> None:
+        self.running, self.obstacle = True, None
+        self.changed()
+
+    def oust(self, reason: str) -> None:
+        if not self.ousted:
+            self.stop(0)
+            self.ousted, self._leased_until = reason, -math.inf
+            self.life += 1
+            self.changed()
+
+    def start_over(self) -> None:
+        self.ousted = None
+
+    # Questions
+
+    @property
+    def lease_left(self) -> float:
+        return self._leased_until - self._uptime()
+
+    @property
+    def is_leased(self) -> bool:
+        return self._uptime() < self._leased_until
+
+    @property
+    def leased_for(self) -> float:
+        """How long the lease has been sure to hold without a break."""
+        return self._uptime() - self._leased_since if self.is_leased else 0
+
+    @property
+    def in_touch(self) -> bool:
+        return self.running and self._uptime() < self._leased_until
+
+    def _out_of_touch_for(self) -> float:
+        return max(0, self._uptime() - (self._leased_until if self.running else self._stopped_at))
+
+    @property
+    def has_given_up(self) -> bool:
+        return self._out_of_touch_for() > _PATIENCE_IN_LEASES * self.lease
+
+    @property
+    def trouble(self) -> str | None:
+        if self.in_touch:
+            return None
+        if self.ousted or self.obstacle:
+            return self.ousted or self.obstacle
+        return "the hosts are regrouping" if self.is_leased else "it cannot reach etcd"
+
+    def refusal(self) -> TxfsError:
+        return TxfsError(
+            errno.EIO,
+            f"this host is out of touch with its cluster: {self.trouble}; "
+            "it goes on by itself once that is over, and `txfs status` shows when",
+        )
+
+    # Waiting
+
+    def check(self) -> None:
+        """For an attempt, before it reads or changes anything."""
+        if not (self.running and self._uptime() < self._leased_until):
+            if self.has_given_up:
+                raise self.refusal()
+            raise Elsewhere(self, lambda: self.in_touch)
+
+    async def until(self, condition: Callable[[], bool]) -> None:
+        """For a call. It raises if the host stays out of touch."""
+        give_up = self._uptime() + _LONGEST_WAIT
+        while not condition():
+            if self.has_given_up:
+                raise self.refusal()
+            if self._uptime() > give_up:
+                raise TxfsError(
+                    errno.EIO,
+                    f"another host has not answered for {_LONGEST_WAIT:g} s; check its disk",
+                )
+            await self.pause()
+
+    async def for_ever_until(self, condition: Callable[[], bool]) -> None:
+        """For the host's own work, which is cancelled when it has become pointless."""
+        while not condition():
+            await self.pause()
+
+    async def pause(self) -> None:
+        with trio.move_on_after(self.lease / _LOOKS_PER_LEASE):
+            await self.changes.wait()
+
+    async def confirm(self) -> None:
+        """Returns once the lease is sure to have held until now.
+
+        What was synced before is then read by every later recovery, since none may start before
+        the lease has run out.
+        """
+        life = self.life
+        await self.for_ever_until(lambda: self.is_leased or bool(self.ousted))
+        if self.ousted or self.life != life:
+            raise self.refusal()

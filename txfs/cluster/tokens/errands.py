@@ -1,0 +1,43 @@
+"""An *errand* is one operation or commit, over all the attempts that it takes to get its tokens.
+
+An operation needs its tokens all at once, and has no lock on them between its attempts. So that it
+ever gets there, an errand keeps what it has collected from younger errands of other hosts, and
+gives way to older ones. The oldest is thus never sent back, and no two wait for each other.
+"""
+
+from collections.abc import Callable
+
+from txfs.cluster.messages import Ask, Key, Party, Piece
+from txfs.cluster.tokens import rights
+
+
+class Errand:
+    __slots__ = ("age", "asks", "began", "busy", "firm", "needs", "party", "wake", "winner")
+
+    def __init__(self, age: int, party: Party | None = None) -> None:
+        self.age = age
+        self.party = party
+        self.began = 0.0
+        """When it first had to wait."""
+        self.needs: dict[Key, list[Piece]] = {}
+        """What its last attempt has asked for."""
+        self.asks: dict[tuple[Key, Piece], int] = {}
+        self.firm = False
+        """It is being installed, and gives way to nobody."""
+        self.busy: Party | None = None
+        """The transaction of another host that it waits for."""
+        self.winner: Party | None = None
+        """Its transaction has lost a deadlock against this one."""
+        self.wake: Callable[[], None] = lambda: None
+
+    def keeps_from(self, ask: Ask, host: int) -> bool:
+        if not self.firm and (ask.age, ask.host) < (self.age, host):
+            return False
+        return rights.in_the_way(self.needs.get(ask.key, ()), ask.piece)
+
+
+class Occupied(Exception):
+    """A transaction of another host has a lock in the way. The wait is one for a lock."""
+
+    def __init__(self, holder: Party) -> None:
+        self.holder = holder
