@@ -116,7 +116,10 @@ class Host:
                 if not parts.store.commits.all_forced:
                     await parts.writer.force()
                 await parts.writer.give_back(parts.store.space.free.pages, keep_slack=False)
+                with trio.move_on_after(standing.lease):
+                    await self._life.come_to_rest()
         self._is_leaving = True
+        standing.changed()
         standing.oust("it is being unmounted")
         await self._ended.wait()
 
@@ -151,10 +154,13 @@ class Host:
         if self._is_leaving:
             return
         standing.start_over()
+        parts.store.start_over()
         name = world.process.name
         host, standing.lease = await world.roster.enrol(
             self._door.address, name, standing.lease, above
         )
+        if self._is_leaving:
+            return await world.roster.resign(host)
         header = Header(
             parts.store.root.store_id, etcd, world.process.identity, name, standing.lease
         )
@@ -199,8 +205,6 @@ class Host:
                 life.start(nursery)
             await standing.for_ever_until(lambda: bool(standing.ousted))
             self._refusal = self._refusal or _cannot_join(standing.ousted or "")
-            parts.store.suspend(standing.refusal())
-            standing.changed()
             nursery.cancel_scope.cancel()
             with trio.CancelScope(shield=True):
                 await self._resign(life)
@@ -261,7 +265,7 @@ class Host:
             await parts.blocking(self._mark_gone, life.file)
         with suppress(Unreachable):
             await self._world.roster.resign(life.file.host)
-        store.start_over()
+        store.lose_all()
 
     def _mark_gone(self, file: HostFile) -> None:
         self._world.disk.sync(PAGE_FILE)  # It also waits for the writes that are late.

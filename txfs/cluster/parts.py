@@ -58,6 +58,7 @@ class Parts:
         self.volume = SharedVolume(Peers(post, self.tokens, follower, writer), store, limits)
         self.presence = Presence()
         store.share(self)
+        standing.on_oust = lambda: store.suspend(standing.refusal())
         follower.watch = self.volume.following
         self.tokens.on_cancel = self.table.cancel
         writer.on_commit, writer.before_force = self.transfers.note_commit, self.supply.before_force

@@ -44,6 +44,7 @@ class Standing:
         """How often this process has been out of the cluster, and had to start over."""
         self.ousted: str | None = None
         """Why it is out of the cluster now."""
+        self.on_oust: Callable[[], None] = lambda: None
         self.obstacle: str | None = None
         """What keeps it from joining, if that is known."""
         self._leased_until = -math.inf
@@ -75,6 +76,7 @@ class Standing:
             self.stop(0)
             self.ousted, self._leased_until = reason, -math.inf
             self.life += 1
+            self.on_oust()
             self.changed()
 
     def start_over(self) -> None:

@@ -79,10 +79,12 @@ class SharedStore(Store):
         """As after a failed write, but only until `start_over`."""
         self._common.failure = why
 
-    def start_over(self) -> None:
+    def lose_all(self) -> None:
         """The cluster has gone on without this host. Nothing of it is under way any more."""
         self.commits.lose_all()
         self.space.lose_all()
         self.pages.unstage()
         self.roots.under_way, self.is_blank = False, True
+
+    def start_over(self) -> None:
         self._common.failure, self._common.half_adopted = None, False

@@ -7,6 +7,8 @@ of it, and no page that it frees is used again.
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 
+import trio
+
 from txfs.cluster.replica.store import SharedStore
 from txfs.cluster.standing import Elsewhere, Standing
 from txfs.errors import TxfsError

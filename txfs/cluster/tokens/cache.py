@@ -309,7 +309,8 @@ class Tokens:
             if callback.blockers and callback.blockers != before:
                 self._post.send(ask.host, Busy(ask.number, callback.blockers[0]))
                 self._tell_waits()
-            if callback.blockers or any(e.keeps_from(ask, self._post.host) for e in self._errands):
+            host, held = self._post.host, token.rights
+            if callback.blockers or any(one.keeps_from(ask, host, held) for one in self._errands):
                 return
             if rights.clash(_MAY_OPEN, ask.piece) and self.presence.is_open(key):
                 return

@@ -7,7 +7,7 @@ gives way to older ones. The oldest is thus never sent back, and no two wait for
 
 from collections.abc import Callable
 
-from txfs.cluster.messages import Ask, Key, Party, Piece
+from txfs.cluster.messages import Ask, Key, Party, Piece, Rights
 from txfs.cluster.tokens import rights
 
 
@@ -30,10 +30,12 @@ class Errand:
         """Its transaction has lost a deadlock against this one."""
         self.wake: Callable[[], None] = lambda: None
 
-    def keeps_from(self, ask: Ask, host: int) -> bool:
+    def keeps_from(self, ask: Ask, host: int, held: Rights) -> bool:
+        """Only what it has collected: for the rest it may be waiting for that very asker."""
         if not self.firm and (ask.age, ask.host) < (self.age, host):
             return False
-        return rights.in_the_way(self.needs.get(ask.key, ()), ask.piece)
+        collected = (one for one in self.needs.get(ask.key, ()) if rights.covers(held, one))
+        return rights.in_the_way(collected, ask.piece)
 
 
 class Occupied(Exception):
