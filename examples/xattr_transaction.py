@@ -26,6 +26,16 @@ def send(place: Path, *words: str) -> None:
     xattr.setxattr(str(place), "user.txfs.ctl", os.fsencode(shlex.join(words)))
 
 
+def status_of(view: Path) -> bytes:
+    """`xattr` asks for the length first, and the status can grow before it asks for the value."""
+    while True:
+        try:
+            return bytes(xattr.getxattr(str(view), "user.txfs.status"))
+        except OSError as error:
+            if error.errno != errno.ERANGE:
+                raise
+
+
 def swap(mount: Path, first: str, second: str) -> int:
     """Returns the number of files that the transaction changed."""
     control, name = mount / ".txfs", f"swap-{uuid.uuid4().hex}"
@@ -39,7 +49,7 @@ def swap(mount: Path, first: str, second: str) -> int:
         contents = (view / first).read_bytes()
         (view / first).write_bytes((view / second).read_bytes())
         (view / second).write_bytes(contents)
-        changed: int = json.loads(xattr.getxattr(str(view), "user.txfs.status"))["changed_files"]
+        changed: int = json.loads(status_of(view))["changed_files"]
         send(view, "commit")
     except BaseException:
         with contextlib.suppress(OSError):  # a commit that failed has ended it already
