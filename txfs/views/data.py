@@ -245,8 +245,11 @@ class OpenFiles:
         if self._turn.statistics().tasks_waiting < _MOST_WAITING_WRITE_BACKS:
             async with self._turn:
                 await trio.lowlevel.checkpoint()
-                with trio.move_on_after(_DRAIN_PATIENCE):
-                    await self._kernel.drained()
+                # Taking a burst in is slow enough without slices in between.
+                behind = -1
+                while behind < (behind := self._turn.statistics().tasks_waiting):
+                    with trio.move_on_after(_DRAIN_PATIENCE):
+                        await self._kernel.drained()
 
     async def _write_back_slice(
         self, handle: Handle, offset: int, pages: bytes, watch: WriteBackWatch
