@@ -25,7 +25,10 @@ LONG = 400
 
 
 @pytest.fixture
-def place(scratch):
+def place(scratch, monkeypatch, tmp_path_factory):
+    # Or each run would compile the daemon and its libraries again.
+    monkeypatch.setenv("PYTHONPYCACHEPREFIX", str(tmp_path_factory.getbasetemp() / "bytecode"))
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "")
     (scratch / "a place").mkdir()
     return scratch / "a place"
 

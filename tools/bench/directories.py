@@ -16,7 +16,7 @@ _PER_DIRECTORY = 25
 _GIT = "git -c core.fsync=none -c gc.auto=0"
 # In this order, each finds what it needs. All but grep change the tree.
 _JOBS = {
-    "untar": "tar -xf $0",
+    "untar": 'tar -xf "$0"',
     "grep -r": "grep -r 'line 1 of' tree",
     "git add": f"{_GIT} init -q && {_GIT} add tree",
     "cp -a": "cp -a tree copy",
