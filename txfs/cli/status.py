@@ -109,8 +109,34 @@ def _summary(point: str, report: Reply) -> list[str]:
         f"{size(counters['logged_bytes'])} logged",
         events,
         *map(_side, report.get("sides") or ()),
+        *_cluster(report),
         *_upkeep(report),
     ]
+
+
+def _cluster(report: Reply) -> list[str]:
+    if not (cluster := report.get("cluster")):
+        return []
+    lines = [_host(host, cluster["host"]) for host in report["hosts"]]
+    if cluster["trouble"]:
+        lines.append(f"this host is out of touch with its cluster: {harmless(cluster['trouble'])}")
+    if lost := cluster["lost_commits"]:
+        lines.append(f"{counted(lost, 'commit')} of this host may have been lost while it was out")
+    lines += (
+        f"host {host} is out but may still write, so its space is not used again; "
+        f"once it is gone for good, run 'txfs forget STORE {host}'"
+        for host in cluster["expelled"]
+    )
+    return lines
+
+
+def _host(host: Reply, this: int) -> str:
+    roles = ["this host"] * (host["host"] == this) + ["coordinator"] * host["coordinator"]
+    who = f"host {host['host']} on {show(host['name'])} ({', '.join([host['address'], *roles])})"
+    if host["transactions"] is None:
+        return f"{harmless(who)}: no answer"
+    names = [f"{show(one['name'])} is {one['state']}" for one in host["transactions"]]
+    return f"{harmless(who)}: {', '.join(names) or 'no open transactions'}"
 
 
 def _side(side: Reply) -> str:

@@ -75,8 +75,10 @@ class Host:
         self._is_leaving = self._has_served = False
         self._refusal: TxfsError | None = None
         self._ended = trio.Event()
-        self.lost_commits = 0
-        """Those that were visible here but not durable when it was put out, and may be lost."""
+
+    @property
+    def lost_commits(self) -> int:
+        return self._standing.lost_commits
 
     @property
     def number(self) -> int:
@@ -254,7 +256,7 @@ class Host:
         await parts.volume.manager.chores.finish()
         await in_turns(store.space.catch_up())
         if lost:
-            self.lost_commits += lost
+            standing.lost_commits += lost
             log.warning("its last %d commits were not durable yet, and may be lost", lost)
         for part in (parts.follower, parts.supply):
             part.end_epoch()

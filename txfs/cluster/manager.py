@@ -8,6 +8,8 @@ from functools import partial
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
+import trio
+
 from txfs.cluster.messages import Key, Show, Shown
 from txfs.cluster.post import Post
 from txfs.cluster.replica.follower import Follower
@@ -36,6 +38,9 @@ from txfs.txn.waiting import WaitLimits, Watch
 T = TypeVar("T")
 
 _HIDE = (*SHOWN, ALL)
+# Only mappings are left to wait for. The caller may have a page locked, and so keep the other host
+# from showing this one a commit of its own.
+_PLAIN_PATIENCE = 0.25
 
 
 @dataclass(frozen=True)
@@ -120,7 +125,9 @@ class SharedManager(Manager):
             attempts = partial(tokens.attempt, errand, unseen)
             result = await self._operations.perform_plain(attempts, watch)
             followers = self._followers(changed)
-        await self._show(followers)
+        if followers:
+            with trio.move_on_after(_PLAIN_PATIENCE):
+                await self._show(followers)
         return result
 
     # Beginning and ending

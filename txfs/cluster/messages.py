@@ -47,6 +47,7 @@ class Stopped(_Message, tag=3):
 
 class Resume(_Message, tag=4):
     root: Root
+    suspects: tuple[int, ...] = ()
 
 
 class Renew(_Message, tag=5):
@@ -226,7 +227,6 @@ class ProgramLock(NamedTuple):
     last: Count
     exclusive: bool
     uid: int
-    pid: int
 
 
 class Survey(_Message, tag=40):

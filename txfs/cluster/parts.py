@@ -8,7 +8,17 @@ from functools import partial
 from typing import ParamSpec, TypeVar
 
 from txfs.cluster.manager import Peers
-from txfs.cluster.messages import Advanced, Show, Shown
+from txfs.cluster.messages import (
+    Advanced,
+    Inquiry,
+    Overrule,
+    Show,
+    Shown,
+    Survey,
+    Surveyed,
+    Transactions,
+    Unlocked,
+)
 from txfs.cluster.post import Post
 from txfs.cluster.presence import Presence
 from txfs.cluster.replica.follower import Follower
@@ -64,6 +74,23 @@ class Parts:
         writer.on_commit, writer.before_force = self.transfers.note_commit, self.supply.before_force
         post.serve(Show, self._show)
         post.on(Advanced, self._take_news)
+        self.detach()
+
+    def detach(self) -> None:
+        """Without a mount, this host has no programs that others could ask about."""
+
+        async def no_locks(host: int, survey: Survey) -> Surveyed:
+            return Surveyed([], False)
+
+        async def no_transactions(host: int, inquiry: Inquiry) -> Transactions:
+            return Transactions(self.store.number, [])
+
+        self.attach(Presence())
+        self.tokens.on_grant = lambda key, granted: None
+        self.post.serve(Survey, no_locks)
+        self.post.serve(Inquiry, no_transactions)
+        for kind in (Unlocked, Overrule):
+            self.post.on(kind, lambda host, message: None)
 
     def attach(self, presence: Presence) -> None:
         self.presence = self.tokens.presence = presence

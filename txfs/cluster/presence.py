@@ -1,6 +1,6 @@
 """What the cluster needs of the mount on this host. This one stands for no mount at all."""
 
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 
 from txfs.cluster.messages import Key
 from txfs.fs.volume import Volume
@@ -12,7 +12,7 @@ from txfs.txn.transaction import Transaction
 class Presence:
     # The kernel's caches
 
-    def recall(self, key: Key) -> Awaitable[None] | None:
+    def recall(self, key: Key) -> Callable[[], Awaitable[None]] | None:
         """Another host is about to change the file. Returns what is left to wait for, if any."""
         return None
 

@@ -44,6 +44,10 @@ class Standing:
         """How often this process has been out of the cluster, and had to start over."""
         self.ousted: str | None = None
         """Why it is out of the cluster now."""
+        self.lost_commits = 0
+        """Those that were visible here but not durable when it was put out, and may be lost."""
+        self.suspects: tuple[int, ...] = ()
+        """Hosts that are out, but may still write. Their pages are not used again."""
         self.on_oust: Callable[[], None] = lambda: None
         self.obstacle: str | None = None
         """What keeps it from joining, if that is known."""

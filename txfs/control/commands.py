@@ -79,7 +79,7 @@ class Commands:
         arguments.expect("")
         if arguments.flag("events"):
             await self._realms.announcer.flush()
-        await call.realm.volume.writer.sync(call.realm.volume.store.number)
+        await call.realm.lifecycle.sync()
 
     async def _compact(self, call: Call) -> Reply:
         require_administrator(call.session.caller)

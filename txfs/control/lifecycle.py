@@ -125,6 +125,9 @@ class Lifecycle:
         await _wait(session, self._views.flush(tx))
         await self._views.resumed(tx)
 
+    async def sync(self) -> None:
+        await self._volume.writer.sync(self._volume.store.number)
+
     async def flush_plain(self, session: Session) -> None:
         await _wait(session, self._views.flush(None))
 
@@ -196,6 +199,8 @@ class Lifecycle:
                 raise commit.failure.with_traceback(None)
             if commit.installed:
                 return "committed"
+        if tx.dismissed:
+            tx.check_usable()
         return "aborted" if tx.state is State.ENDED else "open"
 
     async def prepare(self, session: Session, tx: Transaction) -> None:

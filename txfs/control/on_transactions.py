@@ -41,7 +41,7 @@ async def begin(call: Call) -> Reply:
             await call.realm.volume.writer.sync(call.realm.volume.manager.awaited)
     except TxfsError as error:
         # A read-only transaction may go on after a failed sync, as plain readers do.
-        if error.errno == errno.EINTR or tx.options.within is not None:
+        if error.errno == errno.EINTR or tx.options.within is not None or tx.state is State.ENDED:
             if tx.state is not State.ENDED:
                 await call.realm.lifecycle.abort(tx)
             raise

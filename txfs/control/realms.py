@@ -24,17 +24,23 @@ from txfs.views.view import View
 
 
 class Realm:
+    family_type = Family
+    recall_type = Recall
+    guard_type = Guard
+    status_type = Status
     files_type = OpenFiles
     lifecycle_type = Lifecycle
 
     def __init__(self, realms: "Realms", volume: Volume, way: tuple[bytes, ...]) -> None:
         self.volume = volume
-        self.views = Family(volume, realms.registry, way)
-        self.recall = Recall(volume, self.views, partial(realms.announcer.add, self.views))
-        self.guard = Guard(volume, self.views, self.recall)
+        self.views = self.family_type(volume, realms.registry, way)
+        self.recall = self.recall_type(
+            volume, self.views, partial(realms.announcer.add, self.views)
+        )
+        self.guard = self.guard_type(volume, self.views, self.recall)
         self.files = self.files_type(volume, self.views, self.recall, self.guard)
         self.lifecycle = self.lifecycle_type(volume, self.views, self.recall, self.guard)
-        self.status = Status(
+        self.status = self.status_type(
             volume, self.views, self.guard.arbiter, realms.store_path, realms.upkeep
         )
 
@@ -87,7 +93,7 @@ class Realms:
         if not may_see(caller.uid, volume.branch.uid):
             raise TxfsError(errno.EACCES, f"the branch {show(name)} belongs to another user")
         if volume not in self._branches:
-            realm = Realm(self, volume, (keys.RESERVED_NAME, b"branches", name))
+            realm = type(self.mount)(self, volume, (keys.RESERVED_NAME, b"branches", name))
             self._branches[volume] = self._by_plain_view[realm.views.plain] = realm
         return self._branches[volume]
 
@@ -125,13 +131,20 @@ class Realms:
             with realm.branch.closing():  # So that no namesake can be meant by then.
                 await realm.volume.delete_branch(realm.branch.name)
         finally:
-            if realm.branch.deleted and realm.volume in self._branches:
-                del self._branches[realm.volume]
-                entry = self.mount.views.plain.base | BRANCHES, realm.branch.name
-                await realm.views.end(None if unlinked else entry)
-                known = self.registry.known_trees()
-                for view in [view for view in self._by_plain_view if view not in known]:
-                    del self._by_plain_view[view]
+            if realm.branch.deleted:
+                await self.end_branch(realm.volume, unlinked)
+
+    def of_volume(self, volume: Volume) -> Realm | None:
+        """None for a branch that has not been used."""
+        return self._branches.get(volume) if volume.branch else self.mount
+
+    async def end_branch(self, volume: Volume, unlinked: bool = False) -> None:
+        if realm := self._branches.pop(volume, None):
+            entry = self.mount.views.plain.base | BRANCHES, realm.branch.name
+            await realm.views.end(None if unlinked else entry)
+            known = self.registry.known_trees()
+            for view in [view for view in self._by_plain_view if view not in known]:
+                del self._by_plain_view[view]
 
     # Stopping
 

@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import trio
 
@@ -37,6 +38,10 @@ _FEW_FILES = 5000
 def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[], None]) -> None:
     """Returns once the store is closed. Open transactions are aborted, and prepared ones stay."""
     interpreter.tune()
+    if options.host:
+        from txfs.daemon import sharing  # A lone mount loads none of it.
+
+        return sharing.serve(store, mountpoint, options, ready)
     with contextlib.closing(open_at(store, options.store, options.mirroring, PromptDisk)) as opened:
         trio.run(
             _serve, opened, os.path.abspath(store), os.path.realpath(mountpoint), options, ready
@@ -58,14 +63,27 @@ async def serve_volume(
     ready: Callable[[], None],
     kind: type[Realm] = Realm,
 ) -> None:
-    failure = None
     async with volume.running():
-        async with trio.open_nursery() as nursery:
-            pump = Pump(_MAX_TASKS)
-            registry = Registry(nursery, Notifications(pump))
-            realms = Realms(volume, registry, source, "allow_other" in flags, kind)
-            nursery.start_soon(interpreter.collect_garbage, lambda: _holds_few_files(realms))
-            nursery.start_soon(keeper.keep, volume.store, lambda: Scrubber(volume).repair())
+        await serve_running(volume, source, mountpoint, flags, ready, kind)
+
+
+async def serve_running(
+    volume: Volume,
+    source: str,
+    mountpoint: str,
+    flags: frozenset[str],
+    ready: Callable[[], None],
+    kind: type[Realm],
+    around: Callable[[Realms], AbstractContextManager[None]] = lambda _: contextlib.nullcontext(),
+) -> None:
+    failure = None
+    async with trio.open_nursery() as nursery:
+        pump = Pump(_MAX_TASKS)
+        registry = Registry(nursery, Notifications(pump))
+        realms = Realms(volume, registry, source, "allow_other" in flags, kind)
+        nursery.start_soon(interpreter.collect_garbage, lambda: _holds_few_files(realms))
+        nursery.start_soon(keeper.keep, volume.store, lambda: Scrubber(volume).repair())
+        with around(realms):
             try:
                 device = mounting.mount(Operations(realms), pump, source, mountpoint, flags)
             except TxfsError as error:
@@ -73,11 +91,11 @@ async def serve_volume(
             else:
                 registry.attach(mountpoint, device)
                 await _answer(realms, pump, ready)
-            realms.detach()
-            nursery.cancel_scope.cancel()
-        if failure:
-            raise failure
-        await volume.reclaim()
+        realms.detach()
+        nursery.cancel_scope.cancel()
+    if failure:
+        raise failure
+    await volume.reclaim()
 
 
 def _holds_few_files(realms: Realms) -> bool:

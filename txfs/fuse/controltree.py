@@ -120,7 +120,8 @@ class ControlTree:
     ) -> EntryAttributes:
         realm = self._realms.of(view)
         if directory == TRANSACTIONS:
-            realm.lifecycle.begin(caller, syntax.name(name), Options())
+            tx = realm.lifecycle.begin(caller, syntax.name(name), Options())
+            await realm.volume.manager.start(tx)
         elif directory == SNAPSHOTS:
             require_administrator(caller)
             await realm.volume.create_snapshot(syntax.name(name))

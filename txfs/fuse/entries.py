@@ -6,21 +6,25 @@ from pyfuse3 import EntryAttributes
 
 from txfs.fs.inodes import Inode
 from txfs.store.layout import PAGE
+from txfs.views.view import FOREVER
 
-FOREVER = 365 * 24 * 3600.0
 # Programs size their buffers by this, and every request costs a round trip.
 _PREFERRED_IO = 128 << 10
 
 
 def entry(
-    node: int, inode: Inode, keep_attributes: bool, keep_name: bool = False
+    node: int,
+    inode: Inode,
+    keep_attributes: bool,
+    keep_name: bool = False,
+    times: tuple[float, float] = (FOREVER, FOREVER),
 ) -> EntryAttributes:
     record = EntryAttributes()
     record.st_ino = node
     # A write can clear these bits, and its answer has no room to tell the kernel.
     privileged = inode.mode & (stat.S_ISUID | stat.S_ISGID) and stat.S_ISREG(inode.mode)
-    record.attr_timeout = FOREVER if keep_attributes and not privileged else 0
-    record.entry_timeout = FOREVER if keep_name else 0
+    record.attr_timeout = times[0] if keep_attributes and not privileged else 0
+    record.entry_timeout = times[1] if keep_name else 0
     record.st_mode = inode.mode
     record.st_nlink = inode.nlink
     record.st_uid = inode.uid

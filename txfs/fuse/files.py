@@ -24,7 +24,9 @@ class FileHandlers(Handlers):
         return self.file_info(await self.realms.of(view).files.open(view, file, flags, origin()))
 
     def file_info(self, handle: Handle) -> FileInfo:
-        return FileInfo(self.register(handle), direct_io=handle.mode.direct, keep_cache=True)
+        return FileInfo(
+            self.register(handle), direct_io=handle.mode.direct, keep_cache=handle.keeps_pages
+        )
 
     async def _open_control(self, view: View, file: int, flags: int) -> FileInfo:
         session = self.commands.session(view.tx, origin())

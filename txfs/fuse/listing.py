@@ -85,7 +85,7 @@ def _list(view: View, reader: Reader, directory: int, start: int, token: Readdir
             inode = _readable(reader, one.file)
             keep = keep_names and inode is not None and view.may_cache_listed(one.file)
             inode = inode or Inode(one.type, links=1)
-            record = entry(view.base | one.file, inode, keep, keep_names)
+            record = entry(view.base | one.file, inode, keep, keep_names, view.cache_times)
             record.generation = view.generation(one.file)
             # Of two names with one hash, the first may come twice, but the second is never missed.
             after = one.position + (not following or following.position != one.position)

@@ -21,7 +21,7 @@ class LockHandlers(Handlers):
         self, fh: int, owner: int, how: int, start: int, length: int, sender: Origin
     ) -> tuple[int, int, int, int]:
         wanted = self._ranged(fh, owner, how, start, length)
-        if not (lock := self._guard(fh).arbiter.test(self.handles[fh], wanted)):
+        if not (lock := await self._guard(fh).test(self.handles[fh], wanted)):
             return fcntl.F_UNLCK, 0, 0, 0
         how = fcntl.F_WRLCK if lock.exclusive else fcntl.F_RDLCK
         return how, lock.low, 0 if lock.high == END else lock.high - lock.low, lock.pid

@@ -41,7 +41,7 @@ class MetadataHandlers(Handlers):
         if view.only_leads_to_control(file):
             return entry(inode, inodes.peek(view.plain.latest, file), False)
         found = await view.read(lambda reader: attributes.get(reader, file), CallWatch(sender))
-        return entry(inode, found, await recall.shown(view, file))
+        return entry(inode, found, await recall.shown(view, file), False, view.cache_times)
 
     @handler
     async def setattr(
@@ -83,7 +83,7 @@ class MetadataHandlers(Handlers):
             return inodes.peek(tx, file)
 
         changed = await view.write(update, watch)
-        return entry(inode, changed, view.may_cache(file))
+        return entry(inode, changed, view.may_cache(file), False, view.cache_times)
 
     @handler
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:

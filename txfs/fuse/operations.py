@@ -37,7 +37,7 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         view.hold(file, directory, name)
         keep_name = view.may_cache(directory)
         keep = keep_name and view.may_cache(file)
-        record = entries.entry(view.base | file, inode, keep, keep_name)
+        record = entries.entry(view.base | file, inode, keep, keep_name, view.cache_times)
         record.generation = view.generation(file)
         return record
 
@@ -125,7 +125,7 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         view, directory = self.ordinary(parent_inode)
         watch, place = self.changing(view, directory), (directory, name)
         made = await view.write(
-            lambda tx: opening.create(tx, watch.caller, place, mode, ctx.umask, flags), watch
+            lambda tx: opening.create(view, tx, watch.caller, place, mode, ctx.umask, flags), watch
         )
         record = self._entry(view, directory, name, made)
         handle = self.realms.of(view).files.opened(view, made[0], flags, watch.caller)

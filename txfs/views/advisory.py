@@ -5,7 +5,7 @@ toward everyone outside, until it ends: only then do the changes that the lock g
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Literal, NamedTuple
 
 from txfs.txn.transaction import Transaction
@@ -27,6 +27,8 @@ class AdvisoryLock(NamedTuple):
     handle: int = 0
     pid: int = 0
     uid: int = 0
+    host: int = 0
+    """If it is another host's."""
 
     def overlaps(self, other: "AdvisoryLock") -> bool:
         return self.kind == other.kind and self.low < other.high and other.low < self.high
@@ -45,6 +47,9 @@ class AdvisoryLocks:
 
     def __len__(self) -> int:
         return len(self._locks)
+
+    def __iter__(self) -> Iterator[AdvisoryLock]:
+        return iter(self._locks)
 
     def by_user(self) -> Counter[int]:
         return Counter(lock.uid for lock in self._locks)

@@ -165,6 +165,9 @@ class Arbiter:
                 blockers.append(AdvisoryLock(wanted.kind, 0, END, True, tx, None, pid=tx.pid))
         return blockers
 
+    def outside(self, file: int, tx: Transaction) -> list[AdvisoryLock]:
+        return self.locks_on(file).outside(tx)
+
     def _keep(self, locks: AdvisoryLocks, file: int, lock: AdvisoryLock) -> bool:
         if not lock.tx:
             return False
@@ -188,8 +191,9 @@ class Arbiter:
             name = decode(rival.tx.name)
         who = f"transaction {show(name)}" if name else "another user's transaction"
         where = f" on {show(path)}" if path else ""
+        program = f"a program on host {rival.host}" if rival.host else processes.describe(rival.pid)
         error = ConflictError(
-            f"conflict{where} with {who if rival.tx else processes.describe(rival.pid)}: {why}; "
+            f"conflict{where} with {who if rival.tx else program}: {why}; "
             "run this again once that has finished with the file",
             decode(path) if path else None,
             name,

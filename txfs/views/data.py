@@ -7,6 +7,7 @@ import os
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import trio
 
@@ -32,6 +33,8 @@ from txfs.views.view import View
 from txfs.views.watches import ChangeWatch, DataWatch, WriteBackWatch, WriteWatch
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 # The kernel holds the target's lock for the whole of a copy.
 _MOST_COPIED = 256 << 20
@@ -70,6 +73,12 @@ class OpenFiles:
         view.usage.close(file, handle.mode)
         if view is self._plain and not view.usage.has_reader(file):
             self._recall.end_was_read(file)
+
+    def _through(
+        self, handle: Handle, change: Callable[[Transaction], T]
+    ) -> Callable[[Transaction], T]:
+        """Every change that is made through a handle passes here."""
+        return change
 
     def _drops(self, handle: Handle) -> list[PageDrop]:
         return self._recall.dropping.get(handle.file) if handle.view is self._plain else []
@@ -154,7 +163,7 @@ class OpenFiles:
             if old:
                 usage.note_bypassed(file, start, old)
 
-        await view.write_data(write, WriteWatch(self._recall, origin))
+        await view.write_data(self._through(handle, write), WriteWatch(self._recall, origin))
         if not direct:
             usage.note_paged_in(file, offset, len(data))
             if misplaced:
@@ -169,9 +178,11 @@ class OpenFiles:
         self, handle: Handle, origin: Origin, offset: int, length: int, mode: int
     ) -> None:
         file, watch = handle.file, ChangeWatch(self._recall, origin, (handle.file,), False)
-        await handle.view.write(
-            lambda tx: holes.allocate(tx, watch.caller, file, offset, length, mode), watch
-        )
+
+        def allocate(tx: Transaction) -> None:
+            holes.allocate(tx, watch.caller, file, offset, length, mode)
+
+        await handle.view.write(self._through(handle, allocate), watch)
         await self._changed(handle, True, handle.mode.synchronous)
 
     async def copy(
@@ -191,7 +202,7 @@ class OpenFiles:
         while done < min(length, _MOST_COPIED) and not (done and origin in interrupts):
             await self._recall.shown(view, source.file)
             try:
-                step = await view.write(copy, watch)
+                step = await view.write(self._through(target, copy), watch)
             except TxfsError:
                 if not done:
                     raise
@@ -289,7 +300,7 @@ class OpenFiles:
         give_up = trio.current_time() + self._volume.manager.limits.lock_wait
         while True:
             try:
-                return await handle.view.write_data(write, watch)
+                return await handle.view.write_data(self._through(handle, write), watch)
             except TxfsError as error:
                 if handle.view.tx or error.errno != errno.EBUSY:
                     raise
@@ -300,7 +311,11 @@ class OpenFiles:
 
     def _overrule(self, blocker: Locker, file: int) -> bool:
         tx = self._volume.manager.transactions.get(blocker.name or b"")
-        if not tx or tx.doomed:
+        return tx is not None and self.overrule(tx, file)
+
+    def overrule(self, tx: Transaction, file: int) -> bool:
+        """Returns whether that has doomed it."""
+        if tx.doomed:
             return False
         path = self._volume.path_of(tx, file)
         where = f" on {show(path)}" if path else ""

@@ -24,13 +24,15 @@ _AT_ONCE = 4096
 
 
 class Family:
+    plain_type = PlainView
+
     def __init__(self, volume: Volume, registry: Registry, way: tuple[bytes, ...]) -> None:
         """`way` leads from the mount's root to this tree's. It is empty for the mount's own."""
         self._volume = volume
         self.registry = registry
         self.notifier = registry.notifier
         purpose = Purpose.BRANCH if way else Purpose.MOUNT
-        self.plain = registry.add(purpose, lambda number: PlainView(number, volume, way))
+        self.plain = registry.add(purpose, lambda number: self.plain_type(number, volume, way))
         self.mount_points = MountPoints(volume, registry.mounts, way)
         self._by_subject: dict[Transaction | Snapshot, PassingView] = {}
         self.on_end: Callable[[Transaction], None] = lambda _: None

@@ -71,8 +71,10 @@ class _Section(NamedTuple):
 
 
 class Guard:
+    arbiter_type = Arbiter
+
     def __init__(self, volume: Volume, views: Family, recall: Recall) -> None:
-        self.arbiter = Arbiter(volume, recall.senders, self._note_change)
+        self.arbiter = self.arbiter_type(volume, recall.senders, self._note_change)
         self._sections: dict[int, _Section] = {}
         self._torn: dict[int, list[_Section]] = {}
         """Past sections whose middle a transaction sees. Those that come to precede it will too."""
@@ -84,9 +86,12 @@ class Guard:
         """Files that outsiders have locked since they last had nothing mappable. None for any."""
         views.on_end = self._end
         for tx in volume.manager.transactions.values():
-            self._restore(tx)
+            self.restore(tx)
 
     # Locks
+
+    async def test(self, handle: Handle, wanted: AdvisoryLock) -> AdvisoryLock | None:
+        return self.arbiter.test(handle, wanted)
 
     async def acquire(self, handle: Handle, lock: AdvisoryLock, origin: Origin, wait: bool) -> None:
         keeps_more = await self.arbiter.acquire(handle, lock, origin, wait)
@@ -195,7 +200,7 @@ class Guard:
         ]
 
         def attempt() -> list[AdvisoryLock]:
-            if not (blockers := self.arbiter.locks_on(file).outside(tx)):
+            if not (blockers := self.arbiter.outside(file, tx)):
                 for lock in fences:
                     self.arbiter.keep(file, lock)
             return blockers
@@ -246,7 +251,7 @@ class Guard:
                 atom = _FIRST_ATOM + _STORED.index(mode)
                 locks.grant(tx.locker, file, atom, atom + 1, WRITE)
 
-    def _restore(self, tx: Transaction) -> None:
+    def restore(self, tx: Transaction) -> None:
         for file, low, high, _ in self._volume.manager.locks.held(tx.locker, WRITE):
             if _FIRST_ATOM <= low < high <= _FIRST_ATOM + len(_STORED):
                 for kind, exclusive in _STORED[low - _FIRST_ATOM : high - _FIRST_ATOM]:

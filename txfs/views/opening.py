@@ -20,13 +20,15 @@ _UNPAGED = Mode(os.O_RDONLY, direct=True, maps_direct=False)
 class Handle:
     """An open file or directory."""
 
-    __slots__ = ("file", "mode", "opener", "view")
+    __slots__ = ("file", "keeps_pages", "mode", "opener", "view")
 
     def __init__(self, view: View, file: int, opener: Caller, mode: Mode = _UNPAGED) -> None:
         self.view = view
         self.file = file
         self.opener = opener
         self.mode = mode
+        self.keeps_pages = True
+        """If not, the kernel drops what it has cached of the file as it opens it."""
 
     @property
     def node(self) -> int:
@@ -38,7 +40,13 @@ def truncate(tx: Transaction, caller: Caller, file: int) -> None:
 
 
 def create(
-    tx: Transaction, caller: Caller, place: tuple[int, bytes], mode: int, umask: int, flags: int
+    view: View,
+    tx: Transaction,
+    caller: Caller,
+    place: tuple[int, bytes],
+    mode: int,
+    umask: int,
+    flags: int,
 ) -> tuple[int, Inode]:
     """As `open` with O_CREAT or O_TMPFILE does."""
     directory, name = place
@@ -54,6 +62,7 @@ def create(
     inode, opener = attributes.get(tx, named.file), Caller(caller.uid, caller.gid, caller.pid)
     if not stat.S_ISREG(inode.mode):
         raise TxfsError(errno.ESTALE)
+    view.note_opening(named.file)
     opener.require(inode, _NEEDS.get(flags & os.O_ACCMODE, MAY_READ | MAY_WRITE))
     if flags & os.O_TRUNC:
         opener.require(inode, MAY_WRITE)

@@ -49,6 +49,10 @@ class PageDrop:
         self._dropped = trio.Event()
         self.done = trio.Event()
 
+    def extend_to(self, after: Tree) -> None:
+        """Before it runs: it is for a later commit to the same files too."""
+        self._after, self._growth = Fixed(after), {}
+
     def growth(self, file: int) -> int:
         """By how much the commit has changed the file's length."""
         if file not in self._growth:

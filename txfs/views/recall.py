@@ -111,9 +111,10 @@ class Recall:
                         until_synced.enter_context(self._unsynced.holding(files, number))
                     await self._drop_pages(files, effects.rewritten, before, newest)
                 # A later answer renews the attributes, but not an ACL that was read in between.
-                await self._drop_attributes([*effects.access, *tx.bumped])
+                await self.drop_attributes([*effects.access, *tx.bumped])
                 await installed()
                 await self._volume.writer.sync(number)
+            await self._volume.manager.publish(tx)
         except Exception as error:
             failure = error if isinstance(error, TxfsError) else internal_error(error)
             self._volume.manager.thaw(tx, failure)
@@ -159,7 +160,7 @@ class Recall:
                     await self._note_names(tx, file, effects)
             if count % _SLICE == 0:
                 await trio.lowlevel.checkpoint()
-        await self._drop_attributes(files)
+        await self.drop_attributes(files)
         if effects.entries:
             await self._drop_entries(tx.locker, effects.entries)
         return effects
@@ -178,7 +179,7 @@ class Recall:
             if count % _SLICE == 0:
                 await trio.lowlevel.checkpoint()
 
-    async def _drop_attributes(self, wanted: Iterable[int]) -> None:
+    async def drop_attributes(self, wanted: Iterable[int]) -> None:
         files = list(filter(self._view.held.__contains__, wanted))
         # If the kernel lacks an inode that it was given, then either its FORGET is on the way, or
         # it is about to make the inode from a reply with a long time-out.
@@ -229,21 +230,32 @@ class Recall:
         usage.note_changed(self._view.held.keys() & rewritten)
         if not (paged := usage.with_pages(rewritten)):
             return
+        with contextlib.ExitStack() as until_dropped:
+            drop = self._begin_drop(until_dropped, files, paged, before)
+            if store.tree.number > newest + 1:
+                drop.move_on(paged)
+            await self._finish_drop(until_dropped, drop)
+
+    def _begin_drop(
+        self, until_dropped: contextlib.ExitStack, files: set[int], paged: set[int], before: Tree
+    ) -> PageDrop:
+        store = self._volume.store
         drop = PageDrop(self._views, paged, before, store.tree, self._volume.latest)
         for earlier in self._drops:
             for one in earlier, drop:
                 one.move_on(earlier.files & paged)
-        if store.tree.number > newest + 1:
-            drop.move_on(paged)
         self._drops.append(drop)
-        with store.space.keeping(store.tree.number):
-            try:
-                with self._hidden.holding(files, drop), self.dropping.holding(paged, drop):
-                    self._wake_plain_waiters()
-                    await drop.run()
-            finally:
-                self._drops.remove(drop)
-            for file in usage.being_read(paged):
+        until_dropped.enter_context(store.space.keeping(store.tree.number))
+        until_dropped.callback(self._drops.remove, drop)
+        until_dropped.enter_context(self._hidden.holding(files, drop))
+        until_dropped.enter_context(self.dropping.holding(paged, drop))
+        return drop
+
+    async def _finish_drop(self, until_dropped: contextlib.ExitStack, drop: PageDrop) -> None:
+        with until_dropped:
+            self._wake_plain_waiters()
+            await drop.run()
+            for file in self._view.usage.being_read(drop.files):
                 if drop.growth(file) < 0:
                     self.end_was_read(file)
                     self.shrunk[file] = trio.Event()

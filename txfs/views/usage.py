@@ -89,6 +89,9 @@ class Usage:
     def is_open(self, file: int) -> bool:
         return file in self._open
 
+    def open_files(self) -> KeysView[int]:
+        return self._open.keys()
+
     def may_have_pages(self, file: int) -> bool:
         return file in self._paged
 

@@ -25,12 +25,15 @@ from txfs.views.usage import Usage
 
 T = TypeVar("T")
 
+FOREVER = 365 * 24 * 3600.0
 _GATE_PATIENCE = 5.0
 _NOTHING = nullcontext()
 
 
 class View(ABC):
     tx: Transaction | None = None
+    cache_times = FOREVER, FOREVER
+    """For how many seconds the kernel may keep attributes, and names, where it may at all."""
 
     def __init__(self, number: int, plain: "PlainView", way: tuple[bytes, ...]) -> None:
         self.number = number
@@ -80,6 +83,10 @@ class View(ABC):
     def check_open(self, writing: bool) -> None:
         if writing:
             raise TxfsError(errno.EROFS)
+
+    def note_opening(self, file: int) -> None:
+        """Within the operation that opens a file which exists already."""
+        return
 
     def may_cache(self, file: int) -> bool:
         """Whether the kernel may keep this file's attributes, or this directory's entries."""

@@ -106,7 +106,7 @@ class Coordinator:
         entries = await self._census()  # With all that the others have handed out by now.
         await self._recover(epoch, hosts, entries)
         for host in sorted(hosts):
-            post.send(host, Resume(self._store.root))
+            post.send(host, Resume(self._store.root, tuple(self._suspects)))
         self._served = hosts
         for host, entry in entries.items():
             if host < epoch and host not in hosts and entry.is_gone:

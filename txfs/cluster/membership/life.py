@@ -96,7 +96,7 @@ class Life:
         self._parts.deadlocks.clear()
 
     def _take_resume(self, _: int, resume: Resume) -> None:
-        self._resume = self._standing.epoch, resume.root
+        self._resume, self._standing.suspects = (self._standing.epoch, resume.root), resume.suspects
 
     async def _follow_epochs(self) -> None:
         standing = self._standing

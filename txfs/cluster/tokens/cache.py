@@ -343,8 +343,10 @@ class Tokens:
                 return self._post.spawn(self._release_after, recalling, release)
         self._post.send(self._post.coordinator, release)
 
-    async def _release_after(self, recalling: Awaitable[None], release: Release) -> None:
-        await recalling
+    async def _release_after(
+        self, recalling: Callable[[], Awaitable[None]], release: Release
+    ) -> None:
+        await recalling()
         self._post.send(self._post.coordinator, release)
 
     def tick(self) -> None:

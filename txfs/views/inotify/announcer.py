@@ -33,6 +33,18 @@ class Announcer:
         self._hurry = trio.Event()
         self._quiet = trio.Event()
         self._quiet.set()
+        self._looked: trio.Event | None = None
+        self._has_watchers = True
+
+    async def is_watched(self) -> bool:
+        """Whether any program may be watching any file of the mount."""
+        if self._looked is None:
+            self._looked = trio.Event()
+        looked = self._looked
+        self._more.set()
+        with trio.move_on_after(2 * _LONGEST_PAUSE):
+            await looked.wait()
+        return self._has_watchers
 
     def add(self, views: Family, news: News) -> None:
         if not news:
@@ -67,13 +79,17 @@ class Announcer:
 
     async def _announce_for_ever(self) -> None:
         while True:
-            if not self._pending:
+            if not self._pending and self._looked is None:
                 self._quiet.set()
                 self._more = trio.Event()
                 await self._more.wait()
             pending, self._pending = self._pending, {}
             started = trio.current_time()
+            looked, self._looked = self._looked, None
             watched = await self.charade.watched()
+            self._has_watchers = watched != set()
+            if looked is not None:
+                looked.set()
             pause = (trio.current_time() - started) / _SEARCH_SHARE
             for views, news in pending.items():
                 base, files = views.plain.base & ~EPOCH_MASK, None

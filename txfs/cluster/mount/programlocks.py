@@ -1,0 +1,285 @@
+"""`flock` and `fcntl` locks across hosts.
+
+Each host knows its own programs' locks. To add one to a file, it needs that file's lock token, and
+asks the others for theirs. While it has the token, theirs can only become fewer. It enters them in
+its own table, where they count as those of programs outside any transaction.
+
+A host that is asked first writes back what has been stored through its mappings. That also tells it
+whether the file is mapped. Two kernels cannot share a mapping, so no host gets a lock on a file
+that another has both locked and mapped.
+"""
+
+import errno
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+
+from txfs.cluster.messages import Key, Piece, ProgramLock, Survey, Surveyed, Unlocked
+from txfs.cluster.mount.caches import SharedFamily
+from txfs.cluster.tokens.errands import Errand
+from txfs.cluster.tokens.rights import ALL
+from txfs.cluster.volume import SharedVolume
+from txfs.errors import TxfsError
+from txfs.fs import clock, inodes
+from txfs.fs.volume import Volume
+from txfs.store.stalls.attempts import attempt
+from txfs.txn.atoms import READ
+from txfs.txn.locker import Request
+from txfs.txn.transaction import State, Transaction
+from txfs.views.advisory import END, AdvisoryLock, AdvisoryLocks, Kind
+from txfs.views.arbiter import SHARED, Arbiter, Place, place_of
+from txfs.views.family import Family
+from txfs.views.guard import Guard
+from txfs.views.opening import Handle
+from txfs.views.origin import Origin
+from txfs.views.recall import Recall
+
+WHOLE_TREE = 0
+"""Every host that adds a lock shares this file's token. A restore or a merge takes it alone."""
+_ALONE, _SHARE = (0, 1, ALL), (0, 1, READ)
+_UNKNOWN = AdvisoryLock("flock", 0, END, True, None, -1)
+"""Stands for what other hosts may have, until they have been asked."""
+
+
+class SharedArbiter(Arbiter):
+    def __init__(
+        self,
+        volume: Volume,
+        senders: Mapping[Request, int],
+        changed: Callable[[int, AdvisoryLocks], None],
+    ) -> None:
+        super().__init__(volume, senders, changed)
+        self.knows_others: Callable[[int], bool] = lambda file: True
+
+    def _against(self, place: Place, wanted: AdvisoryLock) -> list[AdvisoryLock]:
+        blockers = super()._against(place, wanted)
+        return blockers or [_UNKNOWN] * (place[0] == SHARED and not self.knows_others(place[1]))
+
+    def outside(self, file: int, tx: Transaction) -> list[AdvisoryLock]:
+        return super().outside(file, tx) or [_UNKNOWN] * (not self.knows_others(file))
+
+    def replace(self, file: int, hosts: Iterable[int], locks: list[AdvisoryLock]) -> None:
+        """Those of these hosts."""
+        with self._changing((SHARED, file)) as table:
+            hosts = set(hosts)
+            table.drop(lambda lock: lock.host in hosts)
+            for lock in locks:
+                table.set(lock)
+
+    def retry(self, file: int) -> None:
+        self._hand_on((SHARED, file))
+
+    def refuse_waiters(self, place: Place, refusal: TxfsError) -> None:
+        for waiter in [waiter for waiter in self.waiters if waiter.place == place]:
+            self._dismiss(waiter, refusal)
+
+    def drop_own(self) -> set[int]:
+        """Those of the programs outside any transaction. Returns the files."""
+        files = {file for file in self.locked_files() if _own(self.locks_on(file).of(None))}
+        for file in files:
+            self._drop((SHARED, file), lambda lock: not lock.tx)
+        return files
+
+
+def _own(locks: Iterable[AdvisoryLock]) -> list[AdvisoryLock]:
+    return [lock for lock in locks if not lock.host]
+
+
+class SharedGuard(Guard):
+    arbiter_type = SharedArbiter
+    arbiter: SharedArbiter
+    _volume: SharedVolume
+    _views: SharedFamily
+
+    def __init__(self, volume: Volume, views: Family, recall: Recall) -> None:
+        self._told: dict[int, tuple[list[ProgramLock], set[int]]] = {}
+        """By file, the locks of this host that others have been told of, and those hosts."""
+        super().__init__(volume, views, recall)
+        self._post, self._tokens = self._volume.peers.post, self._volume.peers.tokens
+        self.arbiter.knows_others = self._knows_others
+        self._surveyed: set[int] = set()
+        """Since their tokens were last granted."""
+        self._holders: dict[int, dict[int, bool]] = {}
+        """By file, the other hosts that had locks, and whether they had it mapped."""
+        self._looking: dict[int, bool] = {}
+        self._bars: dict[Transaction, Errand] = {}
+
+    def _key(self, file: int) -> Key:
+        return self._volume.tree, ~file
+
+    # Asking the others
+
+    def _knows_others(self, file: int) -> bool:
+        """If not, the waiters for the file try again once it does."""
+        tokens = self._tokens
+        has_tokens = tokens.holds(self._key(file), _ALONE) and self._post.standing.in_touch
+        if has_tokens and tokens.holds(self._key(WHOLE_TREE), _SHARE) and file in self._surveyed:
+            return True
+        self.look_soon(file)
+        return False
+
+    def note_granted(self, file: int) -> None:
+        self._surveyed.discard(file)
+
+    def look_soon(self, file: int) -> None:
+        if file not in self._looking:
+            self._views.registry.start_soon(self._look_for_waiters, file)
+        self._looking[file] = True
+
+    async def _look_for_waiters(self, file: int) -> None:
+        place = SHARED, file
+        while self._looking[file] and any(one.place == place for one in self.arbiter.waiters):
+            self._looking[file] = False
+            try:
+                await self._learn(file)
+            except TxfsError as error:
+                self.arbiter.refuse_waiters(place, error)
+        del self._looking[file]
+
+    async def _learn(self, file: int) -> None:
+        """Up to its next wait, the caller knows all locks on the file, and may add one."""
+        errand = Errand(clock.now())
+        try:
+            await self._survey(errand, file, {WHOLE_TREE: _SHARE, file: _ALONE})
+            self.arbiter.retry(file)
+        finally:
+            self._views.registry.start_soon(self._end_errand, errand)
+
+    async def _end_errand(self, errand: Errand) -> None:
+        self._tokens.end(errand)
+
+    async def _survey(self, errand: Errand, file: int, needs: dict[int, Piece]) -> None:
+        post, tokens = self._post, self._tokens
+
+        def collect() -> None:
+            for one, piece in needs.items():
+                tokens.require([self._key(one)], piece)
+            tokens.make_firm(errand)
+
+        replies = None
+        while replies is None:
+            await attempt(tokens.attempt, errand, collect)
+            epoch, is_new = post.standing.epoch, file not in self._surveyed
+            hosts = post.others if is_new else list(self._holders.get(file, ()))
+            replies = await post.call(hosts, Survey((self._volume.tree, file)))
+            if replies and self._views.plain.followed:
+                await self._volume.catch_up()  # What they have stored is for our mappings too.
+                await self._tokens.presence.settled()
+            if post.standing.epoch != epoch or not post.standing.in_touch:
+                replies = None
+        for host, reply in replies.items():
+            assert isinstance(reply, Surveyed)
+            self._enter(file, host, reply)
+        if file != WHOLE_TREE:
+            self._surveyed.add(file)
+
+    def _enter(self, surveyed: int, host: int, reply: Surveyed) -> None:
+        known = self._holders if surveyed == WHOLE_TREE else [surveyed]
+        by_file: dict[int, list[AdvisoryLock]] = {file: [] for file in known}
+        for count, lock in enumerate(reply.locks, 2):
+            by_file.setdefault(lock.file, []).append(_as_foreign(lock, host, count))
+        for file, locks in by_file.items():
+            self.arbiter.replace(file, [host], locks)
+            holders = self._holders.pop(file, {})
+            was_mapped = holders.pop(host, False)
+            if locks:
+                holders[host] = was_mapped if surveyed == WHOLE_TREE else reply.mapped
+            if holders:
+                self._holders[file] = holders
+
+    def end_epoch(self) -> None:
+        """Any of the others may be gone."""
+        holders, self._holders, self._surveyed, self._told = self._holders, {}, set(), {}
+        for file, hosts in holders.items():
+            self.arbiter.replace(file, hosts, [])
+            self.arbiter.retry(file)
+
+    # Answering them
+
+    async def answer(self, asker: int, file: int) -> Surveyed:
+        if file == WHOLE_TREE:
+            files = list(self.arbiter.locked_files())
+            return Surveyed([lock for file in files for lock in self._listed(file)], False)
+        if self._usage.mappable and self._was_locked_outside(file):
+            await self._views.registry.drop_pages(self._views.plain, list(self._usage.mappable))
+        if locks := self._listed(file):
+            self._told.setdefault(file, (locks, set()))[1].add(asker)
+        return Surveyed(locks, any(map(partial(self._has_mapped, file), self._own_locks(file))))
+
+    def _own_locks(self, file: int) -> list[AdvisoryLock]:
+        """Not those of a prepared transaction that was restored here: every host has these."""
+        locks = _own(self.arbiter.locks_on(file))
+        return [lock for lock in locks if not (lock.tx and lock.tx.prepared and not lock.tx.pid)]
+
+    def _listed(self, file: int) -> list[ProgramLock]:
+        return [
+            ProgramLock(file, one.kind == "flock", one.low, one.high - 1, one.exclusive, one.uid)
+            for one in self._own_locks(file)
+        ]
+
+    def _has_mapped(self, file: int, lock: AdvisoryLock) -> bool:
+        """A transaction's copy cannot be shared either, whether or not it is mapped yet."""
+        if not lock.tx:
+            return self._usage.is_mapped(file)
+        if lock.tx.state is not State.ACTIVE:
+            return False
+        may_map = file in self._views.of(lock.tx).usage.mappable
+        return may_map or inodes.delta_of(lock.tx, file) is not None
+
+    def _note_change(self, file: int, locks: AdvisoryLocks) -> None:
+        super()._note_change(file, locks)
+        if file in self._told and self._told[file][0] != self._listed(file):
+            for host in self._told.pop(file)[1]:
+                self._post.send(host, Unlocked((self._volume.tree, file)))
+
+    # Requests of programs
+
+    async def test(self, handle: Handle, wanted: AdvisoryLock) -> AdvisoryLock | None:
+        if place_of(handle)[0] != SHARED:
+            return await super().test(handle, wanted)
+        await self._learn(handle.file)
+        return await super().test(handle, wanted)
+
+    async def acquire(self, handle: Handle, lock: AdvisoryLock, origin: Origin, wait: bool) -> None:
+        if place_of(handle)[0] != SHARED:
+            return await super().acquire(handle, lock, origin, wait)
+        await self._learn(handle.file)
+        self._views.plain.check_handle(handle)
+        if not self.arbiter.test(handle, lock):
+            self._refuse_mapped(handle.file)
+        await super().acquire(handle, lock, origin, wait)
+        try:
+            self._views.plain.check_handle(handle)
+            self._refuse_mapped(handle.file)
+        except TxfsError:
+            self.arbiter.unlock(handle, lock)
+            raise
+
+    def _refuse_mapped(self, file: int) -> None:
+        if any(self._holders.get(file, {}).values()):
+            raise TxfsError(errno.ENOLCK, "another host has that file both locked and mapped")
+
+    # Commits that heed all locks
+
+    def heeds(self, tx: Transaction) -> bool:
+        return tx in self._concerns and bool(self._concerns[tx].heeded) and not tx.prepared
+
+    async def bar_other_hosts(self, tx: Transaction) -> None:
+        """Learns of all their locks. They add none until `admit_other_hosts`, or its end."""
+        errand = self._bars.setdefault(tx, Errand(clock.now()))
+        await self._survey(errand, WHOLE_TREE, {WHOLE_TREE: _ALONE})
+
+    def admit_other_hosts(self, tx: Transaction) -> None:
+        if errand := self._bars.pop(tx, None):
+            self._tokens.end(errand)
+
+    def _end(self, tx: Transaction) -> None:
+        super()._end(tx)
+        self.admit_other_hosts(tx)
+
+
+def _as_foreign(lock: ProgramLock, host: int, count: int) -> AdvisoryLock:
+    kind: Kind = "flock" if lock.is_flock else "fcntl"
+    owner = -(host << 32 | count)
+    return AdvisoryLock(
+        kind, lock.low, lock.last + 1, lock.exclusive, None, owner, uid=lock.uid, host=host
+    )

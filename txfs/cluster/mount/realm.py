@@ -1,0 +1,139 @@
+"""The commands and the status of a tree on a shared store."""
+
+import errno
+from contextlib import suppress
+
+import trio
+
+from txfs.cluster.messages import Inquiry, Transactions
+from txfs.cluster.mount.caches import SharedFamily, SharedFiles, SharedRecall
+from txfs.cluster.mount.programlocks import SharedGuard
+from txfs.cluster.volume import SharedVolume
+from txfs.control.lifecycle import Lifecycle, Step
+from txfs.control.realms import Realm
+from txfs.control.replies import Reply, Status, may_see
+from txfs.control.session import Session
+from txfs.errors import TxfsError
+from txfs.text import decode
+from txfs.txn.transaction import State, Transaction
+
+_INQUIRY_PATIENCE = 0.5
+_ONLY_ALONE = {"compact": "moves", "scrub": "repairs"}
+
+
+def open_transactions(volume: SharedVolume) -> Transactions:
+    """But for the prepared ones, which every host has."""
+    listed = [
+        (tx.name, tx.locker.uid, "doomed" if tx.state is State.DOOMED else "active")
+        for tree in volume.trees()
+        for tx in tree.manager.transactions.values()
+        if not tx.prepared
+    ]
+    return Transactions(volume.store.number, listed)
+
+
+class _SharedStatus(Status):
+    _volume: SharedVolume
+
+    async def of_mount(self, uid: int) -> Reply:
+        post, replies = self._volume.peers.post, None
+        if post.standing.in_touch:
+            with trio.move_on_after(_INQUIRY_PATIENCE), suppress(TxfsError):
+                replies = await post.call(post.others, Inquiry())
+        replies = {**(replies or {}), post.host: open_transactions(self._volume)}
+        hosts = [
+            {
+                "host": member.host,
+                "name": member.name,
+                "address": member.address,
+                "coordinator": member.host == post.coordinator,
+                **_work_of(replies.get(member.host), uid),
+            }
+            for member in post.members
+        ]
+        cluster = {
+            "host": post.host,
+            "epoch": post.standing.epoch,
+            "trouble": post.standing.trouble,
+            "has_turn": self._volume.peers.writer.has_turn,
+            "tokens": len(self._volume.peers.tokens),
+            "lost_commits": post.standing.lost_commits,
+            "expelled": post.standing.suspects,
+            "messages": dict(post.counters),
+        }
+        return await super().of_mount(uid) | {"hosts": hosts, "cluster": cluster, "failure": None}
+
+
+def _work_of(reply: object, uid: int) -> Reply:
+    if not isinstance(reply, Transactions):
+        return {"commit": None, "transactions": None}
+    listed = [
+        {"name": decode(name), "uid": owner, "state": state}
+        for name, owner, state in reply.open
+        if may_see(uid, owner)
+    ]
+    return {"commit": reply.commit, "transactions": listed}
+
+
+class _SharedLifecycle(Lifecycle):
+    _volume: SharedVolume
+    _guard: SharedGuard
+    _reported_lost = 0
+
+    async def flush_plain(self, session: Session) -> None:
+        """It comes before all work that reads the present without locks."""
+        await super().flush_plain(session)
+        await self._volume.catch_up()
+
+    async def sync(self) -> None:
+        standing = self._volume.peers.post.standing
+        if lost := standing.lost_commits - self._reported_lost:
+            self._reported_lost += lost
+            raise TxfsError(
+                errno.EIO,
+                f"this host was out of the cluster, and {lost} of its commits that were not "
+                "durable yet may be lost; check what was last written here outside transactions",
+            )
+        if standing.in_touch:
+            await self._volume.catch_up()
+        if self._volume.peers.writer.unsynced:
+            await super().sync()
+
+    async def _finalize(
+        self, session: Session, tx: Transaction, step: Step, preparing: bool
+    ) -> None:
+        guard = self._guard
+        try:
+            while guard.heeds(tx):
+                await guard.bar_other_hosts(tx)
+                if not (files := guard.unfenced(tx)):
+                    break
+                guard.admit_other_hosts(tx)  # Their programs may need more locks to finish.
+                for file in files:
+                    await guard.fence(tx, file, session.watch)
+            await super()._finalize(session, tx, step, preparing)
+        finally:
+            if tx.state is not State.ENDING:
+                guard.admit_other_hosts(tx)
+
+
+class SharedRealm(Realm):
+    family_type = SharedFamily
+    recall_type = SharedRecall
+    guard_type = SharedGuard
+    status_type = _SharedStatus
+    files_type = SharedFiles
+    lifecycle_type = _SharedLifecycle
+    volume: SharedVolume
+    views: SharedFamily
+    recall: SharedRecall
+    guard: SharedGuard
+    files: SharedFiles
+
+    def check_command(self, name: str) -> None:
+        if name in _ONLY_ALONE:
+            raise TxfsError(
+                errno.ENOTSUP,
+                f"'{name}' {_ONLY_ALONE[name]} pages that other hosts are reading; "
+                "unmount all hosts, and run it on a mount without etcd=",
+            )
