@@ -142,7 +142,7 @@ class MountPresence(Presence):
 
     def _unlocked(self, _: int, unlocked: Unlocked) -> None:
         if realm := self._of(unlocked.key):
-            realm.guard.look_soon(unlocked.key[1])
+            realm.guard.note_unlocked(unlocked.key[1])
 
     def _overrule(self, _: int, order: Overrule) -> None:
         realm = self._of(order.key)

@@ -12,6 +12,7 @@ that another has both locked and mapped.
 import errno
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from weakref import WeakValueDictionary
 
 from txfs.cluster.messages import Key, Piece, ProgramLock, Survey, Surveyed, Unlocked
 from txfs.cluster.mount.caches import SharedFamily
@@ -100,6 +101,7 @@ class SharedGuard(Guard):
         """Since their tokens were last granted."""
         self._holders: dict[int, dict[int, bool]] = {}
         """By file, the other hosts that had locks, and whether they had it mapped."""
+        self._hints: WeakValueDictionary[int, set[object]] = WeakValueDictionary()
         self._looking: dict[int, bool] = {}
         self._bars: dict[Transaction, Errand] = {}
 
@@ -119,6 +121,12 @@ class SharedGuard(Guard):
 
     def note_granted(self, file: int) -> None:
         self._surveyed.discard(file)
+
+    def note_unlocked(self, file: int) -> None:
+        """It may overtake the waiter that it is meant for, whose survey is then made again."""
+        if (hints := self._hints.get(file)) is not None:
+            hints.add(object())
+        self.look_soon(file)
 
     def look_soon(self, file: int) -> None:
         if file not in self._looking:
@@ -155,16 +163,16 @@ class SharedGuard(Guard):
                 tokens.require([self._key(one)], piece)
             tokens.make_firm(errand)
 
-        replies = None
+        replies, hints = None, self._hints.setdefault(file, set())
         while replies is None:
             await attempt(tokens.attempt, errand, collect)
-            epoch, is_new = post.standing.epoch, file not in self._surveyed
+            before, is_new = (post.standing.epoch, len(hints)), file not in self._surveyed
             hosts = post.others if is_new else list(self._holders.get(file, ()))
             replies = await post.call(hosts, Survey((self._volume.tree, file)))
             if replies and self._views.plain.followed:
                 await self._volume.catch_up()  # What they have stored is for our mappings too.
                 await self._tokens.presence.settled()
-            if post.standing.epoch != epoch or not post.standing.in_touch:
+            if (post.standing.epoch, len(hints)) != before or not post.standing.in_touch:
                 replies = None
         for host, reply in replies.items():
             assert isinstance(reply, Surveyed)
