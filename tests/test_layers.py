@@ -7,7 +7,7 @@ from collections import Counter
 from tests.support.mounts import CHECKOUT, execute
 
 # From the bottom up. Every module at the top of the package is below all of them.
-DAEMON = ["store", "txn", "fs", "backup", "changes", "views", "cluster", "control"]
+DAEMON = ["store", "txn", "fs", "backup", "changes", "views", "control", "cluster"]
 DAEMON += ["inplace", "fuse", "daemon"]
 CLIENT = ["client", "snapshots", "__init__", "cli", "__main__"]
 LAYERS = DAEMON + CLIENT
