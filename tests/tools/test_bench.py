@@ -90,7 +90,7 @@ def test_partial_runs_accumulate_in_the_page(scratch, place):
     text = page.read_text()
     assert "`batching`, rounds: 2" in text and "`recovery`, rounds: 1" in text
     assert "`python -m tools.bench --tiny --rounds 2`" in text
-    assert "Not run: commit, small-files" in text
+    assert "Not run: jobs, commit, small-files" in text
     assert str(scratch) not in text
     assert method and method in text
     labels = [label.text for label in ElementTree.parse(scratch / "benchmarks.svg").iter()]
@@ -141,7 +141,7 @@ def test_a_missing_peer_is_named_with_its_package(scratch, place):
         (scratch / "bin" / program).symlink_to(shutil.which(program))
     output = bench(place, "--only", "commit", PATH=str(scratch / "bin"))
     assert "git is missing; run `sudo apt install git`" in output
-    assert "1 not measured" in output
+    assert "view / git = none" in output
 
 
 def test_a_file_that_holds_no_results_is_refused_and_kept(scratch, place):

@@ -8,6 +8,7 @@ from tools.bench import (
     directories,
     files,
     huge,
+    jobs,
     large,
     memory,
     mirrors,
@@ -27,6 +28,7 @@ class Benchmark(NamedTuple):
 
 
 BENCHMARKS = {
+    "jobs": Benchmark(jobs.beside_overlay, 5),
     "commit": Benchmark(commits.durable, 5),
     "batching": Benchmark(commits.batching, 5),
     "small-files": Benchmark(files.small_files, 5),
@@ -36,7 +38,7 @@ BENCHMARKS = {
     "run": Benchmark(commits.run_true, 5),
     "dir-run": Benchmark(directories.run_true, 5),
     "dir-scale": Benchmark(directories.one_change, 5),
-    "dir-jobs": Benchmark(directories.everyday_jobs, 3),
+    "dir-jobs": Benchmark(jobs.on_directory, 3),
     "logged-bytes": Benchmark(commits.logged_bytes, 3),
     "large-store": Benchmark(large.store, 5),
     "huge-bytes": Benchmark(huge.many_bytes, 2),

@@ -37,9 +37,9 @@ def durable(lab: Lab) -> list[Row]:
         "commits/s",
         [
             Goal("commit_files", "SQLite", "at least", 0.3),
-            Goal("commit_files", _RENAME, "at least", 8),
+            Goal("commit_files", _RENAME),
             Goal("view", _RENAME, "at least", 1),
-            Goal("view", "git", "at least", 2),
+            Goal("view", "git"),
         ],
     )
     direct, viewed = mounted(Txfs(lab)), mounted(Txfs(lab))

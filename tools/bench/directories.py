@@ -1,28 +1,16 @@
-"""`txfs run --dir`: what it costs to start, whether size matters, and jobs beside a mount."""
+"""`txfs run --dir`: what it costs to start, and whether size matters."""
 
-import random
 import sys
 from functools import partial
 from pathlib import Path
 
-from tools.bench import host, work
-from tools.bench.filesystems import Host, Txfs, mounted
+from tools.bench import work
+from tools.bench.filesystems import Host
 from tools.bench.lab import BenchError, Lab
 from tools.bench.results import Goal, Row
 from tools.bench.sizes import KIB, SAME, show_bytes, show_files
 
 _FEW_FILES = 100
-_PER_DIRECTORY = 25
-_GIT = "git -c core.fsync=none -c gc.auto=0"
-# In this order, each finds what it needs. All but grep change the tree.
-_JOBS = {
-    "untar": 'tar -xf "$0"',
-    "grep -r": "grep -r 'line 1 of' tree",
-    "git add": f"{_GIT} init -q && {_GIT} add tree",
-    "cp -a": "cp -a tree copy",
-    "sed -i": "find copy -type f -exec sed -i s/line/row/ {} +",
-    "rm -rf": "rm -rf tree copy .git",
-}
 
 
 def _run(lab: Lab, directory: Path, *command: str | Path) -> None:
@@ -71,34 +59,3 @@ def one_change(lab: Lab) -> list[Row]:
                 raise BenchError(f"the change did not reach the directory with {name}")
             row.add(name, 1000 * cost.seconds)
     return rows
-
-
-def everyday_jobs(lab: Lab) -> list[Row]:
-    """Six jobs on a source tree, with `--dir` and under `txfs run` on a mount."""
-    count = lab.sizes.operations * 5 // 2
-    archive = _source_archive(lab, count)
-    goal = partial(Goal, "--dir", "mount", "at most", SAME)
-    rows = {job: Row(f"{job}, {show_files(count)}", "s", [goal()]) for job in _JOBS}
-    entrants = [("--dir", Host(lab)), ("mount", mounted(Txfs(lab)))]
-    _run(lab, entrants[0][1].path, "sh", "-c", "touch warm; rm warm; touch .")
-    for name, place in lab.turns(entrants):
-        for job, script in _JOBS.items():
-            with place.timed() as cost:  # On a mount, `--dir` changes nothing.
-                _run(lab, place.path, "sh", "-ec", script, archive)
-            rows[job].add(name, cost.seconds)
-            place.settle()
-            host.flush(lab.root)
-    return list(rows.values())
-
-
-def _source_archive(lab: Lab, count: int) -> Path:
-    """Text files of a few KiB, and now and then a long one."""
-    place, source = lab.directory(), random.Random(0)
-    for number in range(count):
-        directory = place / "tree" / f"d{number // _PER_DIRECTORY}"
-        directory.mkdir(parents=True, exist_ok=True)
-        lines = range(1, 2 + min(int(source.lognormvariate(5, 1.2)), 20_000))
-        text = "".join(f"line {line} of file {number}\n" for line in lines)
-        work.write_file(directory / f"f{number}.txt", text.encode())
-    lab.run("tar", "-cf", "tree.tar", "tree", cwd=place)
-    return place / "tree.tar"

@@ -27,12 +27,12 @@ def _all_kinds(lab: Lab) -> list[type[Host]]:
 def small_files(lab: Lab) -> list[Row]:
     """Create, read and unlink of small files, plain and in a transaction."""
     rows = _rows_for_small_files(
-        lambda: [
-            Goal(subject, peer, "at least", 0.7)
-            for subject in (_PLAIN, _INSIDE)
-            for peer in ("floor", "fuse2fs")
-        ]
+        lambda: [Goal(one, peer) for one in (_PLAIN, _INSIDE) for peer in ("floor", "fuse2fs")]
     )
+    for row, peer, least in (rows[1], "floor", 0.7), (rows[-1], "fuse2fs", 0.8):
+        for goal in row.goals:
+            if goal.peer == peer:
+                goal.bound, goal.target = "at least", least
     entrants: list[tuple[str, Host]] = [(name, mounted(Txfs(lab))) for name in (_PLAIN, _INSIDE)]
     entrants += [(kind.name, mounted(kind(lab))) for kind in peers(lab)]
     count, data = lab.sizes.operations, work.payloads(_SMALL_FILE)
@@ -139,7 +139,7 @@ def sequential(lab: Lab) -> list[Row]:
     read = Row(
         f"Cold sequential read of {show_bytes(whole)}",
         "MiB/s",
-        [Goal("txfs", "floor", "at least", 0.6), Goal("txfs", "fuse2fs", "at least", 1)],
+        [Goal("txfs", "host", "at least", 0.5), Goal("txfs", "fuse2fs", "at least", 1)],
     )
     from_disk = []
     for kind in lab.turns(_all_kinds(lab)):

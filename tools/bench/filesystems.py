@@ -92,7 +92,7 @@ class Fuse(Host):
         while not host.is_mounted(self.path):
             if self.daemon.poll() is not None or time.monotonic() > deadline:
                 raise BenchError(f"{self.name} did not mount: {self.log.read_text().strip()}")
-            time.sleep(0.005)
+            time.sleep(0.001)
         self.path.stat()
 
     def unmount(self) -> None:
@@ -166,6 +166,19 @@ class Bindfs(Fuse):
     def _start(self) -> None:
         command = "bindfs", "-f", "--no-allow-other", self.backing, self.path
         self.daemon = self.lab.start(*command, log=self.log)
+
+
+class Overlay(Fuse):
+    """All files are in its upper layer, so it never has to copy one up."""
+
+    name = "fuse-overlayfs"
+
+    def _start(self) -> None:
+        layers = {layer: self.backing / layer for layer in ("lowerdir", "upperdir", "workdir")}
+        for path in layers.values():
+            path.mkdir(exist_ok=True)
+        options = ",".join(f"{layer}={path}" for layer, path in layers.items())
+        self.daemon = self.lab.start("fuse-overlayfs", "-f", "-o", options, self.path, log=self.log)
 
 
 class Txfs(Pyfuse):

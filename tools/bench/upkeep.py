@@ -79,6 +79,7 @@ def overwriting(lab: Lab) -> list[Row]:
         [Goal(late, early, "at most", _MOST_GROWTH)],
     )
     latency = Row(f"Time of a commit of {work.FILES_PER_COMMIT} pages on the engine", "ms")
+    tail = Goal("99th percentile while forcing", "99th percentile between forces", "at most", 5)
     source, data = random.Random(0), work.payloads(PAGE)
 
     async def turn(directory: Path) -> None:
@@ -109,6 +110,8 @@ def overwriting(lab: Lab) -> list[Row]:
 
     for _ in lab.turns([None]):
         trio.run(turn, lab.directory())
+    if {tail.subject, tail.peer} <= latency.series.keys():  # A small run may see no force.
+        latency.goals.append(tail)
     return [size, latency]
 
 
