@@ -2,6 +2,8 @@
 
 import errno
 from collections.abc import Iterator
+from itertools import starmap
+from operator import itemgetter
 from typing import NamedTuple
 
 from txfs.errors import TxfsError
@@ -35,16 +37,18 @@ def entries(reader: Reader, directory: int, position: int = 0) -> Iterator[Entry
     """The entries from a position on. This locks all names, which rules out phantoms."""
     reader.lock(directory, NAMES, READ)
     low, high = keys.entry_key(directory, position, b""), keys.kind_range(directory, keys.ENTRY)[1]
-    return (
-        Entry(keys.entry_name(key), *keys.entry_target(value), keys.entry_hash(key))
-        for key, value in reader.scan(directory, low, high, keys.entry_atom)
-    )
+    return starmap(_entry, reader.scan(directory, low, high, keys.entry_atom))
+
+
+def _entry(key: bytes, value: bytes) -> Entry:
+    file, kind = keys.entry_target(value)
+    return Entry(keys.entry_name(key), file, kind, keys.entry_hash(key))
 
 
 def names_of(reader: Reader, file: int) -> Iterator[tuple[int, bytes]]:
     """Each directory that names the file, with the name. Takes no lock."""
     items = reader.scan(file, *keys.kind_range(file, keys.BACKLINK), lambda _: LINKS_ATOM)
-    return (keys.backlink(key) for key, _ in items)
+    return map(keys.backlink, map(itemgetter(0), items))
 
 
 def parent_of(reader: Reader, directory: int) -> int:

@@ -22,6 +22,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import msgspec
+from mypy_extensions import mypyc_attr
 
 from txfs.errors import TxfsError
 from txfs.fs import clock, inodes, keys
@@ -74,6 +75,7 @@ def _has_room(tx: Transaction, inodes_to_write: int) -> bool:
     return not tx.prepared or tx.store.usage()[1] >= inodes_to_write * _ROOM_PER_INODE
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Observed(Latest):
     """What plain readers read. During an install it notes which files they look at."""
 
@@ -192,7 +194,7 @@ def _aliases(path: bytes, links: dict[bytes, list[bytes]]) -> Iterator[bytes]:
     """The same path through symbolic links. `links` has those for each path that they lead to."""
     end = len(path)
     while end > 0:
-        yield from (link + path[end:] for link in links.get(path[:end], ()))
+        yield from [link + path[end:] for link in links.get(path[:end], [])]
         end = path.rfind(b"/", 0, end)
 
 

@@ -9,6 +9,8 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from itertools import chain
 
+from mypy_extensions import mypyc_attr
+
 from txfs.errors import TxfsError
 from txfs.store.layout import Loose, Pointer
 from txfs.store.node import CHILD_WEIGHT, ENTRY_OVERHEAD, LOOSE_WEIGHT, NODE_OVERHEAD, Node, Nodes
@@ -20,6 +22,7 @@ Item = tuple[bytes, bytes]
 Path = list[tuple[Node, int]]
 
 
+@mypyc_attr(allow_interpreted_subclasses=True, weakrefs=True)
 class Tree:
     __slots__ = (
         "__weakref__",
@@ -120,8 +123,11 @@ class Tree:
         first, last = bisect_right(keys, low, 1) - 1, bisect_left(keys, high, 1)
         if last == first + 1:
             return self._scan(self.child(node, first), low, high)
-        children = (self.child(node, index) for index in range(first, last))
-        return chain.from_iterable(self._scan(child, low, high) for child in children)
+        return chain.from_iterable(self._scans(node, range(first, last), low, high))
+
+    def _scans(self, node: Node, some: range, low: bytes, high: bytes) -> Iterator[Iterator[Item]]:
+        for index in some:
+            yield self._scan(self.child(node, index), low, high)
 
     def put(self, key: bytes, value: bytes) -> None:
         path, leaf = self._descend(key, True)

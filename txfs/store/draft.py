@@ -8,6 +8,8 @@ to `replay`, which makes the same changes by the same code.
 import itertools
 from collections.abc import Iterator
 
+from mypy_extensions import mypyc_attr
+
 from txfs.errors import DamageError
 from txfs.store import pagetable
 from txfs.store.btree import Tree, let_go
@@ -61,6 +63,7 @@ def _emptying(records: list[Record]) -> Iterator[None]:
         yield None
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Draft:
     """The methods that change pages return how many pages the file gained."""
 

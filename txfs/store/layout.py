@@ -75,6 +75,18 @@ class Pointer(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return runs
 
 
+class StoredLeaf(msgspec.Struct, array_like=True, tag=0):
+    level: int
+    keys: list[bytes]
+    values: list[bytes]
+
+
+class StoredParent(msgspec.Struct, array_like=True, tag=1):
+    level: int
+    keys: list[bytes]
+    values: list[Pointer]
+
+
 def blob_pages(length: int) -> int:
     return BLOB_COPIES * -(-length // PAGE)
 

@@ -14,6 +14,8 @@ from txfs.store.layout import (
     Extent,
     Loose,
     Pointer,
+    StoredLeaf,
+    StoredParent,
     decode,
     encode,
     is_page_key,
@@ -81,24 +83,13 @@ class Node:
         return encode([int(self.level > 0), self.level, self.keys, self.values])
 
 
-class _Leaf(msgspec.Struct, array_like=True, tag=0):
-    level: int
-    keys: list[bytes]
-    values: list[bytes]
-
-
-class _Branch(msgspec.Struct, array_like=True, tag=1):
-    level: int
-    keys: list[bytes]
-    values: list[Pointer]
-
-
-_DECODER: msgspec.msgpack.Decoder[_Leaf | _Branch] = msgspec.msgpack.Decoder(_Leaf | _Branch)
+_Stored = StoredLeaf | StoredParent
+_DECODER: msgspec.msgpack.Decoder[_Stored] = msgspec.msgpack.Decoder(_Stored)
 
 
 def decode_node(data: bytes, pointer: Pointer) -> Node:
     stored = decode(_DECODER, data, "a tree node")
-    branch = isinstance(stored, _Branch)
+    branch = isinstance(stored, StoredParent)
     if len(stored.keys) != len(stored.values) or branch != (stored.level > 0):
         raise DamageError(f"the tree node at page {pointer.runs[0][0]} is malformed")
     return Node(stored.level, stored.keys, stored.values, pointer.born)

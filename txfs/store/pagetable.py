@@ -46,7 +46,11 @@ def _items(tree: Tree, file: int, first: int, last: int) -> Iterator[Item]:
 
 
 def _overlapping(tree: Tree, file: int, first: int, last: int) -> Iterator[Entry]:
-    return ((key_page(key), value) for key, value in _items(tree, file, first, last))
+    return map(_as_entry, _items(tree, file, first, last))
+
+
+def _as_entry(item: Item) -> Entry:
+    return key_page(item[0]), item[1]
 
 
 def entries(tree: Tree, file: int, first: int = 0, last: int = MAX_PAGES) -> Iterator[Entry]:

@@ -44,7 +44,7 @@ class RunSet:
     def within(self, start: int, count: int) -> list[Run]:
         """Those of these pages that are in the set, in rising order."""
         found = self.overlapping(start, count) if count > 0 else []
-        bounds = ((max(other, start), min(other + size, start + count)) for other, size in found)
+        bounds = [(max(other, start), min(other + size, start + count)) for other, size in found]
         return [(low, high - low) for low, high in bounds][::-1]
 
     def without(self, start: int, count: int) -> list[Run]:

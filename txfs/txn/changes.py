@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import msgspec
+from mypy_extensions import mypyc_attr
 
 from txfs.store import pagetable
 from txfs.store.btree import Item, Tree
@@ -26,6 +27,7 @@ _RANGES = msgspec.msgpack.Decoder(list[Range])
 _SPILLED = msgspec.msgpack.Decoder(tuple[int, list[Extent]])
 
 
+@mypyc_attr(native_class=False)
 class Spilled(bytes):
     """Stands for a long value that is not a page, and that was moved to private pages."""
 

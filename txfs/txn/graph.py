@@ -12,7 +12,10 @@ An edge says which of two transactions comes first in the serial order. The grap
 
 import itertools
 
+from mypy_extensions import mypyc_attr
 
+
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Vertex:
     __slots__ = ("active", "ahead", "predecessors", "successors")
 

@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Callable, Iterator, Reversible
 from dataclasses import dataclass, field
 
+from mypy_extensions import mypyc_attr
+
 from txfs.store.btree import Tree
 from txfs.txn.graph import Vertex
 from txfs.txn.locktable import Author, Holding
@@ -12,6 +14,7 @@ Claim = tuple[int, int, int, int]
 """A file, a range and a mode."""
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Locker(Vertex):
     """A transaction as the lock manager sees it, and whose times and locks only that changes.
 
@@ -81,6 +84,7 @@ class Locker(Vertex):
         return itertools.takewhile(lambda other: other.committed > self.began, reversed(committed))
 
 
+@mypyc_attr(native_class=False)
 @dataclass(eq=False)
 class Request:
     locker: Locker

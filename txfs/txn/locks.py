@@ -18,6 +18,8 @@ dependence graph. Beyond the paper:
 import itertools
 from collections.abc import Callable, Iterator
 
+from mypy_extensions import mypyc_attr
+
 from txfs.txn.atoms import (
     ANY,
     CHANGING,
@@ -41,6 +43,7 @@ from txfs.txn.locktable import Author, FileLocks, Holding
 ESCALATE_AFTER = 4096
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class LockManager:
     def __init__(
         self,

@@ -9,10 +9,10 @@ import errno
 import itertools
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import Final, Literal, NamedTuple
 
-import msgspec
 import trio
+from mypy_extensions import mypyc_attr
 
 from txfs.errors import TxfsError
 from txfs.store.btree import Tree
@@ -37,9 +37,10 @@ _MOST_WANTED = 4096
 _MOST_RANGES = 256
 """In one operation. Locking each of more would keep everyone else waiting."""
 _MEMORY_PER_NOTE = 120
+_NO_CLAIMS: Final[frozenset[Claim]] = frozenset()
 
 
-class Options(msgspec.Struct, frozen=True):
+class Options(NamedTuple):
     read_only: bool = False
     granularity: Literal["page", "byte"] = "page"
     durability: Literal["full", "relaxed"] = "full"
@@ -79,6 +80,7 @@ class Rescue:
         self.done.set()
 
 
+@mypyc_attr(weakrefs=True)
 class Transaction(Overlay):
     """Anyone may read its attributes. Only its methods change them."""
 
@@ -113,10 +115,12 @@ class Transaction(Overlay):
     """The branch that is to get whatever it does not commit."""
     rescue: Rescue | None = None
     _bequeathed = False
-    wanted: frozenset[Claim] = frozenset()
+    wanted: frozenset[Claim] = _NO_CLAIMS
     """What it and its earlier attempts tried to write. A retry locks these first."""
-    _counted_fragments = _counted_memory = 0
-    _measured_copies = _measure_at_step = 0
+    _counted_fragments = 0
+    _counted_memory = 0
+    _measured_copies = 0
+    _measure_at_step = 0
 
     def __init__(
         self, store: Store, locks: LockManager, shares: Shares, locker: Locker, options: Options

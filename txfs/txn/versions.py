@@ -9,7 +9,9 @@ import errno
 import heapq
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+
+from mypy_extensions import mypyc_attr
 
 from txfs.errors import TxfsError
 from txfs.store import pagetable
@@ -25,6 +27,7 @@ from txfs.txn.locktable import Holding
 AtomOf = Callable[[bytes], int]
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Reader(ABC):
     """Reads one committed version, without locks. The filesystem reads only through this class."""
 
@@ -74,6 +77,7 @@ class Reader(ABC):
         return min(offset, length) if hole else length
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Latest(Reader):
     """Whatever is committed at the moment of each call."""
 
@@ -84,6 +88,7 @@ class Latest(Reader):
         return self._store.tree
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Fixed(Reader):
     """One version. Whoever makes it keeps its pages from being used again."""
 
@@ -140,10 +145,10 @@ class Overlay(Reader):
         own = self.changes()
         scans = [
             zip(own.items(low, high), itertools.repeat(own.tree)),
-            *(
+            *[
                 zip(tree.scan(low, high), itertools.repeat(tree))
-                for tree in {newest, *(tree for tree, _ in successors)}
-            ),
+                for tree in {newest, *[tree for tree, _ in successors]}
+            ],
         ]
         for key, group in itertools.groupby(heapq.merge(*scans, key=_key), _key):
             values = {tree: value for (_, value), tree in group}
@@ -161,13 +166,14 @@ class Overlay(Reader):
 
     def allocated(self, file: int, low: int, high: int) -> Iterator[Span]:
         changes = self.changes()
-        committed = (
-            span
-            for gap in changes.cuts.gaps(file, low // PAGE * PAGE, pages_for(high) * PAGE)
-            for start, end, tree in self._sources(file, *gap)
-            for span in self._allocated_in(tree, file, start, min(end, high), high)
-        )
+        gaps = changes.cuts.gaps(file, low // PAGE * PAGE, pages_for(high) * PAGE)
+        committed = self._allocated_by_commits(file, gaps, high)
         return heapq.merge(_allocated(changes.tree, file, low, high), committed)
+
+    def _allocated_by_commits(self, file: int, gaps: Iterable[Span], length: int) -> Iterator[Span]:
+        for low, high in gaps:
+            for start, end, tree in self._sources(file, low, high):
+                yield from self._allocated_in(tree, file, start, min(end, length), length)
 
     def _allocated_in(
         self, tree: Tree, file: int, low: int, high: int, length: int

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import trio
+from mypy_extensions import mypyc_attr
 
 from txfs.txn.locker import Request
 from txfs.txn.locks import LockManager
@@ -19,6 +20,7 @@ class WaitLimits:
     plain_wait: float = 5.0
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Watch:
     """What the origin of an operation has to say about its waits. This one says nothing."""
 

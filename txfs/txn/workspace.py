@@ -262,12 +262,13 @@ class Workspace:
             elif len(value) > _LONG_VALUE and type(value) is not Spilled:
                 self._spill_value(key, value)
         # The short end of a file stays inline, where it takes less of the disk.
-        short = Counter(key_file(key) for key, copy in copies if type(copy) is not Loose)
+        short = Counter([key_file(key) for key, copy in copies if type(copy) is not Loose])
         copies = [(k, copy) for k, copy in copies if type(copy) is Loose or short[key_file(k)] > 1]
         for start in range(0, len(copies), EXTENT_PAGES):
             some = copies[start : start + EXTENT_PAGES]
-            keys = (key for key, _ in some)
-            for extent in self._pages().write(b"".join(c[1:].ljust(PAGE, b"\0") for _, c in some)):
+            keys = iter([key for key, _ in some])
+            pages = b"".join([copy[1:].ljust(PAGE, b"\0") for _, copy in some])
+            for extent in self._pages().write(pages):
                 self._name_spilled(list(itertools.islice(keys, extent.pages)), extent)
         self._loose, self.loose_bytes = {}, 0
 
@@ -322,7 +323,7 @@ class Workspace:
 
     def trees(self) -> Iterator[Tree]:
         """All that it holds in memory."""
-        for changes in (self.changes, *(mark.changes for mark in self._marks.values())):
+        for changes in (self.changes, *[mark.changes for mark in self._marks.values()]):
             yield changes.tree
             yield from changes.cuts.trees()
 

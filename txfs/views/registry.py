@@ -175,6 +175,6 @@ class Registry:
         )
         # That spared whatever was in use.
         await trio.sleep(_FORGET_DELAY)
-        await self.notifier.entries(itertools.chain(*(view.entries() for view, _ in retired)))
+        await self.notifier.entries(itertools.chain(*[view.entries() for view, _ in retired]))
         for view, _ in retired:
             self._drop_if_done(view)

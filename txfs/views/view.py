@@ -7,9 +7,10 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TypeVar
+from typing import Final, TypeVar
 
 import trio
+from mypy_extensions import mypyc_attr
 
 from txfs.errors import TxfsError
 from txfs.fs import clock, directories, inodes, keys, namespace
@@ -25,11 +26,12 @@ from txfs.views.usage import Usage
 
 T = TypeVar("T")
 
-FOREVER = 365 * 24 * 3600.0
+FOREVER: Final = 365 * 24 * 3600.0
 _GATE_PATIENCE = 5.0
 _NOTHING = nullcontext()
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class View(ABC):
     tx: Transaction | None = None
     cache_times = FOREVER, FOREVER
@@ -144,6 +146,7 @@ class View(ABC):
         gate.set()
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class PlainView(View):
     """The mount itself, or a branch. Each operation is a transaction, and reads take no locks."""
 
@@ -225,7 +228,7 @@ class PassingView(View):
         first = self.names.copy()
         first.pop(keys.ROOT, None)
         places = itertools.chain(first.values(), *map(tuple, self.other_names.values()))
-        return ((self.base | directory, name) for directory, name in places)
+        return map(lambda place: (self.base | place[0], place[1]), places)
 
     def _forgotten(self, file: int) -> None:
         self.names.pop(file, None)
@@ -235,11 +238,9 @@ class PassingView(View):
 class TransactionView(PassingView):
     """Whatever the kernel may cache here has been read under a lock."""
 
-    tx: Transaction
-
     def __init__(self, plain: PlainView, volume: Volume, tx: Transaction, number: int) -> None:
         super().__init__(number, plain, (*plain.way, keys.RESERVED_NAME, b"tx", tx.name))
-        self.tx = tx
+        self.tx = self._tx = tx
         self._manager = volume.manager
         self._removals: Counter[int] = Counter()
         self._pauses: set[trio.Event] = set()
@@ -250,7 +251,7 @@ class TransactionView(PassingView):
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]:
         if self._pauses:
             return self._perform_later(operation, watch)
-        return self._manager.perform(self.tx, operation, watch)
+        return self._manager.perform(self._tx, operation, watch)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -269,22 +270,22 @@ class TransactionView(PassingView):
 
     async def _perform_later(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
         await self.resumed()
-        return await self._manager.perform(self.tx, operation, watch)
+        return await self._manager.perform(self._tx, operation, watch)
 
     def check_open(self, writing: bool) -> None:
-        self.tx.check_usable()
+        self._tx.check_usable()
         if writing:
-            self.tx.check_writable()
+            self._tx.check_writable()
 
     def may_cache(self, file: int) -> bool:
-        return self.tx.state is State.ACTIVE and file not in self._uncached
+        return self._tx.state is State.ACTIVE and file not in self._uncached
 
     def may_cache_listed(self, file: int) -> bool:
         # Otherwise listing a directory would conflict with everyone who writes a file in it.
-        if not self.tx.holds(file, INODE, READ):
+        if not self._tx.holds(file, INODE, READ):
             return False
         # A rollback can bring back an `add` or `append`, which the listed size leaves out.
-        delta = inodes.delta_of(self.tx, file) if self.tx.commutes else None
+        delta = inodes.delta_of(self._tx, file) if self._tx.commutes else None
         return not (delta and delta.pending)
 
     def generation(self, file: int) -> int:
@@ -302,15 +303,15 @@ class TransactionView(PassingView):
 
     @contextmanager
     def _counting_removal(self, directory: int, name: bytes) -> Iterator[None]:
-        entry = directories.lookup(self.tx, directory, name)
+        entry = directories.lookup(self._tx, directory, name)
         yield
-        if entry and stat.S_ISDIR(entry.type) and not inodes.peek(self.tx, entry.file).links:
+        if entry and stat.S_ISDIR(entry.type) and not inodes.peek(self._tx, entry.file).links:
             self._removals[entry.file] += 1
 
     def _forgotten(self, file: int) -> None:
         super()._forgotten(file)
-        if self.tx.state is State.ACTIVE and file in self.tx.touched:
-            namespace.drop_copies(self.tx, file)
+        if self._tx.state is State.ACTIVE and file in self._tx.touched:
+            namespace.drop_copies(self._tx, file)
 
 
 class SnapshotView(PassingView):

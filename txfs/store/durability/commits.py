@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
+from mypy_extensions import mypyc_attr
 
 from txfs.store.layout import Pointer, blob_pages, encode
 from txfs.store.pagefile import PageFile, lay_out_pieces, pointer_to
@@ -58,6 +59,7 @@ class BatchWrite(NamedTuple):
         self.safe.write(self.batch)
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class CommitQueue:
     def __init__(self, pages: PageFile, safe: Safe, space: Space, durable: int) -> None:
         self._pages = pages

@@ -11,6 +11,8 @@ from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from mypy_extensions import mypyc_attr
+
 from txfs.store.stalls.calls import Call
 
 T = TypeVar("T")
@@ -20,6 +22,7 @@ PATIENCE = 0.01
 _MOST_HELD_BYTES = 32 << 20
 
 
+@mypyc_attr(native_class=False)
 class Stalled(Exception):
     """A disk call is taking long. It is still under way."""
 
