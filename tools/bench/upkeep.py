@@ -6,7 +6,6 @@ import random
 import shutil
 import time
 from pathlib import Path
-from unittest import mock
 
 import trio
 
@@ -22,6 +21,8 @@ from txfs.store.store import StoreOptions
 _HOT_FILES = 200  # few enough that what they change does not bring on a force
 _OVERWRITES_PER_FILE = 60
 _MOST_GROWTH = 1.1
+_FORCING, _CALM = "while forcing", "between forces"
+_MOST_DELAY = 5
 
 
 def recovery(lab: Lab) -> list[Row]:
@@ -83,29 +84,35 @@ def overwriting(lab: Lab) -> list[Row]:
     source, data = random.Random(0), work.payloads(PAGE)
 
     async def turn(directory: Path) -> None:
-        times: dict[str, list[float]] = {"while forcing": [], "between forces": []}
+        times: dict[str, list[float]] = {_FORCING: [], _CALM: []}
         async with engine.running(HostDisk(str(directory))) as volume:
             await engine.commit(volume, [(path, next(data)) for path in paths])
             await volume.writer.force()
             store, written = volume.store, 0
             earlier = store.forces
-            with mock.patch.object(store, "start_force", wraps=store.start_force) as starts:
-                for amount, name in names.items():
-                    while written < amount:
-                        chosen = source.sample(paths, work.FILES_PER_COMMIT)
-                        finished, start = store.forces - earlier, time.perf_counter()
-                        await engine.commit(volume, [(path, next(data)) for path in chosen])
-                        kind = "while forcing" if starts.call_count > finished else "between forces"
-                        times[kind].append(1000 * (time.perf_counter() - start))
-                        written += len(chosen) * PAGE
-                    size.add(name, sum(p.stat().st_size for p in host.files_in(directory)) / MIB)
+            for amount, name in names.items():
+                while written < amount:
+                    chosen = source.sample(paths, work.FILES_PER_COMMIT)
+                    forces, forcing = store.forces, volume.writer.is_forcing
+                    start = time.perf_counter()
+                    await engine.commit(volume, [(path, next(data)) for path in chosen])
+                    forcing = forcing or volume.writer.is_forcing or store.forces > forces
+                    times[_FORCING if forcing else _CALM].append(
+                        1000 * (time.perf_counter() - start)
+                    )
+                    written += len(chosen) * PAGE
+                size.add(name, sum(p.stat().st_size for p in host.files_in(directory)) / MIB)
+            forces = store.forces - earlier
         for kind, samples in times.items():
             if samples:
                 latency.add(f"median {kind}", _percentile(samples, 50))
                 latency.add(f"99th percentile {kind}", _percentile(samples, 99))
+        if times[_FORCING] and not latency.goals:
+            during, between = (f"99th percentile {kind}" for kind in times)
+            latency.goals.append(Goal(during, between, "at most", _MOST_DELAY))
         latency.note = (
-            f"{len(times['while forcing']):,} of {sum(map(len, times.values())):,} commits "
-            f"overlapped one of {starts.call_count:,} forces."
+            f"{len(times[_FORCING]):,} of {sum(map(len, times.values())):,} commits "
+            f"overlapped one of {forces:,} forces."
         )
 
     for _ in lab.turns([None]):

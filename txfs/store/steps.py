@@ -15,6 +15,8 @@ Steps = Generator[None, None, T]
 # One request of a program is several of the kernel's, and each of those may wait for a whole turn.
 _TURN_SECONDS = 0.002
 _STEPS_PER_TURN = 8
+BRIEF_TURN = 0.00025
+"""For work that nobody is waiting for. A durable commit waits for about five turns of others."""
 
 
 def at_once(steps: Steps[T]) -> T:
@@ -26,11 +28,11 @@ def at_once(steps: Steps[T]) -> T:
         return result
 
 
-async def in_turns(steps: Steps[T]) -> T:
+async def in_turns(steps: Steps[T], seconds: float = _TURN_SECONDS) -> T:
     """Lets other tasks run between the steps. Work of very few steps involves no task switch."""
     try:
         while True:
-            deadline = trio.current_time() + _TURN_SECONDS
+            deadline = trio.current_time() + seconds
             for _ in range(_STEPS_PER_TURN):
                 next(steps)
                 if trio.current_time() > deadline:

@@ -184,8 +184,8 @@ class Store:
 
     def _is_due(self, times: int) -> bool:
         """Whether changed nodes or pages in limbo are past so many times their share."""
-        budget = self.budget
-        return budget.debt > times * self._force_pages or budget.limbo_exceeds(times)
+        changed = self.budget.debt + self.roots.early_pages
+        return changed > times * self._force_pages or self.budget.limbo_exceeds(times)
 
     # Failure
 

@@ -18,7 +18,7 @@ from txfs.store.pagefile import pointer_to
 from txfs.store.root import Snapshot
 from txfs.store.stalls.attempts import GrowthAttempts, attempt, repeating
 from txfs.store.stalls.calls import Threads
-from txfs.store.steps import Steps, in_turns
+from txfs.store.steps import BRIEF_TURN, Steps, in_turns
 from txfs.store.store import Store
 
 # Plain and relaxed commits are durable within a second: this delay, then one sync.
@@ -27,6 +27,7 @@ LAZY_SYNC_DELAY = 0.4
 GIVE_BACK_PERIOD = 1.5
 _IDLE_LIMBO_PAGES = 256
 _GATHER_ROUNDS = 8
+_LEAVES_PER_TURN = 8
 _QUICK = 0.0005
 _QUICK_IN_A_ROW = 3
 _QUICK_PATIENCE = 0.002
@@ -79,6 +80,11 @@ class Writer:
         store = self.store
         # A store that cannot be forced stays crowded. It refuses the draft instead.
         return not self._drafting and not (store.crowded and store.writable)
+
+    @property
+    def is_forcing(self) -> bool:
+        """Whether a force is at any stage, or other work that excludes one is under way."""
+        return self._forcing.locked()
 
     async def wait_ready(self) -> None:
         while not self.ready:
@@ -187,7 +193,7 @@ class Writer:
 
     async def _catch_up(self) -> None:
         with self._failing_the_store():
-            await in_turns(self.store.space.catch_up())
+            await in_turns(self.store.space.catch_up(), BRIEF_TURN)
 
     @contextmanager
     def _failing_the_store(self) -> Iterator[None]:
@@ -250,9 +256,27 @@ class Writer:
                 await self._filled.wait()
                 continue
             try:
-                await self.force()
+                async with self.between_forces():
+                    await self._place_early()
+                    await self._force(None, None)
             except OSError:
                 return
+
+    async def _place_early(self) -> None:
+        """Commits have to wait for a force only while it lays out what this leaves over."""
+        store = self.store
+        key: bytes | None = b""
+        while key is not None:
+            while self._drafting:
+                await self._progress.wait()
+            store.check_writable()
+            turn_ends = trio.current_time() + BRIEF_TURN
+            with self._failing_the_store():
+                for _ in range(_LEAVES_PER_TURN):
+                    key = store.roots.place_early(store.tree, key)
+                    if key is None or trio.current_time() > turn_ends:
+                        break
+            await trio.lowlevel.checkpoint()
 
     async def _write_batches(self) -> None:
         store = self.store
@@ -288,9 +312,7 @@ class Writer:
             write.run()
             self._quick_syncs = self._quick_syncs + 1 if time.monotonic() < started + _QUICK else 0
 
-        light = (
-            not (write.names_pages or self._forcing.locked()) and len(write.batch.data) < 1 << 16
-        )
+        light = not (write.names_pages or self.is_forcing) and len(write.batch.data) < 1 << 16
         if light and self._may_block and self._quick_syncs >= _QUICK_IN_A_ROW:
             call = self._quick_thread.start(timed)
             if not call.finishes_within(_QUICK_PATIENCE):

@@ -3,13 +3,27 @@
 `Force` gives every changed page and node a fresh place, in memory alone, so that commits can go on
 while `run` writes. Placing changes how a node is held, never what it means, so versions that share
 the node are not disturbed, and they can be read between the steps.
+
+Commits have to wait while a version is laid out. So most leaves are placed *early*, between commits
+and before the force has chosen its version. A commit that replaces such a leaf or page retires it
+like any other.
 """
 
 from collections.abc import Callable
 
-from txfs.store.layout import PAGE, Loose, Pointer, blob_pages, encode, key_file, key_page, page_key
+from txfs.store.layout import (
+    CHECKSUM_BYTES,
+    EXTENT_PAGES,
+    PAGE,
+    Extent,
+    Loose,
+    Pointer,
+    blob_pages,
+    encode,
+    page_checksums,
+)
 from txfs.store.node import Node, Nodes
-from txfs.store.pagefile import Write, extents_of, lay_out, lay_out_blob
+from txfs.store.pagefile import Write, lay_out, lay_out_blob
 from txfs.store.records import Prepare
 from txfs.store.root import Catalog, Root, Snapshot, StoredBranch, with_generation
 from txfs.store.runs import Run
@@ -24,17 +38,18 @@ _MAX_CATALOG_RUNS = 256
 class Force:
     root: Root
 
-    def __init__(
-        self, nodes: Nodes, space: Space, arena: list[Run], write_root: Callable[[int, Root], None]
-    ) -> None:
-        """`arena` is private pages to use first. What is left of them is freed."""
+    def __init__(self, nodes: Nodes, space: Space, write_root: Callable[[int, Root], None]) -> None:
         self._nodes = nodes
         self._pages = nodes.pages
         self._space = space
         self._write_root = write_root
         self.writes: list[Write] = []
-        self._arena = arena[::-1]
+        self._arena: list[Run] = []
         self.released: list[Retired] = []
+
+    def draw_from(self, arena: list[Run]) -> None:
+        """Private pages to use first. What is left of them is freed."""
+        self._arena = arena[::-1]
 
     def _take(self, count: int) -> list[Run]:
         """The budget has kept these pages free, unless the store has just been recovered."""
@@ -73,41 +88,38 @@ class Force:
             for child in node.values:
                 children.append((yield from self.place(child)) if type(child) is Node else child)
             node.hold_as(node.keys, children)
-        elif node.loose:
-            self._place_loose_pages(node)
-        pointer = self._place_blob(node.encode(), node.born)
-        self._space.own(pointer.runs)
-        self._nodes.keep(node, pointer)
+        pointer = self.place_node(node)
         yield
         return pointer
 
-    def _place_loose_pages(self, leaf: Node) -> None:
-        keys: list[bytes] = []
-        values: list[bytes] = []
-        index = 0
-        while index < len(leaf.keys):
-            key, first = leaf.keys[index], index
-            index += 1
-            if type(leaf.values[first]) is not Loose:
-                keys.append(key)
-                values.append(leaf.values[first])
-                continue
-            file, page = key_file(key), key_page(key)
-            while (
-                index < len(leaf.keys)
-                and type(leaf.values[index]) is Loose
-                and leaf.keys[index] == page_key(file, page + index - first)
-            ):
-                index += 1
-            data = b"".join(value[1:].ljust(PAGE, b"\0") for value in leaf.values[first:index])
-            runs = self._allocate(index - first)
-            writes = lay_out(data, runs)
-            self._space.own(runs)
-            self._stage(writes)
-            for extent in extents_of(writes, leaf.born):
-                keys.append(page_key(file, page))
-                values.append(extent.pack())
-                page += extent.pages
+    def place_node(self, node: Node) -> Pointer:
+        """For a leaf, or a branch that holds only pointers."""
+        if node.loose:
+            self.place_loose_pages(node)
+        pointer = self._place_blob(node.encode(), node.born)
+        self._space.own(pointer.runs)
+        self._nodes.keep(node, pointer)
+        return pointer
+
+    def place_loose_pages(self, leaf: Node) -> None:
+        """Pages that are neighbours both in their file and on the disk become one extent."""
+        loose = [index for index, value in enumerate(leaf.values) if type(value) is Loose]
+        data = b"".join([leaf.values[index][1:].ljust(PAGE, b"\0") for index in loose])
+        checksums, runs = page_checksums(data), self._allocate(len(loose))
+        self._space.own(runs)
+        self._stage(lay_out(data, runs))
+        places = [page for start, count in runs for page in range(start, start + count)]
+        keys, values, end = leaf.keys[:], leaf.values[:], len(loose)
+        for first in reversed(range(len(loose))):
+            index = loose[first]
+            if first and places[first - 1] == places[first] - 1:
+                previous = int.from_bytes(keys[loose[first - 1]])
+                if previous + 1 == int.from_bytes(keys[index]) and end - first < EXTENT_PAGES:
+                    continue
+            sums = checksums[first * CHECKSUM_BYTES : end * CHECKSUM_BYTES]
+            values[index : index + end - first] = [Extent(places[first], leaf.born, sums).pack()]
+            del keys[index + 1 : index + end - first]
+            end = first
         leaf.hold_as(keys, values)
 
     def place_catalog(

@@ -1,6 +1,7 @@
 """The root, and the forces that replace it. At most one force is under way."""
 
 import errno
+from bisect import bisect_right
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -22,6 +23,9 @@ from txfs.store.space.budget import Budget
 from txfs.store.space.ledger import Retired, Space
 from txfs.store.space.promises import Promises
 from txfs.store.steps import Steps
+
+_SETTLED_AFTER = 64
+"""A leaf that so many commits have left alone will probably still be there for the force."""
 
 
 class NewSnapshot(NamedTuple):
@@ -72,6 +76,9 @@ class Forces:
         self.finished = 0
         self.under_way = False
         """It stays true if Ctrl-C leaves a force half done."""
+        self._early: Force | None = None
+        self.early_pages = 0
+        """What the next force has taken over from the budget's debt so far."""
 
     def settle_roots(self, found: list[Root | None]) -> None:
         """After recovery, makes both slots durable, alike and of the present format.
@@ -91,6 +98,28 @@ class Forces:
         for slot in behind:
             self.root = with_generation(root, self.root.generation + 1)
             write_root(self._nodes.pages, slot, self.root)
+
+    def place_early(self, tree: Tree, key: bytes) -> bytes | None:
+        """Does one leaf's part of the next force, from `key` on. Returns the key to go on from.
+
+        `tree` is the present version, and no draft is open. Commits may come between the calls.
+        """
+        if self.under_way:
+            raise interrupted()
+        if not (leaf := _unplaced_leaf(tree.root, key)):
+            return None
+        self.under_way = True
+        force = self._early = self._early or Force(self._nodes, self._space, self.write_root)
+        debt, beyond = leaf.debt(), leaf.keys[-1] + b"\0"
+        if leaf is not tree.root and leaf.born + _SETTLED_AFTER <= tree.number:
+            force.place_node(leaf)
+        elif leaf.loose:
+            force.place_loose_pages(leaf)
+        paid = debt if leaf.place else debt - leaf.debt()
+        self._budget.charge(-paid)
+        self.early_pages += paid
+        self.under_way = False
+        return beyond
 
     def start(
         self,
@@ -115,7 +144,9 @@ class Forces:
             expected = self._budget.debt + 2 * blob_pages(PAGE)
             arena = space.pool.take(min(expected, space.free.pages))
         self._budget.settle()
-        force = Force(self._nodes, space, arena, self.write_root)
+        force = self._early or Force(self._nodes, space, self.write_root)
+        self._early, self.early_pages = None, 0
+        force.draw_from(arena)
         place = yield from force.place(relocation.root if relocation else tree.root)
         moved = relocation.branches if relocation else {}
         for branch in self._branches.values():
@@ -170,6 +201,18 @@ class Forces:
         self._commits.reached(self.root.number)
         self.finished += 1
         self.under_way = False
+
+
+def _unplaced_leaf(node: Node, key: bytes) -> Node | None:
+    """The first one that has a key from this one on."""
+    if node.place:
+        return None
+    if not node.level:
+        return node if node.keys and node.keys[-1] >= key else None
+    for child in node.values[bisect_right(node.keys, key, 1) - 1 :]:
+        if type(child) is Node and (leaf := _unplaced_leaf(child, key)):
+            return leaf
+    return None
 
 
 def interrupted() -> TxfsError:

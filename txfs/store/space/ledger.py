@@ -27,6 +27,8 @@ from txfs.store.space.pool import Pool
 from txfs.store.steps import Steps
 
 _RUNS_PER_STEP = 128
+_RELEASES_PER_STEP = 32
+"""In the backlog. Each takes several times as long as another move."""
 
 
 class Retired(NamedTuple):
@@ -123,16 +125,16 @@ class Space:
         """Frees pages that no root needs, unless a kept version can still read them."""
         self._to_release += retired
         self._to_release_pages += sum([one.pages for one in retired])
-        self._release_some()
+        self._release_some(_RUNS_PER_STEP)
 
     def give_back(self, runs: Iterable[Run]) -> None:
         """Frees private pages."""
         if retired := list(itertools.starmap(Retired, runs)):
             self.release(retired)
 
-    def _release_some(self) -> None:
+    def _release_some(self, most: int) -> None:
         kept = self._kept
-        for _ in range(min(len(self._to_release), _RUNS_PER_STEP)):
+        for _ in range(min(len(self._to_release), most)):
             retired = self._to_release.popleft()
             self._to_release_pages -= retired.pages
             index = bisect_left(kept, retired.born)
@@ -156,7 +158,7 @@ class Space:
     def release_until(self, free_pages: int) -> None:
         """Works off as much of the backlog as it takes for so many pages to be free."""
         while self._to_release and self.pool.free.pages < free_pages:
-            self._release_some()
+            self._release_some(_RELEASES_PER_STEP)
 
     def catch_up(self) -> Steps[None]:
         """When this ends, there is no backlog."""
@@ -166,7 +168,7 @@ class Space:
             elif self._to_disown:
                 self._disown_some()
             else:
-                self._release_some()
+                self._release_some(_RELEASES_PER_STEP)
             yield
 
     def shrink(self, total: int) -> None:
