@@ -159,12 +159,14 @@ class Tokens:
 
     def attempt(self, errand: Errand, operation: Callable[..., T], *arguments: object) -> T:
         outer, self.errand = self.errand, errand
-        errand.needs, errand.firm = {}, False
+        errand.needs, errand.firm, was_due, errand.is_due = {}, False, errand.is_due, False
         try:
             self._standing.check()
             return operation(*arguments)
         except Stalled:
             self._enlist(errand)
+            if was_due:
+                self.reconsider()
             raise
         finally:
             self.errand = outer
@@ -257,7 +259,7 @@ class Tokens:
         if asked := self._asks.pop(grant.number, None):
             errand, key, piece = asked
             del errand.asks[key, piece]
-            errand.busy = None
+            errand.busy, errand.is_due = None, bool(errand.party and not errand.asks)
             errand.wake()
         if len(self._tokens) > self._limit:
             self._limit *= 2

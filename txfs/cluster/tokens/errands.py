@@ -12,7 +12,18 @@ from txfs.cluster.tokens import rights
 
 
 class Errand:
-    __slots__ = ("age", "asks", "began", "busy", "firm", "needs", "party", "wake", "winner")
+    __slots__ = (
+        "age",
+        "asks",
+        "began",
+        "busy",
+        "firm",
+        "is_due",
+        "needs",
+        "party",
+        "wake",
+        "winner",
+    )
 
     def __init__(self, age: int, party: Party | None = None) -> None:
         self.age = age
@@ -24,6 +35,9 @@ class Errand:
         self.asks: dict[tuple[Key, Piece], int] = {}
         self.firm = False
         """It is being installed, and gives way to nobody."""
+        self.is_due = False
+        """A transaction's token has come, and it gets one attempt before it gives way. An older
+        errand may be waiting for a third transaction, which in turn waits for this one."""
         self.busy: Party | None = None
         """The transaction of another host that it waits for."""
         self.winner: Party | None = None
@@ -32,7 +46,7 @@ class Errand:
 
     def keeps_from(self, ask: Ask, host: int, held: Rights) -> bool:
         """Only what it has collected: for the rest it may be waiting for that very asker."""
-        if not self.firm and (ask.age, ask.host) < (self.age, host):
+        if not (self.firm or self.is_due) and (ask.age, ask.host) < (self.age, host):
             return False
         collected = (one for one in self.needs.get(ask.key, ()) if rights.covers(held, one))
         return rights.in_the_way(collected, ask.piece)
