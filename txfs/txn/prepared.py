@@ -22,6 +22,7 @@ from txfs.store.pagefile import lay_out_pieces, pointer_to
 from txfs.store.records import Prepare
 from txfs.store.space.pool import write_error
 from txfs.store.space.promises import Promise, promise_for
+from txfs.store.stalls.attempts import GrowthAttempts
 from txfs.store.steps import Steps
 from txfs.store.store import Store
 from txfs.txn.atoms import CHANGING
@@ -115,12 +116,14 @@ def save(tx: Transaction, trial: StreamingDraft) -> Steps[None]:
     promise = Promise(rest.pages + streamed, rest.spots)
     pieces = yield from _encoded(tx)
     store.check_writable()
-    state = pointer_to(pieces, store.budget.allocate(blob_pages(sum(map(len, pieces)))))
+    with GrowthAttempts():
+        state = pointer_to(pieces, store.budget.allocate(blob_pages(sum(map(len, pieces)))))
     try:
         yield from _write(store, pieces, state)
         draft = store.draft()
         draft.prepare(promise.record(tx.name, state, tx.workspace.private_runs()))
-        store.commit(draft)
+        with GrowthAttempts():
+            store.commit(draft)
     except BaseException:
         if tx.name not in store.prepared:
             store.space.give_back(state.runs)
