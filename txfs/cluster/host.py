@@ -205,7 +205,7 @@ class Host:
                 self._refusal = error if isinstance(error, TxfsError) else None
             else:
                 life.start(nursery)
-            await standing.for_ever_until(lambda: bool(standing.ousted))
+            await standing.until_regrouping(lambda: bool(standing.ousted))
             self._refusal = self._refusal or _cannot_join(standing.ousted or "")
             nursery.cancel_scope.cancel()
             with trio.CancelScope(shield=True):

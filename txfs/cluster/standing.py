@@ -54,10 +54,16 @@ class Standing:
         self._leased_until = -math.inf
         self._leased_since = self._stopped_at = self._began = uptime()
         self.changes = Signal()
+        self._regroupings = Signal()
         self.changed = self.changes.notify
         """To be called after anything that a waiter may be waiting for."""
 
     # What happens to the host
+
+    def regrouped(self) -> None:
+        """To be called instead of `changed` after anything that concerns members or epochs."""
+        self._regroupings.notify()
+        self.changed()
 
     def note_leased(self, until: float) -> None:
         if not self.is_leased:
@@ -69,7 +75,7 @@ class Standing:
         if self.running:
             self._stopped_at = self._uptime() - self._out_of_touch_for()
         self.epoch, self.running = epoch, False
-        self.changed()
+        self.regrouped()
 
     def resume(self) -> None:
         self.running, self.obstacle = True, None
@@ -153,6 +159,11 @@ class Standing:
         """For the host's own work, which is cancelled when it has become pointless."""
         while not condition():
             await self.pause()
+
+    async def until_regrouping(self, condition: Callable[[], bool]) -> None:
+        """For tasks that wait all the time, and that each commit would otherwise wake."""
+        while not condition():
+            await self._regroupings.wait()
 
     async def pause(self) -> None:
         with trio.move_on_after(self.lease / _LOOKS_PER_LEASE):

@@ -56,6 +56,7 @@ class Coordinator:
 
     def _take_renew(self, host: int, renew: Renew) -> None:
         self._is_renewal_due = True
+        self._standing.regrouped()
 
     def _hosts(self) -> list[int]:
         return [member.host for member in self._lease.roll.members]
@@ -69,7 +70,7 @@ class Coordinator:
         standing = self._standing
         while True:
             with trio.move_on_after(standing.lease):
-                await standing.for_ever_until(self._has_work)
+                await standing.until_regrouping(self._has_work)
             if not self._has_work():
                 await self._look_for_suspects_gone()
                 continue

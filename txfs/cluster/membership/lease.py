@@ -77,4 +77,4 @@ class Lease:
             self._standing.oust("an older host cannot reach it")
         else:
             self._on_roll(roll)
-        self._standing.changed()
+        self._standing.regrouped()

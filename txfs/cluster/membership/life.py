@@ -97,11 +97,12 @@ class Life:
 
     def _take_resume(self, _: int, resume: Resume) -> None:
         self._resume, self._standing.suspects = (self._standing.epoch, resume.root), resume.suspects
+        self._standing.regrouped()
 
     async def _follow_epochs(self) -> None:
         standing = self._standing
         while True:
-            await standing.for_ever_until(
+            await standing.until_regrouping(
                 lambda: standing.epoch > self._stopped_for or self._resume is not None
             )
             resume, self._resume = self._resume, None
