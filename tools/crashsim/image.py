@@ -98,12 +98,12 @@ class File(NamedTuple):
                 continue
             if isinstance(change, Write) and rng.random() < tearing:
                 old = durable.pages.get(change.page, ZEROS)
-                change = Write(change.page, _torn(old, change.data, rng))
+                change = Write(change.page, torn(old, change.data, rng))
             durable.apply(change)
         return File(durable)
 
 
-def _torn(old: bytes, new: bytes, rng: random.Random) -> bytes:
+def torn(old: bytes, new: bytes, rng: random.Random) -> bytes:
     """Each sector is the old one, the new one, or noise."""
     noise = rng.randbytes(PAGE)
     sources = rng.choice(((old, new), (old, new, noise), (noise,)))

@@ -37,14 +37,20 @@ _HUNG = 4.0
 
 class EngineSession:
     whole_calls = True
+    patience = _HUNG
+    top = ""
+    """The path of the scene's directory, with a slash at its end."""
 
     def __init__(self, volume: Volume, scene: Scene, clock: Iterator[int]) -> None:
-        self._volume = volume
-        self._manager = volume.manager
+        self.use(volume)
         self._scene = scene
         self._clock = clock
         self._tx: Transaction | None = None
         self._last: Transaction | None = None
+
+    def use(self, volume: Volume) -> None:
+        self._volume = volume
+        self._manager = volume.manager
 
     def now(self) -> int:
         return next(self._clock)
@@ -52,10 +58,10 @@ class EngineSession:
     async def pause(self, seconds: float) -> None:
         await trio.sleep(seconds)
 
-    async def begin(self, style: Style) -> None:
+    async def begin(self, style: Style, name: bytes | None = None) -> None:
         options = Options(style.read_only, style.granularity, style.durability)
-        self._tx = self._manager.begin(None, options, 0, self._last if style.retry else None)
-        with trio.fail_after(_HUNG):
+        self._tx = self._manager.begin(name, options, 0, self._last if style.retry else None)
+        with trio.fail_after(self.patience):
             await self._manager.start(self._tx)
 
     async def prepare(self) -> None:
@@ -76,17 +82,17 @@ class EngineSession:
         try:
             return await self._perform(op)
         finally:
-            if trio.current_time() > began + _HUNG:
+            if trio.current_time() > began + self.patience:
                 raise Failure(f"{op.kind} hung")
 
     async def _perform(self, op: Op) -> Any:
         tx = self._tx
         if not tx:
             if op.kind in READS:
-                return _read(op, self._volume.latest)
-            return await self._manager.perform_plain(partial(_write, op))
+                return read(op, self._volume.latest)
+            return await self._manager.perform_plain(partial(write, op))
         editor = Editor(partial(self._manager.perform, tx), SYSTEM)
-        path = self._scene.permanent().get(op.file, "").encode()
+        path = (self.top + self._scene.permanent().get(op.file, "")).encode()
         match op.call():
             case "add", amount:
                 return await editor.add(path, amount)
@@ -100,10 +106,10 @@ class EngineSession:
             case ["rollback"]:
                 tx.check_usable()
                 return tx.rollback(b"s")
-        return await self._manager.perform(tx, partial(_read if op.kind in READS else _write, op))
+        return await self._manager.perform(tx, partial(read if op.kind in READS else write, op))
 
 
-def _read(op: Op, reader: Reader) -> Any:
+def read(op: Op, reader: Reader) -> Any:
     file = op.file
     match op.call():
         case "lookup", name:
@@ -121,7 +127,7 @@ def _read(op: Op, reader: Reader) -> Any:
         case ["inherited"]:
             found = xattrs.peek(reader, file)
             lists = (found.get(name.encode()) for name in (ACCESS_ACL, DEFAULT_ACL))
-            return _read(Op("mode", file), reader), *lists
+            return read(Op("mode", file), reader), *lists
         case ["records"]:
             return tuple(contents.read(reader, file, 0, 1 << 20).splitlines(keepends=True))
         case ["size"]:
@@ -135,7 +141,7 @@ def _read(op: Op, reader: Reader) -> Any:
     return tuple(sorted(name.decode() for name in xattrs.names(reader, SYSTEM, file)))
 
 
-def _write(op: Op, tx: Transaction) -> Any:
+def write(op: Op, tx: Transaction) -> Any:
     file = op.file
     match op.kind, *(one.encode() if isinstance(one, str) else one for one in op.arguments):
         case "create", bytes(name):
@@ -190,7 +196,7 @@ async def _play(seed: int, concurrency: str | None) -> tuple[Scene, list[Record]
     chores.slice_steps = draw.choice([1, 3, chores.slice_steps])
     async with volume.running():
         ops = [Op("create", keys.ROOT, (name,)) for name in ("data", "counter", "log")]
-        files = [await volume.manager.perform_plain(partial(_write, op)) for op in ops]
+        files = [await volume.manager.perform_plain(partial(write, op)) for op in ops]
         scene = Scene(keys.ROOT, *files)
         clients = [
             Client(EngineSession(volume, scene, clock), scene, seed, number)

@@ -65,6 +65,8 @@ class Record:
     steps: list[Step] = field(default_factory=list)
     kernel_read: bool = False
     """It comes from a plain `read` through the kernel's page cache."""
+    optional: bool = False
+    """It may never have happened, or have been lost with its host."""
 
     @property
     def changes(self) -> bool:

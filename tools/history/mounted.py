@@ -33,7 +33,7 @@ class Footprint(NamedTuple):
     kernel_inodes: int
 
 
-def _is_judged(record: Record, history: list[Record]) -> bool:
+def is_judged(record: Record, history: list[Record]) -> bool:
     """Until a truncate is answered the kernel keeps the old length, and pads reads with zeros."""
     return not record.kernel_read or not any(
         other.kind == "plain"
@@ -44,6 +44,16 @@ def _is_judged(record: Record, history: list[Record]) -> bool:
     )
 
 
+def make_scene(top: Path) -> Scene:
+    top.mkdir()
+    top.chmod(DIRECTORY_MODE)
+    files = [top / name for name in ("data", "counter", "log")]
+    for file in files:
+        file.touch()
+        file.chmod(FILE_MODE)
+    return Scene(*(file_number(path.stat().st_ino) for path in (top, *files)))
+
+
 class Mounted:
     def __init__(self, point: Path, pid: int, pool: Pool) -> None:
         self._point = point
@@ -52,14 +62,7 @@ class Mounted:
 
     def play(self, seed: int) -> Counter[str]:
         """The seed repeats the work, but here it cannot repeat the schedule."""
-        top = self._point / f"round-{seed}"
-        top.mkdir()
-        top.chmod(DIRECTORY_MODE)
-        files = [top / name for name in ("data", "counter", "log")]
-        for file in files:
-            file.touch()
-            file.chmod(FILE_MODE)
-        scene = Scene(*(file_number(path.stat().st_ino) for path in (top, *files)))
+        scene = make_scene(top := self._point / f"round-{seed}")
         results = []
         for turns, clients in ((_TURNS, _CLIENTS), (0, 1)):
             work = [(top, scene, seed, number, turns) for number in range(clients)]
@@ -68,7 +71,7 @@ class Mounted:
             except multiprocessing.TimeoutError:
                 raise Failure("a client hung") from None
         history = [record for records, _ in results for record in records]
-        check(scene, [record for record in history if _is_judged(record, history)])
+        check(scene, [record for record in history if is_judged(record, history)])
         shutil.rmtree(top)
         return sum((counts for _, counts in results), Counter())
 
@@ -109,7 +112,7 @@ def mounted(concurrency: str, fault: str | None = None) -> Iterator[Mounted]:
                         raise Failure(f"cannot mount: {log.read_text()}")
                     time.sleep(0.05)
                 yield Mounted(point, daemon.pid, pool)
-                _require([*txfs, "umount", str(point)])
+                require([*txfs, "umount", str(point)])
             except Exception as error:
                 error.add_note(log.read_text())
                 raise
@@ -118,10 +121,10 @@ def mounted(concurrency: str, fault: str | None = None) -> Iterator[Mounted]:
                 subprocess.run(["fusermount3", "-uzq", point], check=False)
         if re.search(r"\b(WARNING|ERROR|CRITICAL)\b", log.read_text()):
             raise Failure(f"the daemon logged:\n{log.read_text()}")
-        _require([*txfs, "check", str(store)])
+        require([*txfs, "check", str(store)])
 
 
-def _require(command: list[str]) -> None:
+def require(command: list[str]) -> None:
     done = subprocess.run(command, cwd=_CHECKOUT, capture_output=True, text=True, timeout=_PATIENCE)
     if done.returncode:
         raise Failure(done.stdout + done.stderr)

@@ -32,18 +32,19 @@ class _Event(NamedTuple):
     steps: list[Step]
     judged: bool
     changes: bool
+    optional: bool = False
 
 
 def check(scene: Scene, history: list[Record]) -> None:
     serial, instants = [], []
     for record in history:
-        steps, changes = record.steps, record.changes
+        steps, changes, optional = record.steps, record.changes, record.optional
         if record.kind == "instant":
             instants.append(_Event(record.ended, record.began, steps, True, False))
             continue
-        serial.append(_Event(record.ended, record.began, steps, True, changes))
+        serial.append(_Event(record.ended, record.began, steps, True, changes, optional))
         if changes:
-            instants.append(_Event(record.ended, record.committing, steps, False, True))
+            instants.append(_Event(record.ended, record.committing, steps, False, True, optional))
     _Search(serial, True).run(initial(scene))
     _Search(instants, False).run(initial(scene))
 
@@ -86,6 +87,8 @@ class _Search:
                 yield tuple(other for other in left if other != index), after
                 if not event.changes:
                     return  # A reader that fits here loses nothing by being put here.
+        if self._events[left[0]].optional:
+            yield left[1:], state
 
     def _explain(self, left: tuple[int, ...]) -> str:
         what = "no strict serial order" if self._serial else "no order of commits and instants"

@@ -97,10 +97,10 @@ class MountSession:
         with _opened(self._here.parent / ".txfs/ctl", os.O_WRONLY) as control:
             os.write(control, request.encode())
 
-    async def begin(self, style: Style) -> None:
+    async def begin(self, style: Style, name: str = "") -> None:
         flags = "--read-only " * style.read_only + "--retry " * style.retry
         flags += f"--granularity {style.granularity} --durability {style.durability}"
-        self._name = name = self._ask(f"begin --attached {flags}")["name"]
+        self._name = name = self._ask(f"begin {name} --attached {flags}")["name"]
         self._here = self._top.parent / ".txfs/tx" / name / self._top.name
 
     async def prepare(self) -> None:

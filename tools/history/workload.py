@@ -98,27 +98,31 @@ class Client:
         self._random = random.Random(f"{seed}/{number}")
         self.history: list[Record] = []
         self.counts: Counter[str] = Counter()
+        self._lost = False
         self._forget()
 
     def _forget(self) -> None:
         self._files, self._directories = [self._scene.data], [self._scene.top]
 
     async def run(self, turns: int) -> None:
-        draw, lost = self._random, False
         for _ in range(turns):
-            await self._pause()
-            if not lost and draw.random() < 0.2:
-                await self._plain()
-            else:
-                style = Style(
-                    not lost and draw.random() < 0.1,
-                    draw.choice(["page", "byte"]),
-                    draw.choice(["full", "relaxed"]),
-                    lost and draw.random() < 0.5,
-                )
-                lost = not await self._transaction(style)
-            await self._session.end()
-            self._forget()
+            await self.take_turn()
+
+    async def take_turn(self) -> None:
+        draw, lost = self._random, self._lost
+        self._forget()
+        await self._pause()
+        if not lost and draw.random() < 0.2:
+            await self._plain()
+        else:
+            style = Style(
+                not lost and draw.random() < 0.1,
+                draw.choice(["page", "byte"]),
+                draw.choice(["full", "relaxed"]),
+                lost and draw.random() < 0.5,
+            )
+            self._lost = not await self._transaction(style)
+        await self._session.end()
 
     async def _pause(self) -> None:
         if self._random.random() < 0.5:
@@ -140,21 +144,27 @@ class Client:
             if not style.read_only and draw.random() < 0.05:
                 self.counts["aborted"] += 1
                 return True
-            if not style.read_only and draw.random() < 0.1:
-                await session.prepare()
-                self.counts["prepared"] += 1
-                await self._pause()
-            record.committing = session.now()
-            await session.commit()
+            await self._commit(record, style)
         except OSError as error:
             if error.errno != errno.EDEADLK or style.read_only:
                 raise
             self.counts["conflicts"] += 1
             return False
         record.ended = begun if style.read_only else session.now()
-        self.history.append(record)
+        self._note(record)
         self.counts["read-only" if style.read_only else "committed"] += 1
         return True
+
+    async def _commit(self, record: Record, style: Style) -> None:
+        if not style.read_only and self._random.random() < 0.1:
+            await self._session.prepare()
+            self.counts["prepared"] += 1
+            await self._pause()
+        record.committing = self._session.now()
+        await self._session.commit()
+
+    def _note(self, record: Record) -> None:
+        self.history.append(record)
 
     async def _work(self, steps: list[Step], read_only: bool, savepoints: bool) -> None:
         draw, saved = self._random, False
@@ -189,7 +199,7 @@ class Client:
         session = self._session
         for _ in range(self._random.randint(1, 4)):
             op = self._choose(True)
-            if op.kind in ("add", "append", "lock") or not (session.whole_calls or _is_whole(op)):
+            if not self._can_be_plain(op):
                 continue
             began = session.now()
             try:
@@ -203,14 +213,18 @@ class Client:
             ended = session.now()
             record = Record("plain", began, began, ended, [step])
             if record.changes:
-                self.history.append(record)
+                self._note(record)
             else:
                 looks = [step] if session.whole_calls else _looks_in(*step)
                 cached = not session.whole_calls and op.kind in ("read", "records")
-                self.history += [
-                    Record("instant", began, began, ended, [look], cached) for look in looks
-                ]
+                for look in looks:
+                    self._note(Record("instant", began, began, ended, [look], cached))
             self.counts["plain"] += 1
+
+    def _can_be_plain(self, op: Op) -> bool:
+        if op.kind in ("add", "append", "lock"):
+            return False
+        return self._session.whole_calls or _is_whole(op)
 
     async def _step(self, op: Op) -> Step:
         try:
@@ -309,13 +323,13 @@ class Client:
             session = self._session
             record = Record("instant" if read_only else "transaction", session.now())
             await session.begin(Style(read_only, durability="relaxed"))
-            await self._walk(record.steps, self._scene.top, True)
+            await self.walk(record.steps, self._scene.top, True)
             await session.commit()
             await session.end()
             record.ended = session.now()
-            self.history.append(record)
+            self._note(record)
 
-    async def _walk(self, steps: list[Step], file: int, is_directory: bool) -> None:
+    async def walk(self, steps: list[Step], file: int, is_directory: bool) -> None:
         ops = [Op("mode", file), *(Op("get", file, (name,)) for name in ALL_XATTRS)]
         if not is_directory:
             whole = (
@@ -327,4 +341,4 @@ class Client:
             steps.append(listing := await self._step(Op("list", file)))
             for name, _ in listing[1]:
                 steps.append(found := await self._step(Op("lookup", file, (name,))))
-                await self._walk(steps, *found[1])
+                await self.walk(steps, *found[1])

@@ -35,13 +35,13 @@ def start_tied(command: Sequence[object], log: Path) -> subprocess.Popen[bytes]:
 
 
 class Member:
-    def __init__(self, directory: Path, port: int, peer_url: str) -> None:
+    def __init__(self, directory: Path, address: str, port: int, peer_url: str) -> None:
         self.name = directory.name
-        self.url = f"http://127.0.0.1:{port}"
+        self.url = f"http://{address}:{port}"
         self.peer_url = peer_url
         self.flags: list[str] = []
         self.process: subprocess.Popen[bytes] | None = None
-        self._directory, self._port = directory, port
+        self._directory, self._place = directory, (address, port)
 
     def start(self) -> None:
         command = [
@@ -76,7 +76,7 @@ class Member:
 
     def post(self, path: str, request: dict[str, Any]) -> dict[str, Any]:
         """An empty answer stands for any failure."""
-        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self._port, 1)) as client:
+        with contextlib.closing(http.client.HTTPConnection(*self._place, 1)) as client:
             try:
                 client.request("POST", f"/v3/{path}", json.dumps(request))
                 response = client.getresponse()
@@ -86,11 +86,12 @@ class Member:
 
 
 class EtcdCluster:
-    def __init__(self, directory: Path, size: int = 1) -> None:
+    def __init__(self, directory: Path, size: int = 1, address: str = "127.0.0.1") -> None:
+        """Any other `address` is for a private network namespace."""
         directory.mkdir(parents=True, exist_ok=True)
         ports = free_ports(2 * size)
         self.members = [
-            Member(directory / f"etcd{n}", ports[n], f"http://127.0.0.1:{ports[size + n]}")
+            Member(directory / f"etcd{n}", address, ports[n], f"http://127.0.0.1:{ports[size + n]}")
             for n in range(size)
         ]
         peers = ",".join(f"{member.name}={member.peer_url}" for member in self.members)

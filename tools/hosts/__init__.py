@@ -1,0 +1,1 @@
+"""Several hosts on one store, under faults: simulated from a seed, or on real mounts."""

@@ -1,0 +1,1 @@
+"""The same clients and the same judge, on real mounts with a real etcd."""

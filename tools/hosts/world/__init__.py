@@ -1,0 +1,1 @@
+"""The simulated surroundings of a cluster: processes, a disk, a network and etcd."""
