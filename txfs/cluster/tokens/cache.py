@@ -79,6 +79,7 @@ class _Token:
 class _Callback:
     ask: Ask
     blockers: list[Party] = field(default_factory=list)
+    since: float = field(default_factory=trio.current_time)
 
 
 class Tokens:
@@ -311,13 +312,22 @@ class Tokens:
             if callback.blockers and callback.blockers != before:
                 self._post.send(ask.host, Busy(ask.number, callback.blockers[0]))
                 self._tell_waits()
-            host, held = self._post.host, token.rights
-            if callback.blockers or any(one.keeps_from(ask, host, held) for one in self._errands):
+            if callback.blockers or self._is_kept_from(callback, token):
                 return
             if rights.clash(_MAY_OPEN, ask.piece) and self.presence.is_open(key):
                 return
             self._give_up(key, token, self._spare(key, token, ask.piece))
         self._forget_callback(key, ask.host, ask.number)
+
+    def _is_kept_from(self, callback: _Callback, token: _Token) -> bool:
+        """An errand is in no graph of waits, so it keeps a transaction waiting only for a while."""
+        ask, host = callback.ask, self._post.host
+        is_overdue = ask.party and trio.current_time() > callback.since + 2 * COURTESY
+        return any(
+            errand.keeps_from(ask, host, token.rights)
+            for errand in self._errands
+            if errand.firm or errand.is_due or not is_overdue
+        )
 
     def _spare(self, key: Key, token: _Token, wanted: Piece) -> Rights:
         """What is in the way, and as much more of the file as this host does not use."""
