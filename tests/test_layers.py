@@ -97,6 +97,15 @@ def test_run_loads_nothing_heavy():
     assert loaded & heavy == set()
 
 
+def test_the_daemon_of_a_directory_defers_what_it_seldom_uses():
+    code = """import sys
+from txfs.daemon import deferring
+with deferring.seldom_used_modules():
+    import txfs.daemon.directory
+print(*sys.modules.keys() & {*deferring._SELDOM_USED})"""
+    assert execute(sys.executable, "-c", code).stdout.split() == []
+
+
 def test_the_python_api_needs_only_the_standard_library():
     loaded = {name.split(".")[0] for name in loaded_by("from txfs import *")}
     assert loaded - sys.stdlib_module_names == {"txfs", "__main__"}

@@ -19,7 +19,8 @@ _MODES = {
     "cuts": "a simulated power cut at each system call",
     "syncs": "leave out each sync in turn, and require that a simulated cut then does harm",
     "ext4": "a power cut of a real ext4 image at each system call",
-    "adopt": "SIGKILL at each step of adopt and of eject",
+    "overlay": "the same, with the tree in the lower layer of an overlayfs on that image",
+    "adopt": "SIGKILL after each system call of adopt and of eject",
 }
 
 
@@ -32,6 +33,7 @@ def main() -> int:
         "--on", choices=["tmpfs", "ext4", "xfs", "btrfs"], default="tmpfs", help="for kills"
     )
     parser.add_argument("--quick", action="store_true", help="only a sample, of smaller cases")
+    parser.add_argument("--stride", type=int, default=1, help="for adopt: only every Nth call")
     arguments = parser.parse_args()
     tally: Counter[str] = Counter()
     with tempfile.TemporaryDirectory(prefix="txfs-dircrash-") as outer, ExitStack() as mounts:
@@ -60,7 +62,10 @@ def _cases(arguments: argparse.Namespace, memory: str) -> Iterator[tuple[str, Ca
     yield "the fixed case", scripts.scripted_case(fixed, NOBODY, memory)
     for seed in range(arguments.first, arguments.first + arguments.seeds):
         if arguments.mode != "syncs":
-            yield f"seed {seed}", scripts.random_case(seed, memory)
+            case = scripts.random_case(seed, memory)
+            files = [identity for _, identity in case.old.walk()]
+            if arguments.mode != "overlay" or len(set(files)) == len(files):  # Links are refused.
+                yield f"seed {seed}", case
 
 
 def _try(
@@ -70,10 +75,10 @@ def _try(
     cutter = cuts.Cutter(memory, random, tally)
     if arguments.mode == "kills":
         kills.run(case, parent, random, 61 if quick else 1, tally)
-    elif arguments.mode == "ext4":
-        ext4.run(case, memory, random, 9 if quick else 1, tally)
+    elif arguments.mode in ("ext4", "overlay"):
+        ext4.run(case, memory, random, 9 if quick else 1, tally, arguments.mode == "overlay")
     elif arguments.mode == "adopt":
-        converting.run(case, memory, random, 4 if quick else 1, tally)
+        converting.run(case, memory, random, 4 if quick else arguments.stride, tally, not quick)
     elif arguments.mode == "syncs":
         syncs.run(cutter, memory, tally)
     elif trees.picture(case.old) != trees.picture(case.new):

@@ -28,16 +28,17 @@ from txfs.mountinfo import MountTable
 _PATIENCE = 60.0
 
 
-def run(case: Case, memory: str, random: Random, stride: int, tally: Counter[str]) -> None:
-    """Kills after every `stride`th call that changed anything on the disk or among the mounts.
-    A kill after any other call leaves what one of those leaves."""
+def run(
+    case: Case, memory: str, random: Random, stride: int, tally: Counter[str], all_calls: bool
+) -> None:
+    """Kills after every `stride`th call: of all, or of those that changed a name or a mount."""
     for module in "cli.ordinary.adopt", "cli.ordinary.eject", "daemon.serving":
         importlib.import_module(f"txfs.{module}")
     for command in "adopt", "eject":
         changes, ended = 1 + random.randrange(stride), False
         while not ended:
             with _site(case, memory, mounted=command == "eject") as (site, expected):
-                ended = _kill_after(changes, command, site)
+                ended = _kill_after(changes, command, site, all_calls)
                 outcome = _find_files(site, expected)
                 if ended and outcome != {"adopt": "a mount", "eject": "the directory"}[command]:
                     raise ViolationError(f"{command} ended, and left {outcome}")
@@ -64,12 +65,12 @@ def _site(case: Case, memory: str, mounted: bool) -> Iterator[tuple[Path, trees.
         shutil.rmtree(home)
 
 
-def _kill_after(changes: int, command: str, site: Path) -> bool:
+def _kill_after(changes: int, command: str, site: Path, all_calls: bool) -> bool:
     """Returns whether the command ended by itself instead. What it had started runs on."""
     state = _state(site)
     with traced(partial(_become_txfs, command, str(site)), 0) as calls:
         for call in calls:
-            if call.name == "other" and state != (state := _state(site)):
+            if all_calls or (call.name == "other" and state != (state := _state(site))):
                 changes -= 1
                 if not changes:
                     return False

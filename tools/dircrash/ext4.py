@@ -1,10 +1,11 @@
 """Cuts the power of a real ext4: a copy of its image has only what reached the device."""
 
 import os
+import shutil
 import subprocess
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from random import Random
@@ -44,17 +45,42 @@ def mounted(source: str, point: str, *options: str) -> Iterator[str]:
         os.rmdir(point)
 
 
-def run(case: Case, memory: str, random: Random, stride: int, tally: Counter[str]) -> None:
-    """Cuts at every `stride`th moment of the commit, and of the recovery from one of those."""
+@contextmanager
+def overlaid(top: bytes, layers: bytes = b"", options: str = "") -> Iterator[None]:
+    """Covers a tree with an overlayfs, whose lower layer it becomes. The upper one is beside it,
+    or at `layers`, and is used again if it exists."""
+    lower, stem = os.fsdecode(top), os.fsdecode(layers or top)
+    upper, work = f"{stem}.upper", f"{stem}.work"
+    if not os.path.exists(upper):
+        os.mkdir(work)
+        os.mkdir(upper)
+        os.chown(upper, (found := os.stat(lower)).st_uid, found.st_gid)
+        shutil.copystat(lower, upper)
+    options = f"lowerdir={lower},upperdir={upper},workdir={work},{options}".rstrip(",")
+    subprocess.run(["mount", "-t", "overlay", "-o", options, "overlay", lower], check=True)
+    try:
+        yield
+    finally:
+        subprocess.run(["umount", "--lazy", lower], check=True)
+
+
+def run(
+    case: Case, memory: str, random: Random, stride: int, tally: Counter[str], layered: bool = False
+) -> None:
+    """Cuts at every `stride`th moment of the commit, and of the recovery from one of those.
+    If `layered`, the tree is the lower layer of an overlayfs on the image."""
     judge = judging.Judge(case)
 
     def mount(image: str) -> AbstractContextManager[str]:
         # With the journal's timer far off, only a sync makes anything durable.
         return mounted(image, f"{image}.mounted", "-o", "loop,commit=3600")
 
+    def cover(point: str) -> AbstractContextManager[None]:
+        return overlaid(os.fsencode(f"{point}/top")) if layered else nullcontext()
+
     def cut(image: str, what: str, committed: bool = False) -> bool:
         copy_image(image, copy := f"{memory}/cut")
-        with mount(copy) as point:
+        with mount(copy) as point, cover(point):
             tally[what] += 1
             return judge.judge(os.fsencode(f"{point}/top"), committed)
 
@@ -72,8 +98,9 @@ def run(case: Case, memory: str, random: Random, stride: int, tally: Counter[str
     image, decided = f"{memory}/image", f"{memory}/decided"
     for busy in False, True:  # noqa: B007
         make_image(image)
-        with mount(image) as point:
+        with mount(image) as point, ExitStack() as covers:
             trees.build(case.old, top := os.fsencode(f"{point}/top"))
+            covers.enter_context(cover(point))
             with host.closing(os.open(point, os.O_RDONLY)) as root:
                 host.sync_filesystem(root)
             work = partial(commit, planning.plan_for(case, top))
@@ -81,7 +108,7 @@ def run(case: Case, memory: str, random: Random, stride: int, tally: Counter[str
             cut(image, "ext4 images cut in a commit", committed=True)
         os.unlink(image)
         if os.path.exists(decided):
-            with mount(decided) as point:
+            with mount(decided) as point, cover(point):
                 recover = partial(judging.recover, os.fsencode(f"{point}/top"))
                 cut_everywhere(decided, point, recover, "ext4 images cut in a recovery")
                 cut(decided, "ext4 images cut in a recovery", committed=True)

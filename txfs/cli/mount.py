@@ -13,7 +13,7 @@ from txfs.cli.ordinary import signpost
 from txfs.cli.places import path_of
 from txfs.cli.terminal import UsageError, complain
 from txfs.client import protocol
-from txfs.daemon import logs, process
+from txfs.daemon import deferring, logs, process
 from txfs.errors import TxfsError
 from txfs.mountinfo import MountTable, below
 from txfs.text import show
@@ -76,17 +76,17 @@ def _tell_of_sides(point: str) -> None:
             complain(f"{what} is {side['state']}, so there is one copy for now", "yellow")
 
 
-def serve_directory(directory: str, channel: int, client: int) -> NoReturn:
+def serve_directory(directory: str, channel: int, client: int, commits: bool = True) -> NoReturn:
     """Detach, and become the daemon of `txfs run --dir`."""
 
     def daemon() -> None:
         _check_device()
         fusermount.find()
-        _check_library()
+        with deferring.seldom_used_modules():
+            _check_library()
+            from txfs.daemon.directory import serve
 
-        from txfs.daemon.directory import serve
-
-        serve(directory, channel, client)
+        serve(directory, channel, client, commits)
 
     process.run_for_client(daemon, channel)
 

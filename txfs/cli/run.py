@@ -63,13 +63,17 @@ def _run_in_place(arguments: Namespace, home: str) -> int:
 
     if problem := inplace.unfit_options(begin_options(arguments, arguments.within)):
         refuse("run", problem)
-    with inplace.DirectoryControl(home, fork_daemon) as control:
+
+    def launch(directory: str, channel: int) -> None:
+        fork_daemon(directory, channel, commits=not arguments.dry_run)
+
+    with inplace.DirectoryControl(home, launch) as control:
         start = join("/", below(home, arguments.directory) or "")
         location = Location(control.location.mount, start, home)
         return _Runner(arguments, location).in_new_transaction(control, inplace.DirectoryScope)
 
 
-def fork_daemon(home: str, channel: int) -> None:
+def fork_daemon(home: str, channel: int, commits: bool = True) -> None:
     """A fork saves the start of a second Python."""
     client = os.getpid()
     if (child := os.fork()) == 0:
@@ -77,7 +81,7 @@ def fork_daemon(home: str, channel: int) -> None:
             gc.disable()  # until the imports are done, which make next to no garbage
             from txfs.cli.mount import serve_directory
 
-            serve_directory(home, channel, client)
+            serve_directory(home, channel, client, commits)
         except ImportError as error:
             complain(str(error))
         finally:

@@ -14,7 +14,7 @@ from txfs.control.replies import Reply, failure, render, require_administrator
 from txfs.control.session import Session, buffer_limit
 from txfs.control.syntax import usage
 from txfs.errors import TxfsError
-from txfs.store.compaction.compactor import compact
+from txfs.store.compaction import compactor
 from txfs.txn.operations import internal_error
 from txfs.txn.transaction import Transaction
 from txfs.views.origin import Origin, caller_of
@@ -89,7 +89,7 @@ class Commands:
         async with self._compacting:
             volume = self._realms.mount.volume
             await volume.reclaim()
-            done = await compact(volume.writer, call.session.watch.check_signals)
+            done = await compactor.compact(volume.writer, call.session.watch.check_signals)
         return {f"{name}_bytes": value for name, value in done._asdict().items()}
 
     async def _scrub(self, call: Call) -> Reply:

@@ -6,9 +6,8 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from txfs.changes import merging, reverting
-from txfs.changes.diff import Diff
-from txfs.changes.listing import write_changes
+from txfs.changes import diff as diffs
+from txfs.changes import listing, merging, reverting
 from txfs.changes.packed import Text
 from txfs.control import on_snapshots
 from txfs.control.call import Call, Command
@@ -69,8 +68,8 @@ async def _changes(
     async def write_reply() -> Text:
         reply, changed = Text(), (key for key, _, _ in differences(old_tree, new_tree))
         reply.write(_OPENING)
-        found = Diff(old, new, call.session.caller)
-        await write_changes(reply, found, changed, patch, selection, stat)
+        found = diffs.Diff(old, new, call.session.caller)
+        await listing.write_changes(reply, found, changed, patch, selection, stat)
         reply.write("}\n")
         return reply
 

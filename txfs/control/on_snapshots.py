@@ -7,7 +7,7 @@ import trio
 from txfs.backup import dumping
 from txfs.backup.dumpformat import MAX_FRAME
 from txfs.backup.opening import branches_left_out
-from txfs.changes.restoring import Restorer
+from txfs.changes import restoring
 from txfs.control import syntax
 from txfs.control.call import Call, Command
 from txfs.control.replies import Reply, require_administrator
@@ -58,7 +58,7 @@ async def restore(call: Call) -> None:
     lifecycle = call.realm.lifecycle
 
     async def work(perform: Perform) -> None:
-        await Restorer(perform, tree, call.realm.views.is_open).restore(b"".join(path))
+        await restoring.Restorer(perform, tree, call.realm.views.is_open).restore(b"".join(path))
 
     with contextlib.ExitStack() as stack:
         tree = kept(call, stack, name)

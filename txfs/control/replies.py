@@ -11,7 +11,7 @@ from typing import Any
 import trio
 
 from txfs.backup.scrubbing import Scrubber
-from txfs.changes.merging import MergeConflicts
+from txfs.changes import merging
 from txfs.changes.pacing import Pace
 from txfs.errors import ConflictError, TxfsError
 from txfs.fs import keys
@@ -41,7 +41,7 @@ def failure(error: TxfsError) -> Reply:
     code = "EDEADLK" if error.errno == errno.EDEADLK else errno.errorcode[error.errno]
     path, other = (error.path, error.other) if isinstance(error, ConflictError) else (None, None)
     reply: Reply = {"ok": False, "errno": code, "error": str(error), "path": path, "other": other}
-    if isinstance(error, MergeConflicts):
+    if isinstance(error, merging.MergeConflicts):
         reply["conflicts"] = [{"path": decode(path), "why": why} for path, why in error.conflicts]
     elif isinstance(error, ConflictError) and error.conflicts:
         reply["conflicts"] = [{"path": path, "why": why} for path, why in error.conflicts.items()]

@@ -19,6 +19,8 @@ import trio
 from txfs.daemon import interpreter, serving
 from txfs.errors import TxfsError
 from txfs.fuse import connection
+from txfs.fuse._companion import origin
+from txfs.inplace.commit.host import require_supported
 from txfs.inplace.view.realm import HostRealm
 from txfs.inplace.view.scratch import open_scratch_store
 from txfs.inplace.view.volume import HostVolume
@@ -31,8 +33,11 @@ _POINT = re.compile(r".*/txfs-run-([0-9]+)-[0-9a-f]{8}/view", re.DOTALL)
 _JANITOR = 'read -r line; fusermount3 -u -q -z -- "$POINT"; rmdir -- "$POINT" "${POINT%/*}"'
 
 
-def serve(directory: str, channel: int, client: int) -> None:
-    """`directory` is absolute and has no symbolic links. `client` is a process id."""
+def serve(directory: str, channel: int, client: int, commits: bool) -> None:
+    """`directory` is absolute and has no symbolic links. `client` is a process id. `commits` says
+    whether it means to commit, which not every filesystem allows."""
+    if commits:
+        require_supported(directory)
     logging.basicConfig(format="txfs: %(message)s")
     interpreter.tune()
     _sweep()
@@ -45,7 +50,7 @@ def serve(directory: str, channel: int, client: int) -> None:
             threading.Thread(target=_attend, args=(channel, point), daemon=True).start()
 
         async def run() -> None:
-            volume = HostVolume(store, directory, client)
+            volume = HostVolume(store, directory, client, lambda: origin().pid)
             await serving.serve_volume(volume, directory, point, flags, ready, HostRealm)
 
         trio.run(run)

@@ -109,7 +109,10 @@ def test_saving_tells_of_bytes_that_are_gone_and_stays_out_of_the_directory(proj
     place = Path(saving.save(made.plan))
     try:
         assert os.listdir(made.path) == ["f"]
-        assert (place / "files/f").read_bytes() == bytes(200) + whole(200, 1000)
-        assert "f: bytes 0 to 200 are saved as zeros" in (place / "changes.txt").read_text()
+        assert (place / "partial/f").read_bytes() == bytes(200) + whole(200, 1000)
+        assert (
+            "f: saved in partial/, with zeros for bytes 0 to 200"
+            in (place / "changes.txt").read_text()
+        )
     finally:
         shutil.rmtree(place)

@@ -3,6 +3,7 @@
 import mmap
 import os
 import time
+from pathlib import Path
 
 import pytest
 
@@ -11,7 +12,8 @@ from tests.support.commands import tree
 from txfs.inplace.view import ticks
 from txfs.inplace.view.reading import BLOCK
 
-LONG = 64 * BLOCK  # more than the kernel reads ahead, and than is copied for a write
+LONG = 64 * BLOCK  # more than the kernel reads ahead
+LEASED = 160 * BLOCK  # more than is copied at once for a write
 
 
 def lose(tx, path, why=""):
@@ -152,15 +154,47 @@ def test_a_later_change_of_times_does_not_hide_a_mixture(served):
 
 
 def test_the_saved_version_has_no_bytes_of_the_other_side(served):
-    sizes = {"short": 5 * BLOCK, "long": LONG}
+    sizes = {"short": 5 * BLOCK, "long": LEASED, "open": LEASED, "cut": LEASED}
     for name, size in sizes.items():
         (served.path / name).write_bytes(b"a" * size)
     tx = served.begin()
-    served.shell("printf x >> short; printf x >> long", cwd=tx.path)
+    with open(served.path / "open", "ab"):  # which rules out a lease
+        served.shell("printf x | tee -a short long open cut", cwd=tx.path)
+    os.truncate(served.path / "cut", 0)
     for name, size in sizes.items():
         (served.path / name).write_bytes(b"b" * size)
-    assert lose(tx, "short") == {"short": b"a" * 5 * BLOCK + b"x", "long": bytes(LONG) + b"x"}
-    assert "long: bytes 0 to" in (served.saved()[0] / "changes.txt").read_text()
+    saved = lose(tx, "short")
+    assert {name: saved[name] == b"a" * sizes[name] + b"x" for name in sizes} == dict.fromkeys(
+        sizes, True
+    )
+
+
+def test_a_saved_version_that_lacks_bytes_is_kept_apart(served):
+    (served.path / "f").write_bytes(b"a" * LONG)
+    os.truncate((tx := served.begin()).path / "f", LONG - 1)  # No open, and so no copy.
+    (served.path / "f").write_bytes(b"b" * LONG)
+    assert lose(tx, "f") == {} and os.listdir(f"{tx.kept}/partial") == ["f"]
+    assert "zeros for bytes 0 to" in (served.saved()[0] / "changes.txt").read_text()
+
+
+def test_a_leased_file_is_committed_in_place(served):
+    (path := served.path / "f").write_bytes(b"a" * LEASED)
+    with served.begin() as tx:
+        served.shell("printf x >> f", cwd=tx.path)
+        assert f":{path.stat().st_ino} " in Path("/proc/locks").read_text()
+    assert path.stat().st_size == LEASED + 1
+
+
+def test_a_directory_that_someone_moved_in_is_not_destroyed_unread(served):
+    served.shell("mkdir build precious; echo 1 > precious/f")
+    ticks.wait_out(time.time_ns())
+    tx = served.begin()
+    ticks.wait_out(time.time_ns())
+    served.shell("mv precious build")
+    served.shell("rm -r build", cwd=tx.path)
+    with pytest.raises(txfs.ConflictError, match="build/precious"):
+        tx.commit()
+    assert (served.path / "build/precious/f").read_text() == "1\n"
 
 
 @pytest.mark.parametrize("is_edited", [False, True])

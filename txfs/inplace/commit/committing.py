@@ -1,7 +1,7 @@
 """One commit, from its checks to its end.
 
 1. Until the work directory is made, nothing is changed, not even a time. Every refusal that can
-   be foreseen comes before that.
+   be foreseen comes before that. On overlayfs, change times can move earlier: see `layers`.
 2. Until the record has its name, nothing but the work directory is changed. That name is given
    when all else in there is durable, and its sync is the commit point.
 3. From then on the commit only goes forwards, in this process or in a later one.
@@ -14,7 +14,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from txfs.errors import ConflictError, TxfsError, describe
-from txfs.inplace.commit import conflicts, heeding, names, pending, redo, rehearsal, rights, staging
+from txfs.inplace.commit import (
+    conflicts,
+    heeding,
+    layers,
+    names,
+    pending,
+    redo,
+    rehearsal,
+    rights,
+    staging,
+)
 from txfs.inplace.commit.exclusion import Patience, exclusively
 from txfs.inplace.commit.host import require_supported
 from txfs.inplace.commit.pending import WORK, Check, Tell
@@ -25,7 +35,7 @@ from txfs.inplace.commit.tree import Tree, join, lineage, parent_of
 from txfs.inplace.commit.workdir import Work
 from txfs.text import show
 
-__all__ = ["Unfinished", "check", "commit", "require_supported"]
+__all__ = ["Unfinished", "check", "commit"]
 
 
 def commit(
@@ -56,6 +66,10 @@ def commit(
                 _finish_other(interrupted, tell, check)
                 continue
             schedule = _schedule(tree, files, plan.directory)
+            plan.before_writing()
+            if tree.is_layered:
+                layers.copy_up(tree, files)
+                schedule = _schedule(tree, files, plan.directory)
             try:
                 heeding.take_locks(tree, schedule.locked_files(), caller or os.getpid(), locks)
             except heeding.Locked as locked:
@@ -81,7 +95,7 @@ def check(plan: Plan) -> None:
 def _schedule(tree: Tree, files: list[File], directory: str) -> Schedule:
     conflicts.require_none(tree, files, directory)
     try:
-        schedule = Schedule(tree, files)
+        schedule = Schedule(tree, layers.adapted(tree, files))
         rights.Rights(tree, schedule).require_all()
     except OSError:
         conflicts.require_none(tree, files, directory)  # Someone may have come in between.
@@ -90,10 +104,13 @@ def _schedule(tree: Tree, files: list[File], directory: str) -> Schedule:
 
 
 def _carry_out(tree: Tree, schedule: Schedule, directory: str) -> list[str]:
-    rehearsal.rehearse(tree, schedule)
+    if not tree.is_layered:
+        rehearsal.rehearse(tree, schedule)
     work = Work.make(tree)
     try:
         try:
+            if tree.is_layered:  # It has had O_TMPFILE only since Linux 6.10.
+                rehearsal.rehearse(tree, schedule, work.create_unnamed)
             record = staging.stage(work, schedule)
         finally:  # Staging can take long, and can fail because of someone's change.
             conflicts.require_none(tree, schedule.files, directory)
@@ -145,7 +162,9 @@ def _interrupted(tree: Tree, files: list[File]) -> str | None:
     index = names.Names(files)
     paths = [path for file in files for path in names.paths_before(file)]
     paths += filter(None, map(index.entry_before, index.added))
-    on_the_way = {above for path in set(map(parent_of, paths)) for above in lineage(path)}
+    directories = {file.origin for file in files if file.seen and file.kind == stat.S_IFDIR}
+    directories |= set(map(parent_of, paths))
+    on_the_way = {above for path in directories for above in lineage(path)}
     for path in sorted(on_the_way):
         if pending.is_in(tree.absolute(path)) and tree.status(join(path, WORK)):
             return tree.absolute(path)

@@ -25,12 +25,15 @@ _NO_FOLLOWING = 0x100 | 0x800 | 0x1000  # AT_SYMLINK_NOFOLLOW, AT_NO_AUTOMOUNT, 
 _BASIC, _BIRTH, _MOUNT = 0x7FF, 0x800, 0x1000
 _IMMUTABLE, _APPEND_ONLY = 0x10, 0x20
 _PUNCH_HOLE = 0x1 | 0x2
-# These have unnamed files, holes, an exchange of two names, and inode numbers that last.
+_OVERLAY = 0x794C7630
+_HANDLE_AS_ID, _MOST_HANDLE_BYTES = 0x200, 128
+# These have holes, an exchange of two names, and inode numbers that last.
 _MOST_LINKS = {
     0xEF53: 65000,  # ext4
     0x58465342: 2**31 - 1,  # XFS
     0x01021994: 2**31 - 1,  # tmpfs
     0x9123683E: 65535,  # Btrfs
+    _OVERLAY: 65000,
 }
 
 
@@ -93,9 +96,25 @@ def require_supported(directory: str) -> None:
         if _filesystem_type(handle) not in _MOST_LINKS:
             raise TxfsError(
                 errno.ENOTSUP,
-                f"{show(directory)} is not on ext4, XFS, Btrfs or tmpfs, and elsewhere a commit "
-                "could not be made safe against a crash; move it there, or use a mount",
+                f"{show(directory)} is not on ext4, XFS, Btrfs, tmpfs or overlayfs, and elsewhere "
+                "a commit could not be made safe against a crash; move it there, use a mount, or "
+                "only look, with --dry-run",
             )
+
+
+def is_overlay(descriptor: int) -> bool:
+    return _filesystem_type(descriptor) == _OVERLAY
+
+
+def is_only_upper(directory: int, name: bytes) -> bool:
+    """Whether a file of overlayfs was made in its upper layer. Its file handle says so, but
+    before Linux 6.6 it may have none, and then the answer is no."""
+    handle = ctypes.create_string_buffer(struct.pack("I", _MOST_HANDLE_BYTES), 256)
+    mount = ctypes.byref(ctypes.c_int())
+    if _libc.name_to_handle_at(directory, name, handle, mount, _HANDLE_AS_ID) < 0:
+        return False
+    kind, magic, flags = struct.unpack_from("4xi4xBxB", handle)  # a `struct ovl_fh`
+    return (kind, magic) == (0xF8, 0xFB) and bool(flags & 0x4)  # OVL_FH_FLAG_PATH_UPPER
 
 
 def most_links(descriptor: int) -> int:

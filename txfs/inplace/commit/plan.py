@@ -42,7 +42,7 @@ class Contents(Struct, kw_only=True):
     size: int
     read: Callable[[int, int], bytes]
     """Gives exactly `length` bytes at `offset` of the command's version, written or not. For
-    bytes that it did not write, and that the host no longer has, it raises `OSError`."""
+    bytes that it did not write, and that the host may have changed, it raises `OSError`."""
     written: list[Range] = []
     holes: list[Range] = []
     """Old bytes that were punched out, or cut off before the file grew again."""
@@ -96,3 +96,5 @@ class Plan(Struct):
     """Its absolute path, without symbolic links."""
     files: list[File]
     """In any order. A directory in which names changed need be here only to give it its time."""
+    before_writing: Callable[[], None] = lambda: None
+    """Is called when no conflict was found, before an old file is opened for writing."""

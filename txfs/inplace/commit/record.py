@@ -94,7 +94,7 @@ class Swap(Struct, tag="swap"):
 
 
 class Rmdir(Struct, tag="rmdir"):
-    """Removes an empty directory that we may not move to a slot."""
+    """Removes an empty directory that we may not or cannot move to a slot."""
 
     path: bytes
     expected: Expected

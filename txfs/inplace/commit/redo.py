@@ -125,7 +125,7 @@ class _Redo:
 
     def _change(self, step: Change) -> None:
         with suppress(*ABSENT), self._tree.handle(step.path) as handle:
-            found = host.status(handle)
+            found = self._tree.status_of(handle)
             if found.identity == step.expected.identity:
                 self._change_file(step, handle, is_as(found, step.expected))
                 return

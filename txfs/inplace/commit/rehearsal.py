@@ -3,10 +3,12 @@ does it take these owners, attributes and lengths? That changes no time of any d
 
 import errno
 import os
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from txfs.errors import TxfsError
-from txfs.inplace.commit import attributes, host, sectors
+from txfs.inplace.commit import attributes, host, layers, sectors
 from txfs.inplace.commit.plan import File, Range
 from txfs.inplace.commit.record import Action, Attributes
 from txfs.inplace.commit.schedule import Schedule
@@ -27,11 +29,14 @@ def reserve_for(schedule: Schedule) -> int:
     entries = len(schedule.slots) + len(names)
     directories = len(schedule.entered) + len(schedule.unborn)
     xattrs = sum(_BLOCK + _xattr_size(file) for file in schedule.changed if file.xattrs)
-    return written + 512 * (entries + len(spans)) + _BLOCK * (16 + 2 * directories) + xattrs
+    names_and_maps = 512 * (entries + len(spans)) + _BLOCK * (16 + 2 * directories)
+    return written + names_and_maps + xattrs + schedule.room_for_copies
 
 
-def rehearse(tree: Tree, schedule: Schedule) -> None:
-    _try_room(tree, schedule)
+def rehearse(tree: Tree, schedule: Schedule, create: Callable[[], int] | None = None) -> None:
+    """`create` opens a new file that has no name, where O_TMPFILE may not."""
+    create = create or partial(_unnamed, tree)
+    _try_room(tree, schedule, create)
     tried = set()
     for file in [*schedule.staged.values(), *schedule.changed]:
         size = file.contents.size if file.contents and file.contents.size > sectors.SMALL else 0
@@ -39,7 +44,7 @@ def rehearse(tree: Tree, schedule: Schedule) -> None:
         if demands not in tried or (file.seen and file.xattrs):
             tried.add(demands)
             path = file.origin if file.seen else file.added[0]
-            with tree.blaming(path), host.closing(_unnamed(tree)) as trial:
+            with tree.blaming(path), host.closing(create()) as trial:
                 os.ftruncate(trial, size)
                 try_attributes(tree, file, trial)
 
@@ -68,7 +73,7 @@ def try_attributes(tree: Tree, file: File, trial: int) -> None:
         ) from None
 
 
-def _try_room(tree: Tree, schedule: Schedule) -> None:
+def _try_room(tree: Tree, schedule: Schedule, create: Callable[[], int]) -> None:
     needed = reserve_for(schedule)
     for file in set(schedule.staged.values()):
         written = file.contents.written if file.contents else []
@@ -89,7 +94,8 @@ def _try_room(tree: Tree, schedule: Schedule) -> None:
     if room.f_files and room.f_favail < inodes:
         raise no_room(tree, f"the commit needs {inodes:,} more files, and it has room for fewer")
     try:
-        with tree.blaming(b""), host.closing(_unnamed(tree)) as trial:
+        with tree.blaming(b""), host.closing(create()) as trial:
+            layers.require_lasting_numbers(tree, trial)
             os.posix_fallocate(trial, 0, needed)
     except OSError as error:
         if error.errno not in NO_ROOM:

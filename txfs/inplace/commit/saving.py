@@ -16,7 +16,7 @@ from txfs.inplace.commit.tree import Tree, depth, join, lineage, parent_of, spli
 from txfs.mountinfo import below
 from txfs.text import show
 
-FILES, CHANGES = b"files", b"changes.txt"
+FILES, PARTIAL, CHANGES = b"files", b"partial", b"changes.txt"
 
 
 def save(plan: Plan) -> str:
@@ -46,7 +46,10 @@ def save(plan: Plan) -> str:
 
 
 class _Saving:
-    """`files/` gets each file that is new or was written, and `changes.txt` tells the rest."""
+    """`files/` gets each file that is new or was written, and `changes.txt` tells the rest.
+
+    A file that lacks some bytes goes to `partial/`, so that nobody copies it back by mistake.
+    """
 
     def __init__(self, tree: Tree, plan: Plan) -> None:
         self._tree = tree
@@ -98,19 +101,24 @@ class _Saving:
         self._lines.append(f"{show(path or b'.')}: {text}\n")
 
     def _make(self, file: File, paths: list[bytes]) -> bytes:
-        first, *others = places = [join(FILES, path) for path in paths]
-        for place in places:
-            self._make_directories(place if file.kind == stat.S_IFDIR else parent_of(place))
+        first = join(FILES, paths[0])
+        self._make_directories(first if file.kind == stat.S_IFDIR else parent_of(first))
+        top = FILES
         directory, name = self._tree.entry(first)
         if file.kind == stat.S_IFREG:
             with host.closing(self._create(first)) as descriptor:
-                if file.contents:
-                    self._fill(descriptor, file, file.contents, paths[0])
+                contents = file.contents
+                is_whole = not contents or self._fill(descriptor, file, contents, paths[0])
+            if not is_whole:
+                top = PARTIAL
+                self._make_directories(parent_of(join(top, paths[0])))
+                self._tree.rename(first, first := join(top, paths[0]))
         elif file.kind == stat.S_IFLNK:
             os.symlink(file.target, name, dir_fd=directory)
         elif file.kind != stat.S_IFDIR:
             os.mknod(name, file.kind | 0o600, file.device, dir_fd=directory)
-        for place in others:
+        for place in (join(top, path) for path in paths[1:]):
+            self._make_directories(parent_of(place))
             self._tree.link(first, place)
         return first
 
@@ -125,7 +133,9 @@ class _Saving:
         directory, name = self._tree.entry(path)
         return os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=directory)
 
-    def _fill(self, descriptor: int, file: File, contents: Contents, path: bytes) -> None:
+    def _fill(self, descriptor: int, file: File, contents: Contents, path: bytes) -> bool:
+        """Returns whether all of its bytes could be had."""
+        is_whole = True
         os.ftruncate(descriptor, contents.size)
         old = min(file.seen.size if file.seen else 0, contents.size)
         parts, reached = list(contents.written), 0
@@ -138,11 +148,13 @@ class _Saving:
                     data = _read(contents, offset, length)
                     host.write_sparsely(descriptor, data, offset)
             except _Gone:
+                is_whole = False
                 self._note(
                     path,
-                    f"bytes {offset} to {end} are saved as zeros: the command did not write them, "
-                    "and someone else has changed the file",
+                    f"saved in partial/, with zeros for bytes {offset} to {end}: the command did "
+                    "not write them, and someone else has changed the file",
                 )
+        return is_whole
 
     def _give_attributes(self, place: bytes, file: File) -> None:
         """As far as this filesystem takes them: the bytes matter more."""

@@ -9,7 +9,7 @@ import os
 import stat
 from collections.abc import Iterable
 
-from txfs.inplace.commit import attributes, sectors
+from txfs.inplace.commit import attributes, layers, sectors
 from txfs.inplace.commit.host import Status
 from txfs.inplace.commit.names import Names, paths_before
 from txfs.inplace.commit.pending import WORK
@@ -46,6 +46,7 @@ class Schedule:
         self.changed: list[File] = []
         """The old files that stay, and get new bytes or attributes."""
         self.data_size = 0
+        self.room_for_copies = layers.room_for_copies(tree, files)
         self.entered: set[bytes] = set()
         """The old directories that we must be allowed to write."""
 
@@ -172,7 +173,7 @@ class Schedule:
             file, expected = lost[path], self._expected[lost[path]]
             if parent_of(path) in slots:
                 slots[path] = slots[parent_of(path)]
-            elif file.kind == stat.S_IFDIR and not self._may_open_up(path):
+            elif file.kind == stat.S_IFDIR and not self._can_leave_whole(path):
                 self._depart(file, path, Rmdir(path, expected))
                 continue
             else:
@@ -180,8 +181,9 @@ class Schedule:
                 self._depart(file, path, Move(path, slots[path], expected))
             self.slots[slots[path]].doomed.append(expected)
 
-    def _may_open_up(self, directory: bytes) -> bool:
-        return self.status(directory).is_mine or self._is_open(directory)
+    def _can_leave_whole(self, directory: bytes) -> bool:
+        may_open_up = self.status(directory).is_mine or self._is_open(directory)
+        return may_open_up and layers.can_be_moved(self._tree, directory)
 
     def _is_open(self, directory: bytes) -> bool:
         return self._tree.allows(directory, os.W_OK | os.X_OK)

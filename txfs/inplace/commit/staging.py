@@ -23,7 +23,7 @@ def stage(work: Work, schedule: Schedule) -> Record:
             _record_rewrites(work, schedule, syncs)
         with host.closing(work.create(RESERVE)) as reserve:
             os.posix_fallocate(reserve, 0, rehearsal.reserve_for(schedule))
-        home, identity = host.status(tree.root).identity, host.status(work.descriptor).identity
+        home, identity = work.place()
         kept = b"txfs-kept-" + os.urandom(4).hex().encode()
         made = Record(home, identity, kept, schedule.rounds, schedule.slots)
         with host.closing(work.create(DRAFT)) as draft:
@@ -65,7 +65,7 @@ def _make_new_files(work: Work, schedule: Schedule, syncs: host.Syncs) -> None:
             if file.kind == stat.S_IFDIR:
                 attributes.open_up(handle, stat.S_IRWXU)  # A step gives it its mode.
     for place, step in schedule.unborn:
-        step.expected.identity = host.status(*tree.entry(place)).identity
+        step.expected.identity = tree.status_of(*tree.entry(place)).identity
 
 
 def make(tree: Tree, place: bytes, file: File) -> None:

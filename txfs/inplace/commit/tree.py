@@ -56,6 +56,7 @@ class Tree:
             except OSError as error:
                 raise OSError(error.errno, error.strerror, directory) from None
         self._mount = host.status(self.root).mount
+        self.is_layered = host.is_overlay(self.root)
         self._pinned = {b"": self.root}
         self._recent: dict[bytes, int] = {}
 
@@ -118,7 +119,14 @@ class Tree:
         except ABSENT:
             return None
         self._require_here(path, found)
-        return found
+        return self._lasting(found)
+
+    def status_of(self, descriptor: int, name: bytes = b"") -> Status:
+        return self._lasting(host.status(descriptor, name))
+
+    def _lasting(self, found: Status) -> Status:
+        """On overlayfs, a file is born again when it is copied up."""
+        return found._replace(identity=(found.identity[0], 0)) if self.is_layered else found
 
     @contextmanager
     def handle(self, path: bytes) -> Iterator[int]:
@@ -151,8 +159,17 @@ class Tree:
                 error.filename = self.absolute(path)
             raise
 
+    def scattered(self) -> TxfsError:
+        return TxfsError(
+            errno.ENOTSUP,
+            f"{self.show(b'')} is on an overlayfs with layers on several filesystems, whose inode "
+            "numbers would not outlast a crash; mount it with xino=on",
+        )
+
     def _require_here(self, path: bytes, found: Status) -> None:
         if found.mount != self._mount:
+            if self.is_layered and found.mount[2] == self._mount[2]:
+                raise self.scattered()
             raise TxfsError(
                 errno.EXDEV,
                 f"{self.show(path)} is another mount, and one commit cannot span two; "

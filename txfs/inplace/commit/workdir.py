@@ -16,10 +16,10 @@ from contextlib import suppress
 
 from txfs.errors import TxfsError
 from txfs.inplace.commit import attributes, host, record
-from txfs.inplace.commit.host import Status
+from txfs.inplace.commit.host import Identity, Status
 from txfs.inplace.commit.pending import WORK
 from txfs.inplace.commit.record import Attributes, Record
-from txfs.inplace.commit.tree import Tree, join
+from txfs.inplace.commit.tree import Tree, join, split
 
 DATA, RESERVE, DRAFT = (join(WORK, name) for name in (b"data", b"reserve", b"draft"))
 _RECORD = re.compile(rb"redo\.(0|[1-9][0-9]{0,8})")
@@ -66,6 +66,11 @@ class Work:
         attributes.open_up(descriptor, stat.S_IRUSR | stat.S_IWUSR)  # whatever the umask
         return descriptor
 
+    def create_unnamed(self) -> int:
+        descriptor = self.create(DRAFT)
+        os.unlink(split(DRAFT)[1], dir_fd=self.descriptor)
+        return descriptor
+
     def open(self, path: bytes) -> int:
         with self.tree.handle(path) as handle:
             found = host.status(handle)
@@ -73,14 +78,18 @@ class Work:
                 raise self._distrust("it has files that no commit makes")
             return host.reopen(handle)
 
+    def place(self) -> tuple[Identity, Identity]:
+        """Its home and itself."""
+        tree = self.tree
+        return tree.status_of(tree.root).identity, tree.status_of(self.descriptor).identity
+
     def read_record(self) -> Record:
         with open(self.open(self._record_path()), "rb") as file:
             try:
                 found = record.decode(file.read())
             except ValueError as error:
                 raise self._distrust(f"its record {error}") from None
-        place = host.status(self.tree.root).identity, host.status(self.descriptor).identity
-        if (found.home, found.work) != place:
+        if (found.home, found.work) != self.place():
             raise self._distrust("it was copied or moved here from another directory")
         return found
 

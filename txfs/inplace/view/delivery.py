@@ -43,7 +43,8 @@ async def deliver(
     for file, original in planner.originals.items():
         is_unread = original not in host.reading.inputs
         if is_unread and original.seen.ctime_ns in meanwhile and _discards(file, original):
-            reasons[original.path] = "someone else saved it while the command ran"
+            verb = "moved or changed" if stat.S_ISDIR(file.kind) else "saved"
+            reasons[original.path] = f"someone else {verb} it while the command ran"
     if reasons:
         raise conflicts.error(reasons, volume.path)
     paths = (path for file in plan.files for path in [file.origin, *file.added] if path)
@@ -71,7 +72,9 @@ async def _verify_inputs(reading: Reading) -> bool:
 def _discards(file: File, original: Original) -> bool:
     """Whether the commit would destroy some of what the original holds."""
     if stat.S_ISDIR(file.kind):
-        return False
+        # The files of a directory that was moved here keep their old times, and so does its mtime.
+        was_moved = original.seen.ctime_ns != original.seen.mtime_ns
+        return was_moved and bool(file.removed and not file.added)
     contents, size = file.contents, original.inode.size
     if not contents:
         return bool(file.removed and not file.added)

@@ -92,12 +92,14 @@ class Directory(Original):
 
 
 class Originals:
-    def __init__(self, path: str, tell: pending.Tell, check: pending.Check) -> None:
-        """`path` is absolute and has no symbolic links. The rest is for others' commits."""
+    def __init__(self, path: str, tell: pending.Tell, check: pending.Check | None) -> None:
+        """`path` is absolute and has no symbolic links. The rest is for others' commits.
+        Without `check`, this is only a stand-in until a transaction begins, and waits for none."""
         self.path = path
         self._tell, self._check = tell, check
         try:
-            pending.finish_around(path, tell, check)
+            if check:
+                pending.finish_around(path, tell, check)
             self._top = os.open(path, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW)
         except OSError as error:
             raise self.failure(error, b"") from None
@@ -192,9 +194,22 @@ class Originals:
             status = os.lstat(name, dir_fd=place)
             if not stat.S_ISDIR(status.st_mode):
                 ticks.wait_out(status.st_ctime_ns)
+            elif pending.is_in(inside := self._absolute(os.path.join(directory.path, name))):
+                self._try_to_finish(inside)  # It can change the directory's own attributes.
+                status = os.lstat(name, dir_fd=place)
             directory.add(name, self._known(status) or self._new(status, _xattrs(place, name)))
         except FileNotFoundError:
             directory.entries[name] = None
+
+    def _try_to_finish(self, place: str) -> None:
+        """A commit that cannot be finished stops only those who enter its directory. They get
+        a bare errno, so the cause is told here."""
+        try:
+            pending.finish_in(place, self._tell, self._check)
+        except TxfsError as error:
+            if error.errno in (errno.EINTR, errno.ETIMEDOUT):
+                raise
+            self._tell(str(error))
 
     def _known(self, status: os.stat_result) -> Original | None:
         """A file that has changed since it was seen under another name counts as another one.

@@ -52,7 +52,7 @@ class Planner:
             if file := self._file(number, list(items)):
                 files.append(file)
             await pace.step()
-        return Plan(self._host.originals.path, files)
+        return Plan(self._host.originals.path, files, self._host.reading.leases.give_up)
 
     def _file(self, number: int, items: list[bytes]) -> File | None:
         delta, original = inodes.delta_of(self._new, number), self._original(number)

@@ -7,29 +7,32 @@ A transaction sees one version of each file: the one that is there when it first
    goes on, but the file is *mixed*, and the transaction can no longer commit.
 3. Stores through a mapping change no times. So each block's hash is noted as it is read, and
    `verify` reads the blocks again when the file is closed, or else before a commit.
-4. A file of moderate size is copied when it is opened for writing. The transaction's version of it
-   then stays whole, to be saved after a conflict, whatever others do to the original.
+4. A file is copied when it is opened for writing, or if it is long, leased. The transaction's
+   version of it then stays whole, to be saved after a conflict, whatever others do to the original.
 """
 
 import contextlib
 import errno
 import os
 import stat
-import time
 from collections import Counter
 from collections.abc import Iterator
 
 from xxhash import xxh3_64_intdigest
 
 from txfs.changes.pacing import Pace
+from txfs.inplace.commit import host
 from txfs.inplace.commit.plan import Range, Seen
 from txfs.inplace.view import ticks
 from txfs.inplace.view.descriptors import Descriptors, open_quietly
+from txfs.inplace.view.leases import Leases
 from txfs.inplace.view.originals import Original, Originals
-from txfs.inplace.view.scratch import anonymous_file
+from txfs.inplace.view.scratch import anonymous_file, has_room_for
 
 BLOCK = 64 << 10
-_MOST_COPIED = 1 << 20
+_MOST_SEARCHED = 1 << 20
+_ALWAYS_COPIED = 8 << 20
+_MOST_COPIED = 256 << 20  # of a file that cannot be leased
 _MOST_SHORT_FILES = 256
 _TRIES = 8
 _RECENT_NS = 2 * 10**9
@@ -45,6 +48,9 @@ class Reading:
         self._spooled = 0
         self._copies: dict[Original, int] = {}
         """Their offsets in the spool."""
+        self._protected: set[Original] = set()
+        """Those that are copied or leased, or could not be."""
+        self.leases = Leases()
         self._hashes: dict[Original, dict[int, int]] = {}
         """By block, for each file whose version is fixed."""
         self._solid: set[Original] = set()
@@ -60,6 +66,7 @@ class Reading:
     def close(self) -> None:
         self._is_closed = True
         self._descriptors.close()
+        self.leases.close()
         if self._spool is not None:
             os.close(self._spool)
 
@@ -70,8 +77,9 @@ class Reading:
         try:
             if file not in self._hashes:
                 self._fix_version(file)
-            if writes and file not in self._copies and 0 < file.inode.size <= _MOST_COPIED:
-                self._copy(file)
+            if writes and file not in self._protected and file.inode.size:
+                self._protected.add(file)
+                self._protect(file)
         except OSError as error:
             if reads and file not in self._hashes:
                 raise self._originals.failure(error, file.path) from None
@@ -81,7 +89,8 @@ class Reading:
     def _fix_version(self, file: Original) -> None:
         for attempt in range(_TRIES):
             descriptor, status = self._open_anew(file)
-            if 0 <= time.time_ns() - status.st_ctime_ns < _RECENT_NS:
+            # Any commit that was interrupted before we began has been finished.
+            if status.st_ctime_ns > self._originals.began_ns - _RECENT_NS:
                 self._originals.await_commits(file)
                 if not attempt:  # A log that never rests would otherwise never be read.
                     ticks.wait_out(status.st_ctime_ns)
@@ -114,13 +123,24 @@ class Reading:
         descriptor = self._descriptors.get(file)
         return self._open_anew(file)[0] if descriptor is None else descriptor
 
+    def _protect(self, file: Original) -> None:
+        size = file.inode.size
+        if size > _ALWAYS_COPIED and self.leases.take(file, self._descriptor(file)):
+            if not _is_version(os.fstat(self._descriptor(file)), file.version):
+                self.leases.drop(file)
+        elif size <= BLOCK or (size <= _MOST_COPIED and has_room_for(size)):
+            self._copy(file)
+
     def _copy(self, file: Original) -> None:
-        data, is_sound = self._read_blocks(file, 0, file.inode.size)
         if self._spool is None:
             self._spool = anonymous_file()
-        if is_sound and os.pwrite(self._spool, data, self._spooled) == len(data):
-            self._copies[file] = self._spooled
-            self._spooled += len(data)
+        for offset, length in host.chunks(0, file.inode.size):
+            data, is_sound = self._read_blocks(file, offset, offset + length)
+            if not is_sound:
+                return
+            host.write_all(self._spool, data, self._spooled + offset)
+        self._copies[file] = self._spooled
+        self._spooled += file.inode.size
 
     # Reading
 
@@ -141,11 +161,13 @@ class Reading:
 
     def _read_blocks(self, file: Original, start: int, end: int) -> tuple[bytes, bool]:
         """Also returns whether they are all of the transaction's version."""
-        if data := self._short.get(file):
-            return data, True
-        end, descriptor = min(-(-end // BLOCK) * BLOCK, file.inode.size), self._descriptor(file)
-        data = os.pread(descriptor, end - start, start)
-        is_unchanged = _is_version(os.fstat(descriptor), file.version)
+        if short := self._short.get(file):
+            return short, True
+        end = min(-(-end // BLOCK) * BLOCK, file.inode.size)
+        data, is_unchanged = self.leases.read(file, start, end - start), True
+        if data is None:
+            data = os.pread(descriptor := self._descriptor(file), end - start, start)
+            is_unchanged = _is_version(os.fstat(descriptor), file.version)
         hashes, view, is_sound = self._hashes.setdefault(file, {}), memoryview(data), True
         for at in range(0, end - start, BLOCK):
             block, found = (start + at) // BLOCK, xxh3_64_intdigest(view[at : at + BLOCK])
@@ -157,7 +179,7 @@ class Reading:
         """The parts of a range that are no holes."""
         high = min(high, file.inode.size)
         # Looking for the first hole of a long file can mean looking at all of it.
-        if file in self._solid or (file.inode.size > _MOST_COPIED and file.is_dense):
+        if file in self._solid or (file.inode.size > _MOST_SEARCHED and file.is_dense):
             yield from [(low, high)] * (low < high)
             return
         while low < high:

@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from txfs.changes import reverting
 from txfs.changes.selection import Selection
@@ -74,14 +75,19 @@ class _HostLifecycle(Lifecycle):
                 f"this view of {show(self._volume.path)} is for transaction {show(other)} alone; "
                 "use 'txfs savepoint' or a nested 'txfs run'",
             )
+        self._volume.start_clock(options.timeout)
         self._volume.look_anew()
         self._lost = self._lost if retrying else ()
         return super().begin(caller, name, options)
 
     async def start(self, session: Session, tx: Transaction) -> None:
         if self._lost:
-            await self._volume.turns.take(map(encode, self._lost), session.watch.check_signals)
+            await self._volume.turns.take(map(encode, self._lost), partial(self._check, session))
             self._volume.look_anew()
+
+    def _check(self, session: Session) -> None:
+        session.watch.check_signals()
+        self._volume.check_clock()
 
     async def _freeze_part(
         self, session: Session, selection: Selection, tx: Transaction, check: Callable[[], None]
@@ -108,7 +114,7 @@ class _HostLifecycle(Lifecycle):
             if tx.has_changes:
                 from txfs.inplace.view import delivery
 
-                failure = await delivery.deliver(self._volume, tx, session.watch.check_signals)
+                failure = await delivery.deliver(self._volume, tx, partial(self._check, session))
         except Exception as error:
             self._lost = list(error.conflicts) if isinstance(error, ConflictError) else ()
             tx.thaw()

@@ -21,6 +21,12 @@ def _place() -> str:
     raise TxfsError(errno.EACCES, "there is no place for temporary files; name one in TMPDIR")
 
 
+def has_room_for(size: int) -> bool:
+    """For a copy that is only a precaution, and so must leave room for the command's changes."""
+    room = os.statvfs(_place())
+    return 2 * size <= room.f_bavail * room.f_frsize
+
+
 def anonymous_file() -> int:
     place = _place()
     try:

@@ -7,12 +7,13 @@ import contextlib
 import errno
 import os
 import sys
+import time
+from collections.abc import Callable
 
 import trio
 
 from txfs.errors import TxfsError
 from txfs.fs.volume import Volume, make_root
-from txfs.inplace.commit.host import require_supported
 from txfs.inplace.view.originals import FIRST_NEW_FILE, Originals
 from txfs.inplace.view.scratch import unusable
 from txfs.inplace.view.tree import HostTree
@@ -61,26 +62,41 @@ class HostStore(Store):
 class HostVolume(Volume):
     store: HostStore
 
-    def __init__(self, scratch: Store, path: str, client: int) -> None:
-        """`client` is the process for which the transactions are made."""
-        require_supported(path)
+    def __init__(self, scratch: Store, path: str, client: int, caller: Callable[[], int]) -> None:
+        """`client` is the process for which the transactions are made. `caller` gives the thread
+        that sent the latest request."""
         make_root(scratch)
         scratch.skip_files_below(FIRST_NEW_FILE)
         self.path, self.client = path, client
         self.turns = Turns(path)
-        super().__init__(HostStore(scratch, self._look(scratch.number)))
+        self._caller = caller
+        self._timeout: float | None = None
+        self._began = 0.0
+        stand_in = HostTree(Originals(path, tell, None), scratch.number)
+        super().__init__(HostStore(scratch, stand_in))
 
-    def _look(self, number: int) -> HostTree:
-        return HostTree(Originals(self.path, tell, self._check_client), number)
+    def start_clock(self, timeout: float | None) -> None:
+        self._timeout, self._began = timeout, time.monotonic()
 
-    def _check_client(self) -> None:
+    def check_clock(self) -> None:
+        """For the waits that the transaction's own time-out cannot end."""
+        if self._timeout is not None and time.monotonic() > self._began + self._timeout:
+            raise TxfsError(
+                errno.ETIMEDOUT,
+                f"the transaction timed out after {self._timeout:g} s, while it waited for another "
+                "commit or a lock; run it again with a longer --timeout",
+            )
+
+    def _check_patience(self) -> None:
         """While the loop waits for another run's commit, and so hears of no interrupt."""
-        if not os.path.exists(f"/proc/{self.client}") or processes.is_told_to_stop(self.client):
+        is_stopped = any(map(processes.is_told_to_stop, (self.client, self._caller())))
+        if is_stopped or not os.path.exists(f"/proc/{self.client}"):
             raise TxfsError(errno.EINTR)
+        self.check_clock()
 
     def look_anew(self) -> None:
         old = self.store.tree
-        self.store.tree = self._look(old.number)
+        self.store.tree = HostTree(Originals(self.path, tell, self._check_patience), old.number)
         old.close()
 
     async def create_snapshot(self, name: bytes) -> None:
