@@ -16,7 +16,9 @@ def tally(*words):
     return {what: int(count) for what, count in (line.split(": ") for line in output.splitlines())}
 
 
-@pytest.mark.parametrize(("mode", "seeds"), [("kills", "1"), ("cuts", "2"), ("ext4", "0")])
+@pytest.mark.parametrize(
+    ("mode", "seeds"), [("kills", "1"), ("cuts", "2"), ("ext4", "0"), ("overlay", "0")]
+)
 def test_a_crash_leaves_the_old_tree_or_the_new(mode, seeds):
     counts = tally(mode, "--quick", "--seeds", seeds)
     assert [what.split()[-1] for what in counts] == ["commit", "recovery", "cases"]
