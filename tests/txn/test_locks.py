@@ -1,5 +1,7 @@
 """The lock manager's decisions, one scene for each rule."""
 
+import random
+
 import pytest
 
 from txfs.store.layout import PAGE
@@ -147,3 +149,42 @@ def test_escalation_waits_until_no_rival_is_in_the_region(region, mode):
         memory = s.a.memory
         s.ask(s.a, X, mode, (atom, atom + 1))
     assert s.locks.held(s.a) == [(X, *region, mode)] and 0 < s.a.memory < memory
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_noted_locks_decide_as_entered_ones_do(seed):
+    def outcomes(most_notes):
+        draw, s, seen = random.Random(seed), Scene(), []
+        s.locks.notes.most = most_notes
+        lockers = [s.a, s.b, s.c]
+        for _ in range(150):
+            locker, choice = draw.choice(lockers), draw.random()
+            try:
+                if choice < 0.9:
+                    span = draw.choice([(0, 1), (0, 100), (0, PAGE), (0, 3 * PAGE), DATA, NAMES])
+                    s.ask(locker, draw.randrange(12), draw.choice([READ, READ, WRITE]), span)
+                    continue
+                seen.append(
+                    sorted(s.locks.held(locker)) if choice < 0.92 else s.locks.commit(locker)
+                )
+                if choice < 0.92:
+                    continue
+            except (Blocked, Cycle) as refusal:
+                seen.append((type(refusal), refusal.request.file, locker.name))
+                s.locks.abort(locker)
+            lockers[lockers.index(locker)] = s.begin(locker.name)
+        for locker in lockers:
+            s.locks.abort(locker)
+        assert not s.locks.files and not s.locks.notes
+        return seen
+
+    assert outcomes(0) == outcomes(3) == outcomes(4096)
+
+
+def test_a_file_gets_a_table_only_when_a_second_transaction_comes():
+    s = Scene()
+    for file in (X, Y):
+        s.ask(s.a, file, WRITE)
+    assert not s.locks.files
+    assert s.blocked(s.b, X, WRITE).blockers == [s.a]
+    assert list(s.locks.files) == [X]

@@ -49,6 +49,7 @@ async def most_per_turn(monkeypatch, owner, method):
 @simulated
 async def test_many_locks_go_in_steps_but_stop_counting_at_once(ending):
     async with running() as engine:
+        engine.manager.locks.notes.most = 0
         await engine.put(**{str(number): b"old" for number in range(FILES)})
         await engine.edit(tx := engine.begin()).apply([(b"%d" % n, b"new") for n in range(FILES)])
         if ending == "commit":

@@ -30,7 +30,7 @@ def test_copies_agree_with_a_byte_string(seed):
         return pagetable.read(store.tree, FILE, offset, length)
 
     for _ in range(10):
-        workspace, model, marks = Workspace(store), committed, []
+        workspace, model, marks = Workspace(store, set()), committed, []
         private = store.space.total - store.space.free.pages
         for _ in range(draw.randint(1, 40)):
             choice, offset = draw.random(), near_an_edge(draw, draw.choice([2, 6, 24]))

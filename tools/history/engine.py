@@ -191,6 +191,7 @@ async def _play(seed: int, concurrency: str | None) -> tuple[Scene, list[Record]
     volume = Volume(store, limits, concurrency == "versions", run_blocking)
     locks = volume.manager.locks
     locks.escalate_after = draw.choice([2, 6, locks.escalate_after, locks.escalate_after])
+    locks.notes.most = locks.escalate_after
     locks.crowd = draw.choice([1, locks.crowd])
     chores = volume.manager.chores
     chores.slice_steps = draw.choice([1, 3, chores.slice_steps])
@@ -212,7 +213,7 @@ async def _play(seed: int, concurrency: str | None) -> tuple[Scene, list[Record]
         await volume.writer.force()
     history += last.history
     check(scene, history)
-    if locks.files or locks.queue or volume.manager.kept:
+    if locks.files or locks.notes or locks.queue or volume.manager.kept:
         raise Failure("locks or versions have outlived their transactions")
     store.close()
     if problems := check_store(open_store(disk, StoreOptions(read_only=True))).problems:

@@ -151,7 +151,7 @@ class Status:
             "granularity": tx.options.granularity,
             "durability": tx.options.durability,
             "changed_files": len(tx.touched),
-            "locked_files": len(tx.locker.holdings),
+            "locked_files": len(tx.locker.holdings) + len(tx.locker.noted),
             "holds": [decode(path) for path in dict.fromkeys(held) if path],
             "keep": _text(tx.keep),
             "savepoints": [decode(name) for name in tx.savepoints],
@@ -194,7 +194,7 @@ class Status:
 
 def _written(tx: Transaction) -> Iterator[tuple[int, bytes | None]]:
     """The files that others have to wait for. A directory stands for the names changed in it."""
-    for file, holding in tx.locker.holdings.items():
+    for file, holding in tx.locks.holdings_of(tx.locker).items():
         if holding.modes & EXCLUDING:
             entries = tx.changes().tree.scan(*keys.kind_range(file, keys.ENTRY))
             names = [keys.entry_name(key) for key, _ in itertools.islice(entries, _MOST_PATHS)]

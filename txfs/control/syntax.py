@@ -2,6 +2,7 @@
 
 import codecs
 import errno
+import itertools
 import re
 from collections.abc import Collection, Sequence
 
@@ -22,11 +23,22 @@ _PIECES_AT_ONCE = 1024
 _BLANKS, _IN_DOUBLE_QUOTES = 1, 4  # groups of _PIECE
 
 _PIECE = re.compile(
-    rb"""(\s++)|([^\s'"\\]++)|'([^']*+)'|"((?:[^"\\]++|\\.)*+)"|\\(.)""",
+    rb"""(\s++)?+(?:([^\s'"\\]++)|'([^']*+)'|"((?:[^"\\]++|\\.)*+)"|\\(.)|\Z)""",
     re.DOTALL,
 )
-_ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)", re.DOTALL)
-_ESCAPES = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"\\": b"\\", b'"': b'"'}
+_ESCAPE = re.compile(rb"(\\(?:x[0-9a-fA-F]{2}|.))", re.DOTALL)
+_SOME_ESCAPES = re.compile(rb"[^\\]*+(?:\\.[^\\]*+){0,%d}+" % _PIECES_AT_ONCE, re.DOTALL)
+_ESCAPES = {
+    b"\\n": b"\n",
+    b"\\r": b"\r",
+    b"\\t": b"\t",
+    b"\\\\": b"\\",
+    b'\\"': b'"',
+    **{
+        b"\\x%c%c" % digits: bytes([int(bytes(digits), 16)])
+        for digits in itertools.product(b"0123456789abcdefABCDEF", repeat=2)
+    },
+}
 _LENGTH = re.compile(rb"(?:\xef\xbb\xbf)?\s*+length[ \t]++([0-9]++)[ \t]*+\r?\n", re.IGNORECASE)
 _INTEGER = re.compile(rb"[-+]?[0-9]{1,30}")
 
@@ -84,25 +96,29 @@ async def split(request: bytes) -> list[bytes]:
     request = request.removeprefix(codecs.BOM_UTF8)
     words: list[bytes] = []
     word: list[bytes] = []
-    at = escapes = 0
-    for count in range(1, _MOST_PIECES + 1):
+    at = escapes = pieces = 0
+    pause = _PIECES_AT_ONCE
+    while pieces < _MOST_PIECES:
         if at == len(request):
             return [*words, b"".join(word)] if word else words
-        piece = _PIECE.match(request, at)
-        if not piece or not piece.lastindex:
+        if not (piece := _PIECE.match(request, at)):
             raise usage("the request ends inside quotes, or in a backslash")
-        at, text = piece.end(), piece[piece.lastindex]
-        if piece.lastindex == _IN_DOUBLE_QUOTES:
-            escapes += text.count(b"\\")
-            if escapes > _MOST_PIECES:
-                break
-            word.append(await _unescaped(text))
-        elif piece.lastindex != _BLANKS:
+        at, kind = piece.end(), piece.lastindex or _BLANKS
+        if piece.start(_BLANKS) >= 0:
+            pieces += 1
+            if word:
+                words.append(b"".join(word))
+                word = []
+        if kind != _BLANKS:
+            pieces, text = pieces + 1, piece[kind]
+            if kind == _IN_DOUBLE_QUOTES and (count := text.count(b"\\")):
+                escapes += count
+                if escapes > _MOST_PIECES:
+                    break
+                text = _unescaped(text) if count <= _PIECES_AT_ONCE else await _in_parts(text)
             word.append(text)
-        elif word:
-            words.append(b"".join(word))
-            word = []
-        if count % _PIECES_AT_ONCE == 0:
+        if pieces >= pause:
+            pause += _PIECES_AT_ONCE
             await trio.lowlevel.checkpoint()
     raise TxfsError(
         errno.E2BIG,
@@ -111,21 +127,20 @@ async def split(request: bytes) -> list[bytes]:
     )
 
 
-async def _unescaped(text: bytes) -> bytes:
-    parts: list[bytes] = []
-    at = 0
-    for count, escape in enumerate(_ESCAPE.finditer(text), 1):
-        parts += text[at : escape.start()], _unescape(escape)
-        at = escape.end()
-        if count % _PIECES_AT_ONCE == 0:
-            await trio.lowlevel.checkpoint()
-    return b"".join([*parts, text[at:]])
+def _unescaped(text: bytes) -> bytes:
+    """An unknown escape stands for itself."""
+    parts = _ESCAPE.split(text)
+    escapes = parts[1::2]
+    parts[1::2] = map(_ESCAPES.get, escapes, escapes)
+    return b"".join(parts)
 
 
-def _unescape(match: re.Match[bytes]) -> bytes:
-    return (
-        bytes([int(match[1][1:], 16)]) if len(match[1]) == 3 else _ESCAPES.get(match[1], match[0])
-    )
+async def _in_parts(text: bytes) -> bytes:
+    parts = []
+    for some in _SOME_ESCAPES.finditer(text):
+        parts.append(_unescaped(some[0]))
+        await trio.lowlevel.checkpoint()
+    return b"".join(parts)
 
 
 class Arguments:

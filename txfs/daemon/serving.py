@@ -101,7 +101,9 @@ async def serve_running(
 def _holds_few_files(realms: Realms) -> bool:
     managers = [realm.volume.manager for realm in realms]
     changed = sum(len(tx.touched) for one in managers for tx in one.transactions.values())
-    return changed + sum(len(one.locks.files) for one in managers) < _FEW_FILES
+    return (
+        changed + sum(len(one.locks.files) + len(one.locks.notes) for one in managers) < _FEW_FILES
+    )
 
 
 async def _answer(realms: Realms, pump: Pump, ready: Callable[[], None]) -> None:

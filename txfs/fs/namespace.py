@@ -48,22 +48,25 @@ def _open_free_slot(tx: Transaction, caller: Caller, directory: int, name: bytes
 
 def _bind(tx: Transaction, directory: int, name: bytes, file: int, mode: int, bound: bool) -> None:
     """Makes or removes one name."""
-    for owner, key, value in (
-        (
-            directory,
-            keys.entry_key(directory, keys.name_hash(name), name),
-            keys.entry_value(file, mode),
-        ),
-        (file, keys.backlink_key(file, directory, name), keys.PRESENT),
-    ):
-        if not bound and owner in tx.created:
-            tx.workspace.forget(key)
-        else:
-            tx.workspace.put(key, value if bound else b"")
+    entry = keys.entry_key(directory, keys.name_hash(name), name)
+    backlink = keys.backlink_key(file, directory, name)
+    if bound:
+        tx.workspace.put(entry, keys.entry_value(file, mode))
+        tx.workspace.put(backlink, keys.PRESENT)
+    else:
+        _delete(tx, directory, entry)
+        _delete(tx, file, backlink)
     delta, step = inodes.edit(tx, directory).modified(), 1 if bound else -1
     delta.entries += step
     delta.subdirectories += step if stat.S_ISDIR(mode) else 0
     inodes.save(tx, directory, delta)
+
+
+def _delete(tx: Transaction, file: int, key: bytes) -> None:
+    if file in tx.created:
+        tx.workspace.forget(key)
+    else:
+        tx.workspace.put(key, b"")
 
 
 def _set_links(tx: Transaction, file: int, links: int) -> None:

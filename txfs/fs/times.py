@@ -123,7 +123,7 @@ def bump_inputs(tx: Transaction, draft: Draft) -> Iterator[None]:
         inputs = decode(_INPUTS, tx.memo, "a prepared transaction") if tx.memo else []
     elif tx.preparing:
         # From here on it has no old versions, and any of its inputs may yet change.
-        tx.remember(encode((yield from _inputs(tx, list(tx.locker.holdings)))))
+        tx.remember(encode((yield from _inputs(tx, list(tx.locks.holdings_of(tx.locker))))))
         return
     elif tx.locker.successors:
         inputs = yield from _inputs(tx, (yield from _suspects(tx)))
@@ -152,7 +152,7 @@ def bump_inputs(tx: Transaction, draft: Draft) -> Iterator[None]:
 
 def _suspects(tx: Transaction) -> Generator[None, None, list[int]]:
     """The files under its locks that others may have changed or replaced."""
-    locked, suspects = list(tx.locker.holdings), []
+    locked, suspects = list(tx.locks.holdings_of(tx.locker)), []
     for file in locked:
         if (old := tx.oldest_source(file)) and (inode := inodes.stored(old, file)):
             if stat.S_ISREG(inode.mode):

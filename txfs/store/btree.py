@@ -130,44 +130,45 @@ class Tree:
             yield self._scan(self.child(node, index), low, high)
 
     def put(self, key: bytes, value: bytes) -> None:
-        path, leaf = self._descend(key, True)
+        leaf = self._descend(key, True)
         keys = leaf.keys
         index = bisect_left(keys, key)
         if index < len(keys) and keys[index] == key:
-            _count(leaf, leaf.values[index], -1)
+            _discount(leaf, leaf.values[index])
             leaf.values[index] = value
         else:
             keys.insert(index, key)
             leaf.values.insert(index, value)
             leaf.weight += ENTRY_OVERHEAD + len(key)
         if type(value) is Loose:
-            _count(leaf, value, 1)
+            leaf.weight += LOOSE_WEIGHT
+            leaf.loose += 1
         else:
             leaf.weight += len(value)
         if leaf.weight > self.max_weight:
-            self._split(path, leaf, index)
+            self._split(self._path_to(key), leaf, index)
 
     def delete(self, key: bytes) -> None:
-        path, leaf = self._descend(key, False)
+        leaf = self._descend(key, False)
         index = bisect_left(leaf.keys, key)
         if index < len(leaf.keys) and leaf.keys[index] == key:
             del leaf.keys[index]
             leaf.weight -= ENTRY_OVERHEAD + len(key)
-            _count(leaf, leaf.values.pop(index), -1)
-            if path and leaf.weight < self.max_weight // 4:
-                self._merge(path, leaf)
+            _discount(leaf, leaf.values.pop(index))
+            if leaf.weight < self.max_weight // 4 and leaf is not self.root:
+                self._merge(self._path_to(key), leaf)
 
     def delete_range(self, low: bytes, high: bytes) -> list[Item]:
         """Removes what `scan` finds, a leaf at a time, and returns it."""
         removed: list[Item] = []
         while item := next(self.scan(low, high), None):
-            path, leaf = self._descend(low := item[0], False)
+            leaf = self._descend(low := item[0], False)
             some = slice(bisect_left(leaf.keys, low), bisect_left(leaf.keys, high))
             was_last = some.stop < len(leaf.keys)
             removed += zip(leaf.keys[some], leaf.values[some], strict=True)
             del leaf.keys[some], leaf.values[some]
-            if leaf.reweigh().weight < self.max_weight // 4 and path:
-                self._merge(path, leaf)
+            if leaf.reweigh().weight < self.max_weight // 4 and leaf is not self.root:
+                self._merge(self._path_to(low), leaf)
             if was_last:
                 break
         return removed
@@ -207,25 +208,31 @@ class Tree:
         self._mine.add(copy)
         return copy
 
-    def _descend(self, key: bytes, putting: bool) -> tuple[Path, Node]:
-        """Makes the nodes on the way to `key` this version's own."""
+    def _descend(self, key: bytes, putting: bool) -> Node:
+        """Makes the nodes on the way to `key` this version's own. Returns the leaf."""
         mine = self._mine
         node = self.root
         if node not in mine:
             node = self.root = self._copy(node)
-        path = []
         while node.level:
             index = bisect_right(node.keys, key, 1) - 1
-            path.append((node, index))
             child = node.values[index]
             if type(child) is not Node or child not in mine:
                 child = self.child(node, index)
                 if child.weight > self.max_weight and putting and _holds_only_other(child, key):
-                    self._add_leaf_beside(path, child, key)
+                    self._add_leaf_beside(self._path_to(key), child, key)
                     return self._descend(key, putting)
                 child = node.values[index] = self._copy(child)
             node = child
-        return path, node
+        return node
+
+    def _path_to(self, key: bytes) -> Path:
+        """The branches above a key, which must be this version's own."""
+        path: Path = []
+        for _ in range(self.root.level):
+            node = path[-1][0].values[path[-1][1]] if path else self.root
+            path.append((node, bisect_right(node.keys, key, 1) - 1))
+        return path
 
     def _add_leaf_beside(self, path: Path, large: Node, key: bytes) -> None:
         """So a new key never costs a copy of its neighbour's large value."""
@@ -306,9 +313,9 @@ def _holds_only_other(node: Node, key: bytes) -> bool:
     return not node.level and len(node.keys) == 1 and node.keys[0] != key
 
 
-def _count(leaf: Node, value: bytes, sign: int) -> None:
+def _discount(leaf: Node, value: bytes) -> None:
     if type(value) is Loose:
-        leaf.weight += sign * LOOSE_WEIGHT
-        leaf.loose += sign
+        leaf.weight -= LOOSE_WEIGHT
+        leaf.loose -= 1
     else:
-        leaf.weight += sign * len(value)
+        leaf.weight -= len(value)

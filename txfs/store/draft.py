@@ -13,7 +13,7 @@ from mypy_extensions import mypyc_attr
 from txfs.errors import DamageError
 from txfs.store import pagetable
 from txfs.store.btree import Tree, let_go
-from txfs.store.difference import RANGE_OVERHEAD, difference, patch
+from txfs.store.difference import RANGE_OVERHEAD, difference, patch, resemble
 from txfs.store.layout import (
     CHECKSUM_BYTES,
     EXTENT,
@@ -124,19 +124,22 @@ class Draft:
         self._note(Delete(key))
 
     def write_page(self, file: int, page: int, copy: bytes) -> int:
+        return self.write_inline(file, page, pagetable.inline(copy))
+
+    def write_inline(self, file: int, page: int, value: bytes) -> int:
         """Installs a copy, and logs its difference from the original if that is shorter."""
-        old = pagetable.entry(self.tree, file, page)
-        value = pagetable.inline(copy)
-        data = value[1:]
+        old, data = pagetable.entry(self.tree, file, page), value[1:]
         record: Record = WholePage(file, page, data)
         if self.whole_pages:
             record = WholePage(file, page, data.ljust(PAGE, b"\0"))
-        elif old and len(data) > 4 * RANGE_OVERHEAD and (original := self._original(old)):
-            ranges = difference(original, data)
-            if not ranges:
-                return 0
-            if sum(RANGE_OVERHEAD + len(part) for _, part in ranges) < len(data):
-                record = Ranges(file, page, ranges)
+        elif old and len(data) > 4 * RANGE_OVERHEAD:
+            original = self._original(old)
+            if original and resemble(original, data):
+                ranges = difference(original, data)
+                if not ranges:
+                    return 0
+                if sum([RANGE_OVERHEAD + len(part) for _, part in ranges]) < len(data):
+                    record = Ranges(file, page, ranges)
         self._note(record)
         return self._install(file, page, old, value)
 

@@ -66,16 +66,22 @@ def _cut_to_fit(found: Iterable[Entry], first: int, last: int) -> Iterator[Entry
         yield page, value
 
 
+def any_before(tree: Tree, file: int, page: int) -> bool:
+    """Whether the file has anything but holes before this page."""
+    return page > 0 and tree.floor(page_key(file, page - 1), page_key(file, 0)) is not None
+
+
 def entry(tree: Tree, file: int, page: int) -> bytes | None:
     """The value for one page."""
     key = page_key(file, page)
     found = tree.floor(key, page_key(file, 0) if page else key)
-    if found is None or (found[0] == key and found[1][0] != EXTENT):
-        return found[1] if found else None
-    skip, value = page - key_page(found[0]), found[1]
-    if skip >= value_pages(value):
+    if found is None:
         return None
-    return Extent.unpack(value).part(skip, skip + 1).pack() if value[0] == EXTENT else value
+    start, value = found
+    if value[0] != EXTENT or len(value) == EXTENT_HEAD_BYTES + CHECKSUM_BYTES:
+        return value if start == key else None
+    skip = page - key_page(start)
+    return Extent.unpack(value).part(skip, skip + 1).pack() if skip < value_pages(value) else None
 
 
 def contents(tree: Tree, value: bytes) -> bytes:

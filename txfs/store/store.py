@@ -198,8 +198,8 @@ class Store:
         return not (self.failure or self.options.read_only)
 
     def check_writable(self) -> None:
-        if self.failure:
-            raise TxfsError(self.failure.errno, str(self.failure))
+        if failure := self._common.failure:
+            raise TxfsError(failure.errno, str(failure))
         if self.options.read_only:
             raise TxfsError(errno.EROFS, "the store is open read-only")
 

@@ -19,7 +19,18 @@ from txfs.store import pagetable
 from txfs.store.btree import Item, Tree
 from txfs.store.difference import Range, patch
 from txfs.store.draft import Draft
-from txfs.store.layout import EXTENT, EXTENT_PAGES, PAGE, Extent, encode, pages_for, value_pages
+from txfs.store.layout import (
+    EXTENT,
+    EXTENT_PAGES,
+    MAX_PAGES,
+    PAGE,
+    Extent,
+    encode,
+    key_page,
+    page_key,
+    pages_for,
+    value_pages,
+)
 from txfs.txn.erasures import Erasures
 
 PATCH = 3
@@ -51,7 +62,7 @@ class Changes:
     def __init__(self, tree: Tree, cuts: Erasures | None = None, has_spilled: bool = False) -> None:
         self.tree = tree
         self._has_spilled = has_spilled
-        self.cuts = cuts or Erasures(tree.nodes)
+        self.cuts = cuts or Erasures(tree.nodes, set())
 
     def fork(self) -> "Changes":
         """A copy to go on with. This one must not be changed afterwards."""
@@ -80,6 +91,8 @@ class Changes:
     def read(self, file: int, offset: int, length: int, base: Callable[[int, int], bytes]) -> bytes:
         """Lays the copies over `base`, which is asked only for bytes that show through."""
         end = offset + length
+        if file not in self.cuts and not pagetable.any_before(self.tree, file, pages_for(end)):
+            return base(offset, length).ljust(length, b"\0")
 
         def committed(low: int, high: int) -> bytes:
             at, parts = low, list[bytes]()
@@ -104,7 +117,24 @@ class Changes:
     def install_pages(self, draft: Draft, file: int, new: bool) -> Iterator[int]:
         """Installs one file's holes and copies. Yields the pages that each step adds to it."""
         erased = new or file in self.cuts
-        for low, high in self.cuts.within(file) if erased and not new else ():
+        if erased and not new:
+            yield from self._install_holes(draft, file)
+        for key, value in self.tree.scan(page_key(file, 0), page_key(file, MAX_PAGES)):
+            page = key_page(key)
+            if value[0] == EXTENT:
+                extent = Extent.unpack(value)
+                gained = draft.map(file, page, extent.start, extent.checksums)
+                yield from _weighed(gained, extent.pages - gained)
+            elif value[0] != PATCH:
+                yield draft.write_inline(file, page, value)
+            elif erased:
+                yield draft.write_page(file, page, self._merged(draft, file, page))
+            else:
+                copy = patch(draft.page(file, page), patch_ranges(value))
+                yield draft.write_page(file, page, copy)
+
+    def _install_holes(self, draft: Draft, file: int) -> Iterator[int]:
+        for low, high in self.cuts.within(file):
             for page in edges(low, high):
                 if not pagetable.entry(self.tree, file, page) and draft.page(file, page):
                     yield draft.write_page(file, page, self._merged(draft, file, page))
@@ -115,18 +145,6 @@ class Changes:
                 yield 0
                 hole = page + value_pages(value)
             yield from _punch(draft, file, hole, last)
-        for page, value in pagetable.entries(self.tree, file):
-            if value[0] == EXTENT:
-                extent = Extent.unpack(value)
-                gained = draft.map(file, page, extent.start, extent.checksums)
-                yield from _weighed(gained, extent.pages - gained)
-            elif value[0] != PATCH:
-                yield draft.write_page(file, page, value[1:])
-            elif erased:
-                yield draft.write_page(file, page, self._merged(draft, file, page))
-            else:
-                copy = patch(draft.page(file, page), patch_ranges(value))
-                yield draft.write_page(file, page, copy)
 
     def _merged(self, draft: Draft, file: int, page: int) -> bytes:
         return self.read(file, page * PAGE, PAGE, partial(pagetable.read, draft.tree, file))

@@ -1,17 +1,25 @@
-"""The lock manager's terms: who asks, what for, and the two ways of being refused."""
+"""The lock manager's terms: who asks, what for, what they have noted, and how they are refused."""
 
 import itertools
 from collections.abc import Callable, Iterator, Reversible
 from dataclasses import dataclass, field
+from typing import Final
 
 from mypy_extensions import mypyc_attr
 
 from txfs.store.btree import Tree
+from txfs.store.layout import PAGE
 from txfs.txn.graph import Vertex
-from txfs.txn.locktable import Author, Holding
+from txfs.txn.locktable import Author, Holding, Lock
 
 Claim = tuple[int, int, int, int]
 """A file, a range and a mode."""
+
+# Entering notes takes a few microseconds for each, without a break.
+_MOST_NOTES: Final = 4096
+_MOST_NOTES_PER_FILE: Final = 1024
+_LONGEST_NOTED: Final = 32 * PAGE
+_MEMORY_PER_NOTE: Final = 400
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -33,6 +41,8 @@ class Locker(Vertex):
         "memory",
         "modes",
         "name",
+        "noted",
+        "notes",
         "seasoned",
         "settled",
         "uid",
@@ -56,6 +66,9 @@ class Locker(Vertex):
         self.commits = (0, 0)
         """For a keeper: how many commits had changed the store before it, and how many after."""
         self.holdings: dict[int, Holding] = {}
+        """Without the files in `noted`. `LockManager.holdings_of` has all."""
+        self.noted: dict[int, dict[Lock, None]] = {}
+        self.notes = 0
         self.modes = 0
         self.memory = 0
         """Roughly what its locks take."""
@@ -85,6 +98,68 @@ class Locker(Vertex):
 
 
 @mypyc_attr(native_class=False)
+class Notes:
+    """Locks that are granted, but not yet entered in their file's table.
+
+    Most files are used by one transaction at a time, and nobody ever searches their locks. So the
+    first to come only notes its locks. A file has either notes or a table, and `LockManager` turns
+    the notes into a table before it decides anything about the file.
+    """
+
+    def __init__(self) -> None:
+        self.most = _MOST_NOTES
+        """For one transaction."""
+        self._takers: dict[int, Locker] = {}
+
+    def __len__(self) -> int:
+        return len(self._takers)
+
+    def take(self, locker: Locker, file: int, low: int, high: int, mode: int) -> bool:
+        """For a file without a table. Returns False if the lock needs one."""
+        lock, noted = (low, high, mode), locker.noted.get(file)
+        if noted is None:
+            if file in self._takers:
+                return False
+            if locker.claims is not None:
+                locker.claims.append((file, low, high, mode))
+                return True
+        elif lock in noted:
+            return True
+        elif len(noted) >= _MOST_NOTES_PER_FILE:
+            return False
+        if locker.notes >= self.most or not _is_simple(low, high):
+            return False
+        if noted is None:
+            noted = locker.noted[file] = {}
+            self._takers[file] = locker
+        noted[lock] = None
+        locker.notes += 1
+        locker.memory += _MEMORY_PER_NOTE
+        return True
+
+    def remove(self, file: int) -> tuple[Locker, list[Lock]] | None:
+        """The file's notes, in the order in which they were taken."""
+        locker = self._takers.pop(file, None)
+        if locker is None:
+            return None
+        noted = list(locker.noted.pop(file))
+        locker.notes -= len(noted)
+        locker.memory -= _MEMORY_PER_NOTE * len(noted)
+        return locker, noted
+
+    def drop(self, locker: Locker) -> None:
+        for file in locker.noted:
+            del self._takers[file]
+        locker.memory -= _MEMORY_PER_NOTE * locker.notes
+        locker.noted, locker.notes = {}, 0
+
+
+def _is_simple(low: int, high: int) -> bool:
+    """Whether a range takes one block of a lock tree, or a few lock words."""
+    size = high - low
+    return not (size | low) & size - 1 or (size <= _LONGEST_NOTED and not (low | high) % PAGE)
+
+
 @dataclass(eq=False)
 class Request:
     locker: Locker

@@ -37,7 +37,7 @@ from txfs.txn.atoms import (
 )
 from txfs.txn.chores import SmallSteps, do_all
 from txfs.txn.graph import Graph, Vertex
-from txfs.txn.locker import Blocked, Claim, Cycle, Locker, Request
+from txfs.txn.locker import Blocked, Claim, Cycle, Locker, Notes, Request
 from txfs.txn.locktable import Author, FileLocks, Holding
 
 ESCALATE_AFTER = 4096
@@ -75,6 +75,7 @@ class LockManager:
         self.crowd = 8
         """Asking one holder for its locks costs about as much as finding this many in the tree."""
         self.files: dict[int, FileLocks[Locker]] = {}
+        self.notes = Notes()
         self.queue: list[Request] = []
         """The waiting requests, oldest first."""
 
@@ -88,6 +89,10 @@ class LockManager:
     def acquire(
         self, locker: Locker, file: int, low: int, high: int, mode: int, entry: bytes | None = None
     ) -> None:
+        if file not in self.files:
+            if not self.queue and self.notes.take(locker, file, low, high, mode):
+                return
+            self._enter_notes(file)
         holding = locker.holdings.get(file)
         if holding and holding.covers(low, high, mode):
             return
@@ -101,6 +106,7 @@ class LockManager:
 
     def grant(self, locker: Locker, file: int, low: int, high: int, mode: int) -> None:
         """Records a lock that is known to be safe."""
+        self._enter_notes(file)
         locks = self.files.get(file)
         if locks is None:
             locks = self.files[file] = FileLocks()
@@ -112,6 +118,23 @@ class LockManager:
         locker.holdings[file] = holding
         locker.memory += holding.memory - memory
         locker.modes |= mode
+
+    def _enter_notes(self, file: int) -> None:
+        if noted := self.notes.remove(file):
+            locker, locks = noted
+            for low, high, mode in locks:
+                if not self.holds(locker, file, low, high, mode):
+                    self.grant(locker, file, low, high, mode)
+
+    def holds(self, locker: Locker, file: int, low: int, high: int, mode: int) -> bool:
+        self._enter_notes(file)
+        holding = locker.holdings.get(file)
+        return holding is not None and holding.covers(low, high, mode)
+
+    def holdings_of(self, locker: Locker) -> dict[int, Holding]:
+        for file in list(locker.noted):
+            self._enter_notes(file)
+        return locker.holdings
 
     def _escalate(
         self, locker: Locker, locks: FileLocks[Locker], region: Span, mode: int
@@ -303,6 +326,7 @@ class LockManager:
         if not (self.versions and locker.ahead):
             self.abort(locker)
             return False
+        self.holdings_of(locker)
         keep()
         had_successors = bool(locker.successors)
         if locker.active:
@@ -364,6 +388,8 @@ class LockManager:
         self._dropped(keeper)
 
     def _release(self, locker: Locker) -> None:
+        if locker.noted:
+            self.notes.drop(locker)
         if holdings := locker.holdings:
             locker.holdings, locker.memory = {}, 0
             self._defer(self._release_in_steps(locker, holdings))
@@ -379,7 +405,7 @@ class LockManager:
             yield None
 
     def each_held(self, locker: Locker, modes: int = ANY) -> Iterator[Claim]:
-        for file, holding in locker.holdings.items():
+        for file, holding in self.holdings_of(locker).items():
             if holding.modes & modes:
                 for lock in holding.locks(*EVERYTHING, modes):
                     yield file, *lock

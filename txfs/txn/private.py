@@ -114,8 +114,14 @@ class PrivatePages:
             for start, pages in live:
                 unused.add(start & _PAGE_MASK, pages)
                 yield None
-            for extent in installed:
-                yield unused.discard(extent.start, extent.pages)
+            start = end = 0
+            for extent in installed:  # Most lie in a row.
+                if extent.start != end:
+                    unused.discard(start, end - start)
+                    start = extent.start
+                end = extent.start + extent.pages
+                yield None
+            unused.discard(start, end - start)
             self._store.space.give_back(unused)
         for runs in dead.values():
             self._store.space.give_back((start, pages) for start, pages, _ in runs)

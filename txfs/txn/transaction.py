@@ -130,8 +130,8 @@ class Transaction(Overlay):
         self.locker = locker
         self.options = options
         self.state = State.ACTIVE
-        self.workspace = Workspace(store)
         self.created: set[int] = set()
+        self.workspace = Workspace(store, self.created)
         self.touched: set[int] = set()
         """At least every file that it has changed."""
         self.savepoints: dict[bytes, _Savepoint] = {}
@@ -170,7 +170,7 @@ class Transaction(Overlay):
 
     def restore(self, changes: Changes, files: set[int]) -> None:
         """Gives it the changes that it had when it was prepared."""
-        self.workspace, self.touched = Workspace(self.store, changes), files
+        self.workspace, self.touched = Workspace(self.store, self.created, changes), files
 
     def remember(self, memo: bytes) -> None:
         self.memo = memo
@@ -320,14 +320,12 @@ class Transaction(Overlay):
         """Whether `lock` would have nothing to do."""
         if self.kept or file in self.created:
             return True
-        holding = self.locker.holdings.get(file)
-        return holding is not None and holding.covers(*span, mode)
+        return self.locks.holds(self.locker, file, span[0], span[1], mode)
 
     def new_file(self) -> int:
         """A file that nobody else can reach, and that needs no locks."""
         file = self.store.new_file()
         self.created.add(file)
-        self.workspace.start_file(file)
         self.grows = True
         return file
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Tree, let_go
-from txfs.store.difference import Range, patch
+from txfs.store.difference import patch
 from txfs.store.layout import (
     EXTENT,
     EXTENT_PAGES,
@@ -37,7 +37,7 @@ from txfs.txn.changes import (
     without_range,
 )
 from txfs.txn.chores import SmallSteps
-from txfs.txn.erasures import END
+from txfs.txn.erasures import END, Erasures
 from txfs.txn.private import PrivatePages
 
 BULK_PAGES = 16
@@ -71,9 +71,10 @@ class Workspace:
         "steps",
     )
 
-    def __init__(self, store: Store, changes: Changes | None = None) -> None:
+    def __init__(self, store: Store, new_files: set[int], changes: Changes | None = None) -> None:
+        """Whoever makes a file adds it to `new_files`."""
         self._store = store
-        self.changes = changes or Changes(Tree(store.nodes))
+        self.changes = changes or Changes(Tree(store.nodes), Erasures(store.nodes, new_files))
         self._private: PrivatePages | None = None
         self._marks: dict[int, Mark] = {}
         self.spilled_value_bytes = 0
@@ -147,20 +148,19 @@ class Workspace:
         else:
             pages = [*range(offset // PAGE, pages_for(end))]
         self.steps += 1
+        is_bare = self.changes.cuts.get(file) == 0
         for page in pages:
             start = page * PAGE
-            skip, part = (
-                max(0, offset - start),
-                data[max(0, start - offset) : start + PAGE - offset],
-            )
+            skip = offset - start if offset > start else 0
+            part = data[start + skip - offset : start + PAGE - offset]
             # A write that extends the file holds its length, and with it all beyond the old end.
             alone = end > length and (start >= length or (not skip and start + len(part) >= length))
-            self._write_page(file, page, (skip, part), alone or self.changes.cuts.get(file) == 0)
+            self._write_page(file, page, skip, part, alone or is_bare)
 
-    def _write_page(self, file: int, page: int, change: Range, alone: bool) -> None:
-        old = pagetable.entry(self.changes.tree, file, page)
-        if len(change[1]) == PAGE:
-            value = pagetable.inline(change[1])
+    def _write_page(self, file: int, page: int, skip: int, part: bytes, alone: bool) -> None:
+        old, change = pagetable.entry(self.changes.tree, file, page), (skip, part)
+        if len(part) == PAGE or (alone and not (old or skip)):
+            value = pagetable.inline(part)
         elif old and old[0] != PATCH:
             value = pagetable.inline(patch(pagetable.contents(self.changes.tree, old), [change]))
         else:
@@ -180,10 +180,6 @@ class Workspace:
         elif page or type(value) is Loose:
             self._note_loose(key, PAGE)
         self.changes.tree.put(key, value)
-
-    def start_file(self, file: int) -> None:
-        """A new file has no committed bytes to show."""
-        self.changes.cuts.add_new_file(file)
 
     def drop(self, file: int) -> None:
         """Forgets all changes to a file."""

@@ -39,6 +39,7 @@ class SharedLocks(LockManager):
         self, post: Post, tokens: Tokens, tree: bytes, defer: Callable[[SmallSteps], None]
     ) -> None:
         super().__init__(versions=False, defer=defer)
+        self.notes.most = 0  # The tokens look into the tables.
         self._post = post
         self._tokens = tokens
         self._tree = tree
