@@ -244,6 +244,7 @@ class TransactionView(PassingView):
         self._manager = volume.manager
         self._removals: Counter[int] = Counter()
         self._pauses: set[trio.Event] = set()
+        self._forgotten_in_pause: set[int] = set()
 
     def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]:
         return self.write(operation, watch)
@@ -263,6 +264,9 @@ class TransactionView(PassingView):
         finally:
             self._pauses.remove(done)
             done.set()
+            while self._forgotten_in_pause and not self._pauses:
+                if (file := self._forgotten_in_pause.pop()) not in self.held:
+                    self._forgotten(file)
 
     async def resumed(self) -> None:
         while self._pauses:
@@ -310,7 +314,9 @@ class TransactionView(PassingView):
 
     def _forgotten(self, file: int) -> None:
         super()._forgotten(file)
-        if self._tx.state is State.ACTIVE and file in self._tx.touched:
+        if self._pauses:  # The kernel forgets when it likes, and nothing may change now.
+            self._forgotten_in_pause.add(file)
+        elif self._tx.state is State.ACTIVE and file in self._tx.touched:
             namespace.drop_copies(self._tx, file)
 
 

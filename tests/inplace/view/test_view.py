@@ -3,6 +3,8 @@
 import errno
 import os
 import sys
+import threading
+import time
 
 import pytest
 
@@ -174,3 +176,22 @@ def test_in_a_mount_it_is_an_ordinary_transaction(shared_mount, home):
     with txfs.transaction(home, in_place=True) as tx:
         assert tx.path.is_relative_to(shared_mount.path)
     assert shared_mount.txfs("run", "--dir", home, "--", "pwd").stdout == f"{home}\n"
+
+
+def test_removed_files_that_the_kernel_forgets_late_do_not_upset_a_selection(served):
+    served.shell("seq 200 | xargs touch")
+    tx = served.begin()
+    held = [os.open(tx.path / str(number), os.O_PATH) for number in range(1, 201)]
+    served.shell("rm *; seq -f %g.log 200 | xargs touch", cwd=tx.path)
+
+    def let_go():
+        for descriptor in held:
+            os.close(descriptor)
+            time.sleep(0.001)
+
+    (thread := threading.Thread(target=let_go)).start()
+    try:
+        tx.commit(exclude=["*.log"])
+    finally:
+        thread.join()
+    assert os.listdir(served.path) == []
