@@ -66,3 +66,23 @@ async def test_the_path_of_a_deep_file_takes_memory_in_proportion():
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         assert path == b"/".join([b"n" * 99] * 2000) and peak < 20 * len(path)
+
+
+@simulated
+async def test_files_of_one_command_share_the_way_until_a_name_is_removed(monkeypatch):
+    lookup, looked_up = directories.lookup, []
+
+    def noted(reader, directory, name, *mode):
+        looked_up.append(name)
+        return lookup(reader, directory, name, *mode)
+
+    async with running() as engine:
+        await engine.put(**{"a/b/f": b"", "a/c/f": b""})
+        editor = engine.edit(tx := engine.begin())
+        monkeypatch.setattr(directories, "lookup", noted)
+        files = {b"a/b/f": b"1", b"a/c/f": b"2", b"a/c/../b/g": b"3", b"a/b/h": b"4"}
+        await editor.apply(list(files.items()))
+        assert looked_up.count(b"a") == 1
+        assert [await engine.read(path, tx) for path in files] == list(files.values())
+        await editor.apply([(b"a/c/f", b"5"), (b"a/c/f", None), (b"a/c", None), (b"a/c/f", b"6")])
+        assert await engine.read(b"a/c/f", tx) == b"6"

@@ -153,7 +153,7 @@ def selection(only: str | Iterable[str], exclude: str | Iterable[str]) -> list[s
 
 def quote(word: str | bytes) -> bytes:
     """`word` in a form that the daemon reads back byte for byte."""
-    data = os.fsencode(word)
+    data = word if isinstance(word, bytes) else os.fsencode(word)
     if b"'" not in data:
         return b"'%b'" % data
     return b'"%b"' % data.replace(b"\\", b"\\\\").replace(b'"', b'\\"')

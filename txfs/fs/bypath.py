@@ -31,6 +31,7 @@ from txfs.txn.workspace import BULK_PAGES
 T = TypeVar("T")
 
 _CHANGE = 2  # A change takes about as long as this many lookups.
+_PATH_BYTES_PER_LOOKUP = 64
 _PARENTS_AT_ONCE = paths.STRIDE // _CHANGE
 
 
@@ -80,7 +81,7 @@ class Editor:
             return True
 
         with _Naming(path):
-            await self._at(path, lock, in_turn=True)
+            await self._at(Walk(self._caller, path), lock, in_turn=True)
 
     async def add(self, path: bytes, amount: int) -> None:
         with _Naming(path):
@@ -93,12 +94,19 @@ class Editor:
 
     async def apply(self, files: list[tuple[bytes, bytes | None]]) -> None:
         """Puts each file, or deletes it if it comes with None."""
+        earlier: Walk | None = None
         for path, data in files:
-            await (self.delete(path) if data is None else self.put(path, data))
+            if data is None:
+                await self.delete(path)
+                earlier = None
+            else:
+                earlier = await self._put(path, data, earlier)
 
     async def put(self, path: bytes, data: bytes) -> None:
         """An existing file keeps its mode, owners and other names."""
+        await self._put(path, data, None)
 
+    async def _put(self, path: bytes, data: bytes, earlier: Walk | None) -> Walk:
         def put(tx: Transaction, place: Place) -> bool:
             if not (opened := self._open(tx, path, place, parents=True)):
                 return False
@@ -110,8 +118,13 @@ class Editor:
             return True
 
         with _Naming(path):
+            walk = Walk(self._caller, path)
+            if earlier and self._effort:  # Otherwise other tasks have just run.
+                walk.catch_up_with(earlier)
+                self._effort += len(path) // _PATH_BYTES_PER_LOOKUP
             # `commit_files` runs again after a conflict, so it need not pay for taking turns.
-            await self._at(path, put)
+            await self._at(walk, put)
+        return walk
 
     async def delete(self, path: bytes) -> None:
         """A missing file is no error, so that a repeated request does the same."""
@@ -123,23 +136,17 @@ class Editor:
             return True
 
         with _Naming(path):
-            await self._at(path, delete, follow=False)
+            await self._at(Walk(self._caller, path, follow=False), delete)
 
     async def _at(
-        self,
-        path: bytes,
-        act: Callable[[Transaction, Place], T | None],
-        *,
-        follow: bool = True,
-        in_turn: bool = False,
+        self, walk: Walk, act: Callable[[Transaction, Place], T | None], *, in_turn: bool = False
     ) -> T:
         """Walks the path and acts at its end, again and again until that has a result.
 
         A short path takes one operation. Along a deep one, other tasks run between the operations.
         """
-        walk = Walk(self._caller, path, follow=follow)
 
-        def step(tx: Transaction) -> T | None:
+        def step(tx: Transaction) -> "T | None":
             place = walk.advance(tx, partial(self._mode_in_turn, tx) if in_turn else None)
             return place and act(tx, place)
 
@@ -174,7 +181,7 @@ class Editor:
                 privileges.drop(tx, file, inode, delta, lost)
                 inodes.save(tx, file, delta)
 
-        file, _ = await self._at(path, open_file, in_turn=True)
+        file, _ = await self._at(Walk(self._caller, path), open_file, in_turn=True)
         await self._perform(change)
 
     def _open(

@@ -53,6 +53,18 @@ class Walk:
         self._symlinks = 0
         self.steps = 0
 
+    def catch_up_with(self, earlier: "Walk") -> None:
+        """Skips the directories that the same caller and reader have just passed through.
+
+        No name may have been removed since.
+        """
+        pending, trail = self._pending, self._trail
+        for passed in earlier._trail[1:]:
+            if len(pending) < 2 or pending[-1] != passed[1]:
+                return
+            trail.append(passed)
+            pending.pop()
+
     def advance(self, reader: Reader, lock_last: LockChoice | None = None) -> Place | None:
         """None if the end is more than a stride away. The last name is looked up anew each time."""
         pending, trail = self._pending, self._trail

@@ -143,6 +143,8 @@ class Overlay(Reader):
             newest = first.before
             successors = [one for one in successors if one[0].number < newest.number]
         own = self.changes()
+        if not successors and next(own.tree.scan(low, high), None) is None:
+            return newest.scan(low, high)
         scans = [
             zip(own.items(low, high), itertools.repeat(own.tree)),
             *[
@@ -150,14 +152,7 @@ class Overlay(Reader):
                 for tree in {newest, *[tree for tree, _ in successors]}
             ],
         ]
-        for key, group in itertools.groupby(heapq.merge(*scans, key=_key), _key):
-            values = {tree: value for (_, value), tree in group}
-            value = values.get(own.tree)
-            if value is None:
-                older = _first_to_change(successors, atom_of(key)) if successors else None
-                value = values.get(older or newest)
-            if value:
-                yield key, value
+        return _visible(heapq.merge(*scans, key=_key), own.tree, newest, successors, atom_of)
 
     def read(self, file: int, offset: int, length: int) -> bytes:
         return self.changes().read(
@@ -221,6 +216,24 @@ class Overlay(Reader):
 def _allocated(tree: Tree, file: int, low: int, high: int) -> Iterator[Span]:
     for page, value in pagetable.entries(tree, file, low // PAGE, pages_for(high)):
         yield page * PAGE, (page + value_pages(value)) * PAGE
+
+
+def _visible(
+    found: Iterable[tuple[Item, Tree]],
+    own: Tree,
+    newest: Tree,
+    successors: list[tuple[Tree, Holding]],
+    atom_of: AtomOf,
+) -> Iterator[Item]:
+    """Of the items of several trees, in the order of their keys: those that a transaction sees."""
+    for key, group in itertools.groupby(found, _key):
+        values = {tree: value for (_, value), tree in group}
+        value = values.get(own)
+        if value is None:
+            older = _first_to_change(successors, atom_of(key)) if successors else None
+            value = values.get(older or newest)
+        if value:
+            yield key, value
 
 
 def _key(found: tuple[Item, Tree]) -> bytes:
