@@ -194,11 +194,10 @@ class Status:
 
 def _written(tx: Transaction) -> Iterator[tuple[int, bytes | None]]:
     """The files that others have to wait for. A directory stands for the names changed in it."""
-    for file, holding in tx.locks.holdings_of(tx.locker).items():
-        if holding.modes & EXCLUDING:
-            entries = tx.changes().tree.scan(*keys.kind_range(file, keys.ENTRY))
-            names = [keys.entry_name(key) for key, _ in itertools.islice(entries, _MOST_PATHS)]
-            yield from ((file, name) for name in names) if names else [(file, None)]
+    for file in tx.locker.files(EXCLUDING):
+        entries = tx.changes().tree.scan(*keys.kind_range(file, keys.ENTRY))
+        names = [keys.entry_name(key) for key, _ in itertools.islice(entries, _MOST_PATHS)]
+        yield from [(file, name) for name in names] if names else [(file, None)]
 
 
 def _party(lock: AdvisoryLock, uid: int) -> Reply:

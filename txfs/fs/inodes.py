@@ -41,6 +41,30 @@ def delta_of(reader: Reader, file: int) -> Delta | None:
     return _DELTA.decode(value) if value else None
 
 
+def apply(delta: Delta, inode: Inode) -> Inode:
+    if delta.access:
+        inode.mode, inode.uid, inode.gid = delta.access
+    if delta.acl is not None:
+        inode.acl = delta.acl
+    if delta.default_acl is not None:
+        inode.default_acl = delta.default_acl
+    if delta.links is not None:
+        inode.links, inode.unnamed = delta.links, delta.unnamed
+    if delta.size is not None:
+        inode.size = delta.size
+    if delta.atime is not None:
+        inode.atime = delta.atime
+    if delta.mtime is not None:
+        # Someone else may have committed a later change to other bytes or names of the file.
+        overtaken = not delta.mtime_was_set and inode.ctime >= inode.mtime > delta.mtime
+        inode.mtime = inode.mtime if overtaken else delta.mtime
+    inode.ctime = max(inode.ctime, delta.ctime)
+    inode.rdev |= delta.rdev
+    inode.size += delta.entries
+    inode.subdirectories += delta.subdirectories
+    return inode
+
+
 def find(reader: Reader, file: int) -> Inode | None:
     """The inode as the reader sees it. Takes no lock."""
     own = reader.own(keys.inode_key(file))
@@ -53,7 +77,7 @@ def find(reader: Reader, file: int) -> Inode | None:
     else:
         inode = stored(reader.tree(), file)
     if inode and delta:
-        delta.apply_to(inode)
+        apply(delta, inode)
         inode.pages = min(inode.pages + delta.pages, pages_for(inode.size))
     return inode
 

@@ -76,7 +76,7 @@ def _install_file(
     size_before = inode.size
     if dates:
         dates.apply_to(delta)
-    delta.apply_to(inode)
+    inodes.apply(delta, inode)
     has_pages = not delta.new and file in tx.changes().cuts
     for key, value in items:
         kind = key[FILE_BYTES]

@@ -93,7 +93,7 @@ def create(
     if target:
         tx.workspace.put(keys.key(file, keys.TARGET), target)
     _bind(tx, directory, name, file, mode, True)
-    return file, delta.apply_to(Inode())
+    return file, inodes.apply(delta, Inode())
 
 
 def create_unnamed(
@@ -110,7 +110,7 @@ def create_unnamed(
     file, delta = tx.new_file(), _newborn(caller, parent, stat.S_IFREG | stat.S_IMODE(mode), umask)
     delta.links, delta.unnamed = 0, True
     inodes.save(tx, file, delta)
-    return file, delta.apply_to(Inode())
+    return file, inodes.apply(delta, Inode())
 
 
 def _newborn(caller: Caller, parent: Inode, mode: int, umask: int) -> Delta:

@@ -73,26 +73,3 @@ class Delta(msgspec.Struct, array_like=True, gc=False):
     def modified(self) -> "Delta":
         self.mtime, self.mtime_was_set = self.ctime, False
         return self
-
-    def apply_to(self, inode: Inode) -> Inode:
-        if self.access:
-            inode.mode, inode.uid, inode.gid = self.access
-        if self.acl is not None:
-            inode.acl = self.acl
-        if self.default_acl is not None:
-            inode.default_acl = self.default_acl
-        if self.links is not None:
-            inode.links, inode.unnamed = self.links, self.unnamed
-        if self.size is not None:
-            inode.size = self.size
-        if self.atime is not None:
-            inode.atime = self.atime
-        if self.mtime is not None:
-            # Someone else may have committed a later change to other bytes or names of the file.
-            overtaken = not self.mtime_was_set and inode.ctime >= inode.mtime > self.mtime
-            inode.mtime = inode.mtime if overtaken else self.mtime
-        inode.ctime = max(inode.ctime, self.ctime)
-        inode.rdev |= self.rdev
-        inode.size += self.entries
-        inode.subdirectories += self.subdirectories
-        return inode

@@ -88,6 +88,15 @@ class Locker(Vertex):
     def read_before_at(self, tree: Tree | None) -> None:
         self.before = tree
 
+    def files(self, modes: int) -> Iterator[int]:
+        """Those on which it has a lock in one of these modes, entered or noted."""
+        for file, holding in self.holdings.items():
+            if holding.modes & modes:
+                yield file
+        for file, noted in self.noted.items():
+            if any(mode & modes for _, _, mode in noted):
+                yield file
+
     def author_in(self, file: int) -> Author:
         holding = self.holdings.get(file)
         return (holding and holding.author) or Author(self.name, self.uid)
