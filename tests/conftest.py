@@ -14,8 +14,14 @@ pytest.register_assert_rewrite("tests.support", "tests.txn.support")
 
 from tests.support.mounts import PATIENCE, Mount, execute, mount_points  # noqa: E402
 from tests.support.posix import Place  # noqa: E402
+from txfs.compiled import is_compiled  # noqa: E402
 
 _numbers = itertools.count()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("uncompiled") and is_compiled():
+        pytest.skip("it runs on the uncompiled build")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -11,7 +11,7 @@ DAEMON = ["store", "txn", "fs", "backup", "changes", "views", "control", "cluste
 DAEMON += ["inplace", "fuse", "daemon"]
 CLIENT = ["client", "snapshots", "__init__", "cli", "__main__"]
 LAYERS = DAEMON + CLIENT
-SHARED = {"durations", "errors", "mountinfo", "text"}
+SHARED = {"compiled", "durations", "errors", "mountinfo", "text"}
 # These open a store or a directory themselves, so they may load the layers below, once they run.
 OPEN_A_STORE = ("txfs.cli.mount", "txfs.cli.offline", "txfs.cli.ordinary.")
 MOST_FILES = 22

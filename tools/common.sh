@@ -65,3 +65,14 @@ find_python() {
     done
     fail "txfs needs Python 3.11 or later; try 'sudo apt install python3.11-dev python3.11-venv'"
 }
+
+# Prints the files from which pip builds txfs.
+source_files() {
+    printf '%s\n' MANIFEST.in pyproject.toml setup.py
+    find txfs -type f ! -name '*.so' ! -name '*.pyc' | sort
+}
+
+# pip builds in the source tree. In a copy, it leaves nothing behind and meets nothing stale.
+copy_source() {
+    source_files | xargs cp --parents -t "$1" README.md docs/txfs.1
+}

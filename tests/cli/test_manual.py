@@ -67,10 +67,19 @@ def test_the_readme_lists_every_page():
     assert set(PAGES) - {target for target, _ in links(README)} == set()
 
 
+@pytest.mark.uncompiled
 def test_the_sdist_holds_what_the_readme_needs(tmp_path):
     # In a copy, since building leaves files behind.
     source = tmp_path / "source"
-    execute("rsync", "-a", "--exclude=.*", "--exclude=*.egg-info", f"{CHECKOUT}/", source)
+    execute(
+        "rsync",
+        "-a",
+        "--exclude=.*",
+        "--exclude=*.egg-info",
+        "--exclude=/build",
+        f"{CHECKOUT}/",
+        source,
+    )
     build = f"from setuptools import build_meta; build_meta.build_sdist({str(tmp_path)!r})"
     execute(sys.executable, "-c", build, cwd=source)
     with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:

@@ -8,11 +8,14 @@ from tests.support.commands import refusal
 from tests.support.mounts import CHECKOUT, execute, txfs
 from txfs import __version__
 from txfs.cli.grammar import COMMANDS
+from txfs.store import btree
 
 
 def test_version():
-    assert txfs("--version").stdout == f"txfs {__version__}\n"
-    assert execute(sys.executable, "-m", "txfs", "--version").stdout == f"txfs {__version__}\n"
+    build = "" if btree.__file__.endswith(".py") else " (compiled)"
+    expected = f"txfs {__version__}{build}\n"
+    assert txfs("--version").stdout == expected
+    assert execute(sys.executable, "-m", "txfs", "--version").stdout == expected
 
 
 def test_help_lists_every_command():

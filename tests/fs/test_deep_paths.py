@@ -23,6 +23,7 @@ def add_links(tx):
         namespace.create(tx, SYSTEM, keys.ROOT, b"%d" % number, stat.S_IFLNK, target=target)
 
 
+@pytest.mark.uncompiled
 @pytest.mark.parametrize(("path", "real"), [(DEEP, DEEP), (b"0", b"f")], ids=["deep", "links"])
 @simulated
 async def test_others_run_between_every_few_hundred_lookups(monkeypatch, path, real):

@@ -16,6 +16,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.uncompiled
 @pytest.mark.parametrize("fault", FAULTS)
 def test_it_is_caught(monkeypatch, fault):
     monkeypatch.setattr(*FAULTS[fault])

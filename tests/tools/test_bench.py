@@ -19,6 +19,7 @@ from tools.bench.catalog import BENCHMARKS
 from tools.bench.filesystems import Txfs, mounted
 from tools.bench.results import Goal, Result, Row
 from tools.bench.sizes import TINY
+from txfs.compiled import is_compiled
 
 SVG = "{http://www.w3.org/2000/svg}"
 LONG = 400
@@ -89,7 +90,8 @@ def test_partial_runs_accumulate_in_the_page(scratch, place):
     bench(place, "--only", "recovery", *results, "--write-docs", scratch)
     text = page.read_text()
     assert "`batching`, rounds: 2" in text and "`recovery`, rounds: 1" in text
-    assert "`python -m tools.bench --tiny --rounds 2`" in text
+    assert "python -m tools.bench --tiny --rounds 2`" in text
+    assert ("txfs compiled" if is_compiled() else "txfs not compiled") in text
     assert "Not run: jobs, commit, small-files" in text
     assert str(scratch) not in text
     assert method and method in text

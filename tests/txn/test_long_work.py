@@ -77,6 +77,7 @@ async def test_large_commits_are_merged_in_steps():
         assert {await engine.read(b"%d" % number, idle) for number in range(300)} == {b"0"}
 
 
+@pytest.mark.uncompiled
 @pytest.mark.parametrize("removal", ["truncate", "unlink"])
 @simulated
 async def test_a_fragmented_file_goes_in_steps(monkeypatch, removal):
@@ -182,6 +183,7 @@ async def test_an_install_passes_over_scattered_pages_in_steps(monkeypatch):
         assert counts[-1] > FILES and max(b - a for a, b in itertools.pairwise(counts)) < 10
 
 
+@pytest.mark.uncompiled
 @pytest.mark.parametrize("savepoint", [False, True])
 @simulated
 async def test_a_transaction_cuts_its_own_scattered_pages_by_whole_leaves(monkeypatch, savepoint):

@@ -100,6 +100,7 @@ def test_a_seed_repeats_its_history():
 
 
 # Random rounds take long to meet the last one. `test_commuting.py` sets its scene directly.
+@pytest.mark.uncompiled
 @pytest.mark.parametrize("fault", [name for name in FAULTS if name != "unordered-adds"])
 def test_a_broken_lock_manager_is_caught(fault):
     with FAULTS[fault](), pytest.raises(Anomaly):
@@ -118,6 +119,7 @@ def test_histories_on_a_mount_are_serializable_and_leave_no_inodes(concurrency):
     assert done.returncode == 0 and "no anomaly" in done.stdout, done.stderr
 
 
+@pytest.mark.uncompiled
 def test_a_broken_lock_manager_is_caught_on_a_mount():
     done = run_on_mount("--break", "unheeded-readers", "--transactions", "3000")
     assert done.returncode == 1 and "Anomaly" in done.stderr, done.stderr

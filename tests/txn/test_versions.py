@@ -90,6 +90,7 @@ async def test_a_commit_that_comes_first_is_seen_between_two_that_come_later():
         assert names(idle) == [b"bait", b"f", b"gone", b"seen"]
 
 
+@pytest.mark.uncompiled
 @simulated
 async def test_a_listing_does_not_look_at_names_that_were_added_behind_it(monkeypatch):
     scanned, scan = [], Tree.scan

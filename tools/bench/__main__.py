@@ -16,8 +16,9 @@ from tools.bench import host, lab, manual, report, results, sizes
 from tools.bench.catalog import BENCHMARKS
 from tools.bench.lab import BenchError, Lab
 from tools.bench.results import Result
+from txfs.compiled import is_compiled
 
-_PROGRAM = "python -m tools.bench"
+_PROGRAM = "tools/compiled " * is_compiled() + "python -m tools.bench"
 _EXAMPLE = f"""example:
   {_PROGRAM} --only commit run --results /var/tmp/bench.json --write-docs"""
 
@@ -91,6 +92,8 @@ def _run(arguments: argparse.Namespace) -> int:
         manual.read(arguments.write_docs)  # Fail now, not after the measuring.
     names = [name for name in BENCHMARKS if name in (arguments.only or BENCHMARKS)]
     shown = []
+    if not is_compiled() and not arguments.no_run:
+        print(f"to measure what users install, run: tools/compiled {_PROGRAM}", file=sys.stderr)
     with lab.opened(arguments.scratch, arguments.sizes, arguments.keep_stores) as place:
         for name in names:
             if not arguments.no_run:

@@ -7,6 +7,8 @@ import re
 import sys
 from pathlib import Path
 
+from txfs.compiled import is_compiled
+
 _LIBC = ctypes.CDLL(None, use_errno=True)
 
 
@@ -61,5 +63,6 @@ def describe(directory: Path) -> str:
     return (
         f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else platform.machine()}, "
         f"{memory:.0f} GiB of memory, {filesystem}, Linux {platform.release().partition('-')[0]}, "
-        f"Python {sys.version_info.major}.{sys.version_info.minor}"
+        f"Python {sys.version_info.major}.{sys.version_info.minor}, "
+        f"txfs {'compiled' if is_compiled() else 'not compiled'}"
     )

@@ -12,6 +12,7 @@ from tools.history import engine
 from tools.history.broken import FAULTS
 from tools.history.mounted import Footprint, mounted
 from tools.history.search import Failure
+from txfs.compiled import is_compiled
 
 # The allocator's high-water mark creeps a little. A leak of one view each would be far more.
 _MEMORY_SLACK = 1 << 20
@@ -30,7 +31,10 @@ def _parse() -> argparse.Namespace:
         help="default: both on the engine, and versions on a mount",
     )
     add("--break", dest="fault", choices=FAULTS, help="break the lock manager on purpose")
-    return parser.parse_args()
+    arguments = parser.parse_args()
+    if arguments.fault and is_compiled():
+        parser.error("--break cannot alter compiled code; run it without tools/compiled")
+    return arguments
 
 
 def _stages(play: Callable[[int], Counter[str]], first: int, transactions: int) -> Iterator[None]:

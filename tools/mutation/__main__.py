@@ -37,6 +37,8 @@ def main() -> int:
     parser.add_argument("package", type=Path, help="a directory or a file, such as txfs/store")
     parser.add_argument("tests", nargs=argparse.REMAINDER, help="the arguments for pytest")
     arguments = parser.parse_args()
+    if any(_CHECKOUT.glob("txfs/*.so")):
+        parser.error("compiled code would hide the mutants; run this without tools/compiled")
     package = _CHECKOUT / arguments.package
     sources = sorted(package.rglob("*.py")) if package.is_dir() else [package]
     if not package.exists() or not arguments.tests:
@@ -51,7 +53,9 @@ def main() -> int:
     verdicts = Counter[str]()
     with tempfile.TemporaryDirectory(prefix="txfs-mutation-") as directory:
         copy = Path(directory).resolve() / "checkout"
-        shutil.copytree(_CHECKOUT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__"))
+        shutil.copytree(
+            _CHECKOUT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "build")
+        )
         trials = Trials(copy, arguments.tests, arguments.budget)
         for mutant in sample:
             verdicts[verdict := trials.judge(mutant)] += 1

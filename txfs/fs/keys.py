@@ -2,32 +2,33 @@
 
 from functools import lru_cache
 from hashlib import blake2b
+from typing import Final
 
 from txfs.store.layout import FILE_BYTES, file_key
 from txfs.txn.atoms import HASH_BITS, NAMES, XATTRS, Span
 
-ROOT = 1
-RESERVED_NAME = b".txfs"
-MAX_NAME = 255
-PRESENT = b"\1"
+ROOT: Final = 1
+RESERVED_NAME: Final = b".txfs"
+MAX_NAME: Final = 255
+PRESENT: Final = b"\1"
 """The value of an item whose key says it all. No value is empty: that marks a deletion."""
 
-INODE = 0
-BACKLINK = 1
+INODE: Final = 0
+BACKLINK: Final = 1
 """One for each name of a file. They give its paths to diffs, conflicts and `check`."""
-TARGET = 2
-XATTR = 3
-ENTRY = 4
-ORPHAN = 5
+TARGET: Final = 2
+XATTR: Final = 3
+ENTRY: Final = 4
+ORPHAN: Final = 5
 """Under file 0: a file without names that may still be open."""
-APPENDED = 6
+APPENDED: Final = 6
 """Only in a transaction: bytes to append at commit."""
-MERGED = 7
+MERGED: Final = 7
 """Under file 0, by a branch's identity: what has been merged from it."""
 
-_REST = FILE_BYTES + 1
-_HASH_BYTES = 8
-_REMEMBERED = 1024  # The requests of one system call ask for the same few, again and again.
+_REST: Final = FILE_BYTES + 1
+_HASH_BYTES: Final = 8
+_REMEMBERED: Final = 1024  # The requests of one system call ask for the same few, again and again.
 
 
 def key(file: int, kind: int, rest: bytes = b"") -> bytes:

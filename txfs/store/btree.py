@@ -181,7 +181,10 @@ class Tree:
         parent, index, node = None, 0, self.root
         while node in self._mine and node.level:
             parent, index = node, bisect_right(node.keys, key, 1) - 1
-            node = parent.values[index]
+            child: Node | Pointer = parent.values[index]
+            if not isinstance(child, Node):
+                return 0
+            node = child
         if not parent or node not in self._mine or node.loose:
             return 0
         parent.values[index] = place = write(node)

@@ -6,7 +6,7 @@ hold.
 """
 
 import struct
-from typing import Annotated, NamedTuple, TypeVar
+from typing import Annotated, Final, NamedTuple, TypeVar
 
 import msgspec
 from xxhash import xxh3_64_digest
@@ -15,15 +15,15 @@ from txfs.errors import DamageError
 from txfs.store.runs import Run
 
 FORMAT_VERSION = 2
-PAGE = 4096
+PAGE: Final = 4096
 PAGE_FILE = "pages"
 HOST = 0
 SAFE_FILE = f"safe.{HOST}"
 MIRROR_FILE = "mirror"
-ROOT_SLOTS = 2
-BLOB_COPIES = 2
-CHECKSUM_BYTES = 8
-EXTENT_PAGES = 256
+ROOT_SLOTS: Final = 2
+BLOB_COPIES: Final = 2
+CHECKSUM_BYTES: Final = 8
+EXTENT_PAGES: Final = 256
 
 T = TypeVar("T")
 encode = msgspec.msgpack.Encoder().encode
@@ -92,9 +92,11 @@ def blob_pages(length: int) -> int:
 
 
 # The first byte of a page table value says how it holds its pages.
-INLINE, EXTENT, LOST = 0, 1, 2
-_EXTENT_HEAD = struct.Struct("<BQQ")
-EXTENT_HEAD_BYTES = _EXTENT_HEAD.size
+INLINE: Final = 0
+EXTENT: Final = 1
+LOST: Final = 2
+_EXTENT_HEAD: Final = struct.Struct("<BQQ")
+EXTENT_HEAD_BYTES: Final = _EXTENT_HEAD.size
 
 
 class Extent(NamedTuple):
@@ -136,10 +138,10 @@ class Loose(bytes):
 
 
 # A key is a file's number, a byte for the kind of item, and a rest. The store reads only one kind.
-FILE_BYTES = 6
-DATA = b"\xff"
-DATA_PREFIX = FILE_BYTES + 1
-MAX_PAGES = 1 << 51
+FILE_BYTES: Final = 6
+DATA: Final = b"\xff"
+DATA_PREFIX: Final = FILE_BYTES + 1
+MAX_PAGES: Final = 1 << 51
 
 
 def file_key(file: int) -> bytes:

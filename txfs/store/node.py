@@ -1,7 +1,7 @@
 """A node of the B+-tree, in memory and on disk."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Final
 
 import msgspec
 
@@ -23,12 +23,12 @@ from txfs.store.layout import (
 from txfs.store.pagefile import PageFile
 
 # Weights are upper bounds on encoded sizes, so that a force's need for space is known beforehand.
-NODE_OVERHEAD = 16
-ENTRY_OVERHEAD = 8
-CHILD_WEIGHT = 64
-LOOSE_WEIGHT = 25
-_MEMORY_PER_ENTRY = 120
-_MEMORY_PER_CHILD = 360
+NODE_OVERHEAD: Final = 16
+ENTRY_OVERHEAD: Final = 8
+CHILD_WEIGHT: Final = 64
+LOOSE_WEIGHT: Final = 25
+_MEMORY_PER_ENTRY: Final = 120
+_MEMORY_PER_CHILD: Final = 360
 
 
 class Node:

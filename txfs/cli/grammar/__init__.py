@@ -47,8 +47,11 @@ def _parse_without_command(group: str, words: list[str], directory: str) -> Name
         f"commands:\n{listing}\nexample:\n  {example}\n\nEach command has a --help of its own.",
     )
     if not group:
+        from txfs.compiled import is_compiled
+
         parser.add_argument("-C", metavar="DIR", help="act as if started in DIR")
-        parser.add_argument("--version", action="version", version=f"txfs {__version__}")
+        version = f"txfs {__version__}" + " (compiled)" * is_compiled()
+        parser.add_argument("--version", action="version", version=version)
     parser.add_argument("name", metavar="COMMAND", help="one of the commands below")
     name = parser.parse_args(words[:1]).name
     if name == "help":
