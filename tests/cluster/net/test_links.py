@@ -107,6 +107,16 @@ async def test_an_answer_carries_the_acknowledgement():
 
 
 @simulated
+async def test_no_answer_overtakes_a_message_to_oneself():
+    async with network() as net:
+        a, _ = await net.start(1, 2)
+        for host in 1, 2:
+            a.links.post(host, b"stop")
+        a.receive(Frame(Kind.LAST, 2, 1, 0, 1, b"stopped").pack())
+        assert a.got == [(1, b"stop"), (2, b"stopped")]
+
+
+@simulated
 async def test_the_window_bounds_what_is_in_flight_and_does_not_stall():
     async with network() as net:
         a, b = await net.start(1, 2)

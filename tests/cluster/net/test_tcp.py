@@ -11,12 +11,12 @@ import pytest
 import trio
 
 from tests.cluster.net.support import in_trio, until
+from txfs.cluster.membership.door import Door
 from txfs.cluster.net import tcp
 from txfs.cluster.net.addresses import Address
-from txfs.cluster.net.frames import LONGEST_FRAME
 from txfs.cluster.net.key import KEY_FILE, Key, store_key
 from txfs.cluster.net.links import Links
-from txfs.cluster.net.tcp import TcpTransport
+from txfs.cluster.net.tcp import LONGEST_FRAME, TcpTransport
 from txfs.errors import TxfsError
 
 
@@ -60,8 +60,8 @@ async def test_long_and_short_messages_cross_real_connections(key):
     chance, got = random.Random(0), []
     payloads = [chance.randbytes(size) for size in [0, 1, 16 << 10, 20 << 20, *range(999)]]
     with transport(key) as a, transport(key) as b:
-        sender = Links(a, lambda _, payload: got.append(payload))
-        echo = Links(b, lambda host, payload: echo.post(host, payload))
+        sender = Links(Door(a, print), lambda _, payload: got.append(payload))
+        echo = Links(Door(b, print), lambda host, payload: echo.post(host, payload))
         async with trio.open_nursery() as nursery:
             for host, links in enumerate([sender, echo], 1):
                 links.reset(host)

@@ -278,6 +278,8 @@ class Links:
             self._send(link, number, *fragment)
 
     def _receive(self, data: bytes) -> None:
+        if self._to_self:  # What a host has told everyone, it hears before anyone's answer.
+            self._deliver_own()
         try:
             frame = parse(data)
             link = self._links.get(frame.sender)
@@ -313,12 +315,15 @@ class Links:
             inbox.receipt_at = trio.current_time() + _RECEIPT_DELAY
         self._wake_at(inbox.receipt_at)
 
+    def _deliver_own(self) -> None:
+        for _ in range(len(self._to_self)):
+            if self._to_self:
+                assert self._host is not None
+                self._deliver(self._host, self._to_self.popleft())
+
     async def _deliver_to_self(self) -> None:
         while True:
-            for _ in range(len(self._to_self)):
-                if self._to_self:
-                    assert self._host is not None
-                    self._deliver(self._host, self._to_self.popleft())
+            self._deliver_own()
             if self._to_self:
                 await trio.lowlevel.checkpoint()
             else:

@@ -8,6 +8,7 @@ trio's streams, which need a task to write.
 
 import contextlib
 import logging
+import os
 import socket
 import ssl
 from collections import Counter, deque
@@ -17,11 +18,11 @@ import trio
 from trio.lowlevel import wait_readable, wait_writable
 
 from txfs.cluster.net.addresses import Address
-from txfs.cluster.net.frames import LONGEST_FRAME
 from txfs.cluster.net.key import Key
 
 log = logging.getLogger(__name__)
 
+LONGEST_FRAME = 1 << 20
 MOST_STRANGERS = 64
 """Connections that have not shown the key yet."""
 MOST_QUEUED = 8 << 20
@@ -105,7 +106,7 @@ class TcpTransport:
         self._nursery: trio.Nursery | None = None
         self._outgoing: dict[str, _Outgoing] = {}
         self._strangers: dict[trio.CancelScope, str] = {}
-        self._complaints: Counter[str] = Counter()
+        self._complaints: Counter[tuple[str, int]] = Counter()
         listener.setblocking(False)
 
     def send(self, address: str, frame: bytes) -> None:
@@ -135,11 +136,19 @@ class TcpTransport:
             finally:
                 self._nursery = None
 
-    def _complain(self, message: str, *arguments: object) -> None:
+    def _complain(self, message: str, *arguments: object, level: int = logging.WARNING) -> None:
         """Ever more rarely, so that nobody can fill the log."""
-        self._complaints[message] += 1
-        if self._complaints[message].bit_count() == 1:
-            log.warning(message, *arguments)
+        self._complaints[message, level] += 1
+        if self._complaints[message, level].bit_count() == 1:
+            log.log(level, message, *arguments)
+
+    def _note_failure(self, message: str, peer: str, error: Exception) -> None:
+        """A connection also fails when its other end has just left, which is no news."""
+        is_refusal = isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError)
+        level = logging.WARNING if is_refusal else logging.INFO
+        code = error.errno if isinstance(error, OSError) else None
+        reason = os.strerror(code) if code and not isinstance(error, ssl.SSLError) else str(error)
+        self._complain(message, peer, reason or "no answer", level=level)
 
     async def _dial(self, address: str) -> None:
         try:
@@ -151,7 +160,7 @@ class TcpTransport:
                     await _shake_hands(connection)
                 await self._outgoing[address].serve(connection)
         except (OSError, ValueError, trio.TooSlowError) as error:
-            self._complain("cannot reach the host at %s: %s", address, str(error) or "no answer")
+            self._note_failure("cannot reach the host at %s: %s", address, error)
             await trio.sleep(_RECONNECT_PAUSE)
         finally:
             del self._outgoing[address]
@@ -164,8 +173,7 @@ class TcpTransport:
                 connection = closing.enter_context(_wrap(plain, self._key.server))
                 await self._admit(connection, source)
             except (OSError, trio.TooSlowError) as error:
-                reason = str(error) or "it took too long"
-                self._complain("%s has not shown the store's key: %s", source, reason)
+                self._note_failure("%s has not shown the store's key: %s", source, error)
             else:
                 await self._read_frames(connection, source, deliver)
 
