@@ -105,6 +105,10 @@ class Coordinator:
         if not await self._all_have_stopped(epoch, hosts):
             return
         entries = await self._census()  # With all that the others have handed out by now.
+        if elsewhere := sorted(hosts - entries.keys()):  # They have mounted a copy of the store.
+            for host in elsewhere:
+                await self._parts.ask_to_resign(host)
+            return
         await self._recover(epoch, hosts, entries)
         for host in sorted(hosts):
             post.send(host, Resume(self._store.root, tuple(self._suspects)))

@@ -74,7 +74,9 @@ class Lease:
         if all(member.host != self._host for member in roll.members):
             self._standing.oust("its lease in etcd has run out")
         elif self._host in roll.unwanted:
-            self._standing.oust("an older host cannot reach it")
+            self._standing.oust(
+                "an older host cannot reach it, or shares another copy of the store"
+            )
         else:
             self._on_roll(roll)
         self._standing.regrouped()
