@@ -1,11 +1,21 @@
 # shellcheck shell=sh
-# What the scripts here share. They source it after changing to the root of the checkout.
+# What the scripts here share. Those that use $venv source it from the root of the checkout.
 
 venv=${TXFS_VENV:-$PWD/.venv}
 
 fail() {
     echo "$0: $*" >&2
     exit 1
+}
+
+# A demo comments on its steps, and prints each before it runs it.
+say() {
+    printf '\n# %s\n' "$*"
+}
+
+step() {
+    printf '$ %s\n' "$1"
+    eval "$1"
 }
 
 as_root() {

@@ -139,6 +139,13 @@ def test_demo(scratch):
     assert os.listdir(scratch) == []
 
 
+def test_demo_of_a_cluster(scratch):
+    output = execute(CHECKOUT / "tools" / "demo-cluster", env={"TMPDIR": str(scratch)}).stdout
+    shown = re.findall(r"^key (\d)\ncertificate (\d)$", output, re.MULTILINE)
+    assert shown == [("1", "1"), ("2", "2"), ("2", "2"), ("4", "4")] and "\nclean: " in output
+    assert os.listdir(scratch) == []
+
+
 def test_the_session_in_the_readme(make_mount, scratch):
     session = (CHECKOUT / "README.md").read_text()
     lines = "".join(re.findall(r"(?s)```console\n(.*?)```", session)).splitlines(keepends=True)

@@ -11,6 +11,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from tests.support.mounts import CHECKOUT, PATIENCE, execute, has_exited, wait_until
+from tools.loopback.etcd import EtcdCluster
 
 README = CHECKOUT / "README.md"
 PAGES = sorted((CHECKOUT / "docs").rglob("*.md"))
@@ -107,6 +108,13 @@ def nginx(scratch):
     assert has_exited(pid, PATIENCE)
 
 
+@pytest.fixture
+def etcd(scratch):
+    """The mount option for a running etcd."""
+    with EtcdCluster(scratch / "etcd") as cluster:
+        yield cluster.options
+
+
 def free_address():
     with socket.create_server(("127.0.0.1", 0)) as server:
         return f"127.0.0.1:{server.getsockname()[1]}"
@@ -119,6 +127,8 @@ def test_a_guide_prints_what_it_shows(guide, make_mount, scratch, request):
     script = script.replace("127.0.0.1:8080", free_address())
     if "nginx" in script:
         script = f'nginx() {{ {request.getfixturevalue("nginx")} "$@"; }}\n{script}'
+    if "etcd=" in script:
+        script = script.replace("etcd=http://127.0.0.1:2379", request.getfixturevalue("etcd"))
     (scratch / "srv").mkdir()
     store, path = next(iter(re.findall(r"txfs mount (\S+) (\S+)", script)), (None, None))
     mount = make_mount(store=store, path=path, mounted=False)
