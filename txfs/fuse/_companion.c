@@ -5,6 +5,7 @@
  * functions below in place of libfuse's own. Each does a little and calls the real one:
  *
  *   fuse_session_new          adds operations to pyfuse3's table, and asks for more capabilities
+ *   fuse_session_receive_buf  hands over the request that `receive` has read
  *   fuse_session_process_buf  notes who sent the request and with which flags
  *   fuse_reply_entry etc.     lets the inode number that programs see differ from the node id
  *
@@ -25,6 +26,7 @@
 #include <string.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
+#include <time.h>
 #include <unistd.h>
 
 /* From the wire format. The kernel headers of older distributions lack them. */
@@ -53,6 +55,7 @@ static unsigned max_background;
 static unsigned long long hidden_node_bits;
 static unsigned ioctl_family;
 
+static struct fuse_session *the_session;
 static int session_was_extended;
 static int maps_direct_handles;
 static void (*pyfuse3_init)(void *, struct fuse_conn_info *);
@@ -65,6 +68,58 @@ static struct {
     int write_back;
 } present;
 static PyTypeObject *origin_type;
+
+/* ---- What is known without asking Python ---- */
+
+#define SLOTS 4096
+#define SLOT(node) ((node) % SLOTS) /* by the file's number, so the same in every view */
+
+/* Nodes without any extended attribute or access control list. One may push another out. */
+static fuse_ino_t bare[SLOTS];
+/* Whether an `fcntl` lock has ever been asked for on a file of this slot. */
+static char may_be_locked[SLOTS];
+
+/* The kernel and tools such as `cp` ask for these all the time. */
+static int is_routine_xattr(const char *name)
+{
+    return !strcmp(name, "security.capability") || !strcmp(name, "system.posix_acl_access") ||
+           !strcmp(name, "system.posix_acl_default");
+}
+
+static int answer(const struct fuse_in_header *request, int error, size_t zeros)
+{
+    struct {
+        struct fuse_out_header header;
+        struct fuse_getxattr_out body;
+    } reply = {{(uint32_t)(sizeof reply.header + zeros), -error, request->unique}, {0, 0}};
+
+    /* It fails only if the request has been withdrawn, or the connection is gone. */
+    (void)!write(fuse_session_fd(the_session), &reply, reply.header.len);
+    return 1;
+}
+
+/* Returns whether it has answered. */
+static int answer_if_known(const struct fuse_in_header *request)
+{
+    const struct fuse_getxattr_in *xattr = (const void *)(request + 1);
+    size_t slot = SLOT(request->nodeid);
+
+    switch (request->opcode) {
+    case FUSE_SETLK:
+    case FUSE_SETLKW:
+        may_be_locked[slot] = 1;
+        return 0;
+    case FUSE_FLUSH:
+        return !may_be_locked[slot] && answer(request, 0, 0);
+    case FUSE_GETXATTR:
+        return bare[slot] == request->nodeid && is_routine_xattr((const char *)(xattr + 1)) &&
+               answer(request, ENODATA, 0);
+    case FUSE_LISTXATTR:
+        return bare[slot] == request->nodeid &&
+               answer(request, 0, xattr->size ? 0 : sizeof(struct fuse_getxattr_out));
+    }
+    return 0;
+}
 
 /* ---- The operations that are added ---- */
 
@@ -195,8 +250,8 @@ struct fuse_session *fuse_session_new_versioned(struct fuse_args *arguments,
 {
     struct fuse_lowlevel_ops operations = extended(given, size);
 
-    return real_fuse_session_new_versioned()(arguments, &operations, sizeof operations, version,
-                                             data);
+    return the_session = real_fuse_session_new_versioned()(arguments, &operations,
+                                                           sizeof operations, version, data);
 }
 
 /* A macro by now, but a pyfuse3 that was built against an older libfuse still calls it. */
@@ -213,12 +268,53 @@ struct fuse_session *fuse_session_new(struct fuse_args *arguments,
 {
     struct fuse_lowlevel_ops operations = extended(given, size);
 
-    return real_fuse_session_new()(arguments, &operations, sizeof operations, data);
+    return the_session = real_fuse_session_new()(arguments, &operations, sizeof operations, data);
 }
 
 /* ---- Each request ---- */
 
+REAL(fuse_session_receive_buf)
 REAL(fuse_session_process_buf)
+
+/* pyfuse3 copies what it needs of a request before it reads the next, so one buffer is enough. */
+static struct fuse_buf received;
+static int received_size;
+
+static double seconds(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
+}
+
+/* Returns whether there is something for pyfuse3: a request, the session's end, or an error. */
+static int read_request(double linger, double deadline)
+{
+    PyThreadState *thread = NULL;
+    double now = seconds(), give_up = now + linger;
+    int found = 0;
+
+    do {
+        received_size = real_fuse_session_receive_buf()(the_session, &received);
+        if (received_size > 0 && answer_if_known(received.mem))
+            give_up = seconds() + linger;
+        else if ((found = received_size != -EAGAIN && received_size != -EINTR))
+            break;
+        /* Other threads may run meanwhile. None of them touches what is known here. */
+        if (!thread && linger > 0)
+            thread = PyEval_SaveThread();
+        now = seconds();
+    } while (now < give_up && now < deadline);
+    if (thread)
+        PyEval_RestoreThread(thread);
+    return found;
+}
+
+int fuse_session_receive_buf(struct fuse_session *session, struct fuse_buf *buffer)
+{
+    return session_was_extended ? received_size : real_fuse_session_receive_buf()(session, buffer);
+}
 
 /*
  * Lets handles that bypass the page cache be mapped, which Linux allows from 6.6 on. libfuse 3.14
@@ -260,13 +356,14 @@ static void process_init(struct fuse_session *session, const struct fuse_buf *bu
 
 void fuse_session_process_buf(struct fuse_session *session, const struct fuse_buf *buffer)
 {
-    struct fuse_in_header *header = buffer->mem;
+    struct fuse_in_header *header = received.mem;
     void *body = header + 1;
 
-    if (!session_was_extended || buffer->flags & FUSE_BUF_IS_FD) {
+    if (!session_was_extended) {
         real_fuse_session_process_buf()(session, buffer);
         return;
     }
+    buffer = &received;
     present.header = *header;
     present.flags = 0;
     present.direct = present.write_back = 0;
@@ -350,6 +447,9 @@ size_t fuse_add_direntry_plus(fuse_req_t request, char *buffer, size_t size, con
 {
     struct fuse_entry_param copy = shown(entry);
 
+    /* No file has this block size. Without a node, the kernel takes only the name and the type. */
+    if (!copy.attr.st_blksize)
+        copy.ino = 0;
     return real_fuse_add_direntry_plus()(request, buffer, size, name, &copy, next);
 }
 
@@ -380,6 +480,36 @@ FUNCTION(can_map_direct_handles)
 {
     (void)arguments;
     return PyBool_FromLong(maps_direct_handles);
+}
+
+FUNCTION(receive)
+{
+    double linger, deadline;
+
+    if (!PyArg_ParseTuple(arguments, "dd", &linger, &deadline))
+        return NULL;
+    return PyBool_FromLong(read_request(linger, deadline));
+}
+
+FUNCTION(note_bare)
+{
+    unsigned long long node = PyLong_AsUnsignedLongLong(arguments);
+
+    if (PyErr_Occurred())
+        return NULL;
+    bare[SLOT(node)] = node;
+    Py_RETURN_NONE;
+}
+
+FUNCTION(doubt_bare)
+{
+    unsigned long long node = PyLong_AsUnsignedLongLong(arguments);
+
+    if (PyErr_Occurred())
+        return NULL;
+    if (bare[SLOT(node)] == node)
+        bare[SLOT(node)] = 0;
+    Py_RETURN_NONE;
 }
 
 static PyStructSequence_Field origin_fields[] = {
@@ -478,6 +608,9 @@ static PyMethodDef functions[] = {
     {"configure", configure, METH_VARARGS, NULL},
     {"took_effect", took_effect, METH_NOARGS, NULL},
     {"can_map_direct_handles", can_map_direct_handles, METH_NOARGS, NULL},
+    {"receive", receive, METH_VARARGS, NULL},
+    {"note_bare", note_bare, METH_O, NULL},
+    {"doubt_bare", doubt_bare, METH_O, NULL},
     {"origin", origin, METH_NOARGS, NULL},
     {"reply_error", reply_error, METH_VARARGS, NULL},
     {"reply_written", reply_written, METH_VARARGS, NULL},

@@ -16,6 +16,17 @@ def took_effect() -> bool:
     """Whether `pyfuse3.init` went through this module."""
 
 def can_map_direct_handles() -> bool: ...
+def receive(linger: float, deadline: float, /) -> bool:
+    """Reads the device, which must not block, and answers what needs no Python.
+
+    Returns True once it has something for pyfuse3, which must take that before the next call. Gives
+    up when nothing has come for `linger` seconds, and when `time.monotonic` reaches the `deadline`.
+    """
+
+def note_bare(node: int, /) -> None:
+    """Until `doubt_bare`, the node is taken to have no xattr and no access control list."""
+
+def doubt_bare(node: int, /) -> None: ...
 def origin() -> Origin:
     """Of the request read last. A handler must ask before its first `await`."""
 

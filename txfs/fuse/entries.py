@@ -10,6 +10,7 @@ from txfs.views.view import FOREVER
 
 # Programs size their buffers by this, and every request costs a round trip.
 _PREFERRED_IO = 128 << 10
+_PRIVILEGES = stat.S_ISUID | stat.S_ISGID
 
 
 def entry(
@@ -22,7 +23,7 @@ def entry(
     record = EntryAttributes()
     record.st_ino = node
     # A write can clear these bits, and its answer has no room to tell the kernel.
-    privileged = inode.mode & (stat.S_ISUID | stat.S_ISGID) and stat.S_ISREG(inode.mode)
+    privileged = inode.mode & _PRIVILEGES and stat.S_ISREG(inode.mode)
     record.attr_timeout = times[0] if keep_attributes and not privileged else 0
     record.entry_timeout = times[1] if keep_name else 0
     record.st_mode = inode.mode
@@ -36,6 +37,14 @@ def entry(
     record.st_atime_ns = inode.atime
     record.st_mtime_ns = inode.mtime
     record.st_ctime_ns = inode.ctime
+    return record
+
+
+def name_only(node: int, file_type: int) -> EntryAttributes:
+    """For a listing. The kernel leaves its caches as they are, and counts no lookup."""
+    record = EntryAttributes()
+    record.st_ino, record.st_mode = node, file_type
+    record.st_blksize = 0  # tells the companion
     return record
 
 

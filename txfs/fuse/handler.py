@@ -15,13 +15,13 @@ from txfs.control.commands import Commands
 from txfs.control.realms import Realm, Realms
 from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.fuse._companion import origin
+from txfs.fuse._companion import note_bare, origin
 from txfs.fuse.controltree import ControlTree
 from txfs.fuse.pretence import Pretence
 from txfs.txn.operations import internal_error
 from txfs.views.nodes import CONTROL
 from txfs.views.opening import Handle
-from txfs.views.view import View
+from txfs.views.view import FOREVER, View
 from txfs.views.watches import ChangeWatch
 
 P = ParamSpec("P")
@@ -78,6 +78,11 @@ class Handlers(pyfuse3.Operations):
         if file >= CONTROL:
             raise TxfsError(errno.EPERM)
         return view, file
+
+    def found_bare(self, view: View, file: int) -> None:
+        """It has no xattr and no ACL. The companion keeps that as the kernel keeps a `stat`."""
+        if view.may_cache(file) and view.cache_times[0] == FOREVER:
+            note_bare(view.base | file)
 
     def blame(self, subject: object, error: Exception) -> None:
         failure = internal_error(error)

@@ -11,7 +11,7 @@ from txfs.errors import TxfsError
 from txfs.fs import directories, inodes
 from txfs.fs.inodes import Inode
 from txfs.fuse._companion import origin
-from txfs.fuse.entries import entry
+from txfs.fuse.entries import entry, name_only
 from txfs.fuse.handler import Handlers, handler
 from txfs.store.stalls.attempts import Stalled
 from txfs.txn.versions import Reader
@@ -74,7 +74,7 @@ def _list(view: View, reader: Reader, directory: int, start: int, token: Readdir
     for position, (name, file) in enumerate(
         zip(_DOTS[start:], dots[start:], strict=True), start + 1
     ):
-        record = entry(view.base | file, Inode(stat.S_IFDIR), False)
+        record = name_only(view.base | file, stat.S_IFDIR)
         if not pyfuse3.readdir_reply(token, name, record, position):
             return
     keep_names = view.may_cache(directory)
@@ -82,16 +82,21 @@ def _list(view: View, reader: Reader, directory: int, start: int, token: Readdir
     try:
         for one, following in itertools.pairwise(itertools.chain(entries, [None])):
             assert one is not None
-            inode = _readable(reader, one.file)
-            keep = keep_names and inode is not None and view.may_cache_listed(one.file)
-            inode = inode or Inode(one.type, links=1)
-            record = entry(view.base | one.file, inode, keep, keep_names, view.cache_times)
-            record.generation = view.generation(one.file)
+            is_known = view.has_entry(one.file, directory, one.name)
+            if is_known:
+                record = name_only(view.base | one.file, one.type)
+            else:
+                inode = _readable(reader, one.file)
+                keep = keep_names and inode is not None and view.may_cache_listed(one.file)
+                inode = inode or Inode(one.type, links=1)
+                record = entry(view.base | one.file, inode, keep, keep_names, view.cache_times)
+                record.generation = view.generation(one.file)
             # Of two names with one hash, the first may come twice, but the second is never missed.
             after = one.position + (not following or following.position != one.position)
             if not pyfuse3.readdir_reply(token, one.name, record, len(_DOTS) + after):
                 return
-            view.hold(one.file, directory, one.name)
+            if not is_known:
+                view.hold(one.file, directory, one.name)
             found += 1
     except TxfsError:
         # The entries so far have been counted, so the kernel must get them. It will ask again.

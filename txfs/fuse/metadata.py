@@ -7,13 +7,15 @@ from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
 
 from txfs.errors import TxfsError
 from txfs.fs import acls, attributes, clock, directories, inodes, keys, xattrs
+from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
 from txfs.fs.inodes import Inode
-from txfs.fuse._companion import origin
+from txfs.fuse._companion import doubt_bare, origin
 from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handlers, handler
 from txfs.store.layout import PAGE
 from txfs.txn.transaction import Transaction
+from txfs.txn.versions import Reader
 from txfs.views.nodes import CONTROL
 from txfs.views.origin import caller_of
 from txfs.views.watches import CallWatch, ChangeWatch, HeldBackWatch
@@ -41,7 +43,8 @@ class MetadataHandlers(Handlers):
         if view.only_leads_to_control(file):
             return entry(inode, inodes.peek(view.plain.latest, file), False)
         found = await view.read(lambda reader: attributes.get(reader, file), CallWatch(sender))
-        return entry(inode, found, await recall.shown(view, file), False, view.cache_times)
+        keep = view.may_cache(file) or await recall.shown(view, file)
+        return entry(inode, found, keep, False, view.cache_times)
 
     @handler
     async def setattr(
@@ -112,7 +115,14 @@ class MetadataHandlers(Handlers):
         if file >= CONTROL:
             return []
         caller, watch = caller_of(origin()), CallWatch(origin())
-        names = await view.read(lambda reader: xattrs.names(reader, caller, file), watch)
+
+        def list_names(reader: Reader) -> list[bytes]:
+            every = xattrs.names(reader, SYSTEM, file)
+            if not every and file in view.held:
+                self.found_bare(view, file)
+            return xattrs.names(reader, caller, file) if every and caller.uid else every
+
+        names = await view.read(list_names, watch)
         await self.realms.of(view).recall.shown(view, file)
         return [name for name in names if name not in (CTL_XATTR, STATUS_XATTR)]
 
@@ -140,9 +150,15 @@ class MetadataHandlers(Handlers):
             ChangeWatch(self.realms.of(view).recall, origin(), (file,), False),
             origin().flags,
         )
-        await view.write(
-            lambda tx: xattrs.put(tx, watch.caller, file, name, value, flags=flags), watch
-        )
+
+        def put(tx: Transaction) -> None:
+            doubt_bare(inode)
+            xattrs.put(tx, watch.caller, file, name, value, flags=flags)
+
+        try:
+            await view.write(put, watch)
+        finally:
+            doubt_bare(inode)  # A plain change may be installed some time after `put`.
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
@@ -158,6 +174,7 @@ class MetadataHandlers(Handlers):
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for node, count in inode_list:
+            doubt_bare(node)  # Nobody is told of changes to a node that the kernel lacks.
             try:
                 self.registry.forget(node, count)
             except Exception as error:  # The kernel takes no answer, not even an error.

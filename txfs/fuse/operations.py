@@ -124,9 +124,15 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
             return self.file_info(ghost), record
         view, directory = self.ordinary(parent_inode)
         watch, place = self.changing(view, directory), (directory, name)
-        made = await view.write(
-            lambda tx: opening.create(view, tx, watch.caller, place, mode, ctx.umask, flags), watch
-        )
+
+        def create(tx: Transaction) -> tuple[int, Inode]:
+            before = len(tx.created)
+            file, inode = opening.create(view, tx, watch.caller, place, mode, ctx.umask, flags)
+            if view.tx and len(tx.created) > before and not inode.acl:
+                self.found_bare(view, file)
+            return file, inode
+
+        made = await view.write(create, watch)
         record = self._entry(view, directory, name, made)
         handle = self.realms.of(view).files.opened(view, made[0], flags, watch.caller)
         return self.file_info(handle), record

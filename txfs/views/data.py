@@ -12,13 +12,14 @@ from typing import TypeVar
 import trio
 
 from txfs.errors import ConflictError, TxfsError
-from txfs.fs import contents, holes
+from txfs.fs import attributes, contents, holes
 from txfs.fs.access import Caller
 from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE, pages_for
 from txfs.text import decode, show
+from txfs.txn.atoms import LENGTH
 from txfs.txn.locker import Locker
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
@@ -105,7 +106,7 @@ class OpenFiles:
         if (data := await view.read(read, DataWatch(origin))) is None:
             data = await self._read_during_drop(handle, offset, size)
             view.usage.note_paged_in(file, offset, size)
-        else:
+        elif not view.may_cache(file):
             await self._recall.shown(view, file)
         if view is self._plain and cached:
             view.usage.note_reading(file)
@@ -195,7 +196,10 @@ class OpenFiles:
         watch, done = ChangeWatch(self._recall, origin, (target.file,), False), 0
 
         def copy(tx: Transaction) -> int:
+            nonlocal length
             reader = tx if view.tx else self._volume.latest  # A plain read takes no locks.
+            # Programs ask for far more than there is. This spares them a step that finds the end.
+            length = min(length, attributes.get(reader, source.file, LENGTH).size - start)
             at, to, left = start + done, offset + done, length - done
             return contents.copy(tx, watch.caller, reader, source.file, at, target.file, to, left)
 
@@ -210,7 +214,8 @@ class OpenFiles:
             if not step:
                 break
             done += step
-            await trio.lowlevel.checkpoint()
+            if done < length:
+                await trio.lowlevel.checkpoint()
         await self._changed(target, True, target.mode.synchronous)
         return done
 

@@ -115,6 +115,10 @@ class View(ABC):
         """The same for the attributes that come with a listing."""
         return self.may_cache(file)
 
+    def has_entry(self, file: int, directory: int, name: bytes) -> bool:
+        """Whether a listing would probably tell the kernel nothing new about this name."""
+        return False
+
     def hold(self, file: int, directory: int, name: bytes) -> None:
         """The kernel has been given an entry."""
         self.held[file] = self.held.get(file, 0) + 1
@@ -283,6 +287,10 @@ class TransactionView(PassingView):
 
     def may_cache(self, file: int) -> bool:
         return self._tx.state is State.ACTIVE and file not in self._uncached
+
+    def has_entry(self, file: int, directory: int, name: bytes) -> bool:
+        # A write makes the kernel drop the attributes, and a listing brings them back.
+        return self.names.get(file) == (directory, name) and file not in self._tx.touched
 
     def may_cache_listed(self, file: int) -> bool:
         # Otherwise listing a directory would conflict with everyone who writes a file in it.
