@@ -4,7 +4,7 @@ The same code then serves a mount, which answers requests between the steps, and
 the store to itself.
 """
 
-from collections.abc import Generator
+from collections.abc import Awaitable, Callable, Generator
 from typing import TypeVar
 
 import trio
@@ -15,8 +15,6 @@ Steps = Generator[None, None, T]
 # One request of a program is several of the kernel's, and each of those may wait for a whole turn.
 _TURN_SECONDS = 0.002
 _STEPS_PER_TURN = 8
-BRIEF_TURN = 0.00025
-"""For work that nobody is waiting for. A durable commit waits for about five turns of others."""
 
 
 def at_once(steps: Steps[T]) -> T:
@@ -28,7 +26,11 @@ def at_once(steps: Steps[T]) -> T:
         return result
 
 
-async def in_turns(steps: Steps[T], seconds: float = _TURN_SECONDS) -> T:
+async def in_turns(
+    steps: Steps[T],
+    seconds: float = _TURN_SECONDS,
+    pause: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
+) -> T:
     """Lets other tasks run between the steps. Work of very few steps involves no task switch."""
     try:
         while True:
@@ -37,7 +39,7 @@ async def in_turns(steps: Steps[T], seconds: float = _TURN_SECONDS) -> T:
                 next(steps)
                 if trio.current_time() > deadline:
                     break
-            await trio.lowlevel.checkpoint()
+            await pause()
     except StopIteration as end:
         result: T = end.value
         return result

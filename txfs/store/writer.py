@@ -18,7 +18,7 @@ from txfs.store.pagefile import pointer_to
 from txfs.store.root import Snapshot
 from txfs.store.stalls.attempts import GrowthAttempts, attempt, repeating
 from txfs.store.stalls.calls import Threads
-from txfs.store.steps import BRIEF_TURN, Steps, in_turns
+from txfs.store.steps import Steps, in_turns
 from txfs.store.store import Store
 
 # Plain and relaxed commits are durable within a second: this delay, then one sync.
@@ -28,6 +28,9 @@ GIVE_BACK_PERIOD = 1.5
 _IDLE_LIMBO_PAGES = 256
 _GATHER_ROUNDS = 8
 _LEAVES_PER_TURN = 8
+_BRIEF_TURN = 0.00025
+"""For the work around a force. A durable commit waits for about five turns of others."""
+_LONGEST_WAY_GIVEN = 0.001
 _QUICK = 0.0005
 _QUICK_IN_A_ROW = 3
 _QUICK_PATIENCE = 0.002
@@ -62,6 +65,7 @@ class Writer:
         self._quick_thread = Threads(1, "batch")
         self._wanted = 0
         self._drafting = False
+        self._writing_batch = False
         self._forcing = trio.Lock()
         self._queued = Signal()
         self._urged = Signal()
@@ -193,7 +197,7 @@ class Writer:
 
     async def _catch_up(self) -> None:
         with self._failing_the_store():
-            await in_turns(self.store.space.catch_up(), BRIEF_TURN)
+            await in_turns(self.store.space.catch_up(), _BRIEF_TURN, self._give_way)
 
     @contextmanager
     def _failing_the_store(self) -> Iterator[None]:
@@ -270,12 +274,20 @@ class Writer:
             while self._drafting:
                 await self._progress.wait()
             store.check_writable()
-            turn_ends = trio.current_time() + BRIEF_TURN
+            turn_ends = trio.current_time() + _BRIEF_TURN
             with self._failing_the_store():
                 for _ in range(_LEAVES_PER_TURN):
                     key = store.roots.place_early(store.tree, key)
                     if key is None or trio.current_time() > turn_ends:
                         break
+            await self._give_way()
+
+    async def _give_way(self) -> None:
+        """A loop that only takes turns keeps the interpreter from a batch's thread."""
+        if self._writing_batch and self._wanted > self.store.durable:
+            with trio.move_on_after(_LONGEST_WAY_GIVEN):
+                await self._progress.wait()
+        else:
             await trio.lowlevel.checkpoint()
 
     async def _write_batches(self) -> None:
@@ -293,12 +305,14 @@ class Writer:
                     self._filled.notify()
                     await self._progress.wait()
                 continue
+            self._writing_batch = True
             try:
                 with trio.CancelScope(shield=True):
                     await self._write(write)
                 store.commits.finish_batch(write)
             except Exception as error:
                 store.fail(error)
+            self._writing_batch = False
             if store.wants_force:
                 self._filled.notify()
             self._progress.notify()
