@@ -80,7 +80,7 @@ def overwriting(lab: Lab) -> list[Row]:
         [Goal(late, early, "at most", _MOST_GROWTH)],
     )
     latency = Row(f"Time of a commit of {work.FILES_PER_COMMIT} pages on the engine", "ms")
-    tail = Goal("99th percentile while forcing", "99th percentile between forces", "at most", 5)
+    tail = Goal(f"99th percentile {_FORCING}", f"99th percentile {_CALM}", "at most", _MOST_DELAY)
     source, data = random.Random(0), work.payloads(PAGE)
 
     async def turn(directory: Path) -> None:
@@ -107,9 +107,6 @@ def overwriting(lab: Lab) -> list[Row]:
             if samples:
                 latency.add(f"median {kind}", _percentile(samples, 50))
                 latency.add(f"99th percentile {kind}", _percentile(samples, 99))
-        if times[_FORCING] and not latency.goals:
-            during, between = (f"99th percentile {kind}" for kind in times)
-            latency.goals.append(Goal(during, between, "at most", _MOST_DELAY))
         latency.note = (
             f"{len(times[_FORCING]):,} of {sum(map(len, times.values())):,} commits "
             f"overlapped one of {forces:,} forces."
