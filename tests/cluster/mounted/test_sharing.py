@@ -217,6 +217,62 @@ def test_a_program_s_lock_holds_on_every_host(hosts, d, lock):
         assert os.read(other, 99) == b"under the lock"
 
 
+@pytest.mark.parametrize("command", ["snapshot restore {d} {d}", "branch merge {d} --delete"])
+def test_a_restore_or_a_merge_waits_for_a_lock_on_another_host(hosts, d, command):
+    a, b, c = hosts
+    if "snapshot" in command:
+        a.ctl(f"commit_files put {d}/f after")
+        a.ctl(f"snapshot create {d}")
+    (a.path / d / "f").write_text("before")
+    if "branch" in command:
+        a.ctl(f"branch create {d}")
+        (a.path / ".txfs/branches" / d / d / "f").write_text("after")
+    with opened(b.path / d / "f", os.O_RDWR) as file:
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        change = Background(c.ctl, command.format(d=d))
+        wait_until(lambda: c.status()["lock_waits"])
+        assert os.pread(file, 9, 0) == b"before"
+    change.result()
+    assert (b.path / d / "f").read_text() == "after"
+    if "snapshot" in command:
+        b.ctl(f"snapshot delete {d}")
+
+
+def test_stores_through_mappings_on_two_hosts_are_both_kept(hosts, d):
+    a, b, c = hosts
+    (a.path / d / "f").write_bytes(b"........")
+    with (
+        opened(a.path / d / "f", os.O_RDWR) as one,
+        opened(b.path / d / "f", os.O_RDWR) as other,
+        mmap.mmap(one, 8) as first,
+        mmap.mmap(other, 8) as second,
+    ):
+        first[:2], second[6:] = b"aa", b"bb"
+        first.flush()
+        second.flush()
+    assert (c.path / d / "f").read_bytes() == b"aa....bb"
+
+
+def test_a_large_commit_reaches_the_others(hosts, d):
+    a, b, c = hosts
+    files = {str(number): os.urandom(900) for number in range(400)} | {"big": os.urandom(5 << 20)}
+    view = a.begin()
+    for name, data in files.items():
+        (view / d / name).write_bytes(data)
+    a.commit(view)
+    (c.path / d / "big").write_bytes(files["big"])
+    assert tree(b.path / d) == files
+
+
+def test_git_works_from_every_host(hosts, d):
+    git = f"git -C {d} -c user.name=x -c user.email=x@example.com"
+    hosts[0].shell(f"{git} init -q")
+    for host, run in zip(hosts, ("shell", "run", "shell"), strict=True):
+        getattr(host, run)(f"echo line >> {d}/f; {git} add f; {git} commit -qm more")
+    report = hosts[0].shell(f"{git} gc -q; {git} fsck; {git} status -s; {git} rev-list --count @")
+    assert report.stdout == "3\n"
+
+
 def test_watchers_hear_of_other_hosts(hosts, d):
     a, b, c = hosts
     (a.path / d / "old").touch()

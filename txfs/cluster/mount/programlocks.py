@@ -27,7 +27,7 @@ from txfs.txn.atoms import READ
 from txfs.txn.locker import Request
 from txfs.txn.transaction import State, Transaction
 from txfs.views.advisory import END, AdvisoryLock, AdvisoryLocks, Kind
-from txfs.views.arbiter import SHARED, Arbiter, Place, place_of
+from txfs.views.arbiter import SHARED, Arbiter, Place, Waiter, place_of
 from txfs.views.family import Family
 from txfs.views.guard import Guard
 from txfs.views.opening import Handle
@@ -50,6 +50,14 @@ class SharedArbiter(Arbiter):
     ) -> None:
         super().__init__(volume, senders, changed)
         self.knows_others: Callable[[int], bool] = lambda file: True
+        self.look_soon: Callable[[int], None] = lambda file: None
+
+    async def wait(self, waiter: Waiter, check: Callable[[float], None]) -> None:
+        """A host tells of a release only those that have asked it about that very file."""
+        table, file = waiter.place
+        if table == SHARED and any(lock.host for lock in self.locks_on(file)):
+            self.look_soon(file)
+        await super().wait(waiter, check)
 
     def _against(self, place: Place, wanted: AdvisoryLock) -> list[AdvisoryLock]:
         blockers = super()._against(place, wanted)
@@ -96,7 +104,7 @@ class SharedGuard(Guard):
         """By file, the locks of this host that others have been told of, and those hosts."""
         super().__init__(volume, views, recall)
         self._post, self._tokens = self._volume.peers.post, self._volume.peers.tokens
-        self.arbiter.knows_others = self._knows_others
+        self.arbiter.knows_others, self.arbiter.look_soon = self._knows_others, self.look_soon
         self._surveyed: set[int] = set()
         """Since their tokens were last granted."""
         self._holders: dict[int, dict[int, bool]] = {}
