@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tomllib
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ MYPY_OPTIONS = [
     "--ignore-missing-imports",
     "--follow-imports=silent",
 ]
+YIELDS = ast.Yield, ast.YieldFrom
+CHANGED = "mypyc would change the meaning of the lines above; see docs/internals/compiling.md"
 
 
 def libfuse(query: str) -> list[str]:
@@ -44,16 +47,27 @@ def hot_sources() -> list[str]:
     return [f"txfs/{package}/{name}.py" for package in listed for name in listed[package]]
 
 
-def refuse_structs(source: str) -> None:
-    """mypyc drops a class's keywords and blurs its fields' types, which would change a format."""
+def has(kinds: tuple[type[ast.AST], ...], statements: Iterable[ast.AST]) -> bool:
+    return any(isinstance(node, kinds) for one in statements for node in ast.walk(one))
+
+
+def mention(word: str, expressions: Iterable[ast.expr]) -> bool:
+    return any(word in ast.unparse(expression) for expression in expressions)
+
+
+def pitfalls(source: str) -> Iterator[tuple[int, str]]:
+    """The lines that mypyc would accept without a word, and give another meaning."""
     for node in ast.walk(ast.parse(Path(source).read_bytes())):
-        if isinstance(node, ast.ClassDef) and (
-            node.keywords or any("Struct" in ast.unparse(base) for base in node.bases)
-        ):
-            raise SystemExit(
-                f"{source}:{node.lineno}: mypyc would change the meaning of {node.name}; "
-                "move it to a module that is not compiled"
-            )
+        match node:
+            case ast.ClassDef() if node.keywords or mention("Struct", node.bases):
+                yield node.lineno, "a class loses its keywords, and a struct its fields' types"
+            case ast.Try() if has((ast.Await, *YIELDS), [*node.handlers, *node.finalbody]):
+                yield node.lineno, "a handler that pauses leaves its exception set for its caller"
+            case ast.FunctionDef() if not mention("contextmanager", node.decorator_list):
+                for block in ast.walk(node):
+                    cleans_up = isinstance(block, ast.With) or getattr(block, "finalbody", None)
+                    if cleans_up and has(YIELDS, [block]):
+                        yield node.lineno, "a generator that is dropped does not clean up"
 
 
 def translate(directory: str) -> list[Extension]:
@@ -66,8 +80,8 @@ def translate(directory: str) -> list[Extension]:
     Path(visible, "msgspec").unlink(missing_ok=True)
     Path(visible, "msgspec").symlink_to(msgspec.__path__[0])
     sources = hot_sources()
-    for source in sources:
-        refuse_structs(source)
+    if found := [f"{one}:{line}: {why}\n" for one in sources for line, why in pitfalls(one)]:
+        raise SystemExit("".join(found) + CHANGED)
     said = io.StringIO()
     try:
         with contextlib.redirect_stdout(said):
@@ -83,7 +97,7 @@ def translate(directory: str) -> list[Extension]:
         print(said.getvalue(), end="", file=sys.stderr)
     if ": warning: " in said.getvalue():
         # It makes a list of a generator expression, for one, and a scan would no longer be lazy.
-        raise SystemExit("mypyc would change the meaning of the lines above")
+        raise SystemExit(CHANGED)
     for extension in extensions:
         extension.extra_compile_args = [*extension.extra_compile_args, "-Wno-error"]
         extension.include_dirs = [*extension.include_dirs, os.path.join(directory, "txfs")]
@@ -109,7 +123,7 @@ class Build(build_ext):
             if wanted == "yes":
                 raise
             print(
-                f"warning: txfs could not be compiled ({error!r}); it will work, but more slowly",
+                f"warning: txfs could not be compiled, and will be slower: {error}",
                 file=sys.stderr,
             )
 

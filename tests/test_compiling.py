@@ -93,10 +93,13 @@ def build(tmp_path):
 
 
 STRUCT = "import msgspec\nclass Record(msgspec.Struct, array_like=True): pass\n"
+LAZY = "\nlines = (line for line in open('f'))\n"
+DROPPED = "\ndef lines():\n with open('f') as file: yield from file\n"
+PAUSED = "async def retry(work):\n try: work()\n except OSError: await work\n"
 
 
 @pytest.mark.uncompiled
-@pytest.mark.parametrize("source", [STRUCT, "\nlazy = (line for line in open('f'))\n"])
+@pytest.mark.parametrize("source", [STRUCT, LAZY, DROPPED, PAUSED])
 def test_code_that_would_mean_something_else_is_refused(build, source):
     result, libraries = build(source, wanted="yes")
     assert result.returncode and libraries == {"_companion"}

@@ -18,7 +18,7 @@ import itertools
 import stat
 from bisect import bisect_left
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import msgspec
@@ -209,10 +209,11 @@ def _changed_since(seen: _Input, tx: Transaction, draft: Draft) -> Generator[Non
 
 
 def _find(reader: Reader, path: bytes) -> Generator[None, None, int | None]:
-    with suppress(TxfsError):  # The path leads nowhere.
+    try:
         walk = Walk(SYSTEM, path)
         while True:
             yield
             if place := walk.advance(reader):
                 return place.file
-    return None
+    except TxfsError:
+        return None  # The path leads nowhere.

@@ -109,7 +109,8 @@ async def attempt(operation: Callable[..., T], *arguments: object) -> T:
             with attempts:
                 return operation(*arguments)
         except Stalled as stalled:
-            await stalled.wait()
+            waiting = stalled.wait()
+        await waiting
 
 
 async def repeating(work: Callable[[], Awaitable[T]]) -> T:
@@ -120,4 +121,5 @@ async def repeating(work: Callable[[], Awaitable[T]]) -> T:
             with attempts:
                 return await work()
         except Stalled as stalled:
-            await stalled.wait()
+            waiting = stalled.wait()
+        await waiting
