@@ -1,7 +1,9 @@
 """The compiled build means what its source says, and never hides an edit of that source."""
 
 import ast
+import functools
 import importlib
+import re
 import shutil
 import sys
 import tomllib
@@ -20,6 +22,7 @@ def test_all_listed_modules_are_compiled_or_none():
     assert {file.endswith(".so") for file in files} == {is_compiled()}
 
 
+@functools.cache
 def classes():
     """Maps each full name to its definition and the full names of its bases."""
     found = {}
@@ -72,6 +75,18 @@ def test_interpreted_subclasses_override_only_what_compiled_code_will_see():
             hidden = values_in(known[base][0]) & (values_in(definition) | methods)
             faults += [f"{name}.{value} is hidden from {base}" for value in hidden]
     assert pairs and faults == []
+
+
+def test_what_is_referenced_weakly_allows_it():
+    sources = "".join(path.read_text() for path in CHECKOUT.glob("txfs/**/*.py"))
+    weak = set(re.findall(r"Weak(?:Set\[|KeyDictionary\[|ValueDictionary\[\w+, )(\w+)", sources))
+    marks = {
+        name: " ".join(map(ast.unparse, definition.decorator_list))
+        for name, (definition, _) in classes().items()
+        if name.rpartition(".")[0] in HOT and definition.name in weak
+    }
+    allowing = re.compile("weakrefs=True|native_class=False")
+    assert marks and [name for name in marks if not allowing.search(marks[name])] == []
 
 
 @pytest.fixture

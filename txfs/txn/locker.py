@@ -106,7 +106,6 @@ class Locker(Vertex):
         return itertools.takewhile(lambda other: other.committed > self.began, reversed(committed))
 
 
-@mypyc_attr(native_class=False)
 class Notes:
     """Locks that are granted, but not yet entered in their file's table.
 
@@ -169,6 +168,7 @@ def _is_simple(low: int, high: int) -> bool:
     return not (size | low) & size - 1 or (size <= _LONGEST_NOTED and not (low | high) % PAGE)
 
 
+@mypyc_attr(native_class=False)
 @dataclass(eq=False)
 class Request:
     locker: Locker
