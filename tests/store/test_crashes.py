@@ -59,6 +59,7 @@ def test_every_power_cut_leaves_an_allowed_state():
 def test_the_simulator_misses_each_sync_that_is_removed():
     files = Path(txfs.store.__file__).parent.rglob("*.py")
     elsewhere = "mirror", "repair", "shared"  # One host on one sound disk never reaches these.
+    # Those of the first two are removed in mirror/test_syncs.py.
     source = "".join(f.read_text() for f in files if f.parent.name not in elsewhere)
     calls = re.findall(r"(?:disk|pages)\.sync\w*\(|(?<!def )write_root\(", source)
     _, syncs = simulated()

@@ -23,7 +23,9 @@ from txfs.backup.check import check
 from txfs.errors import TxfsError
 from txfs.store.layout import PAGE_FILE
 from txfs.store.mirror import catchup, opening, record
+from txfs.store.mirror.parting import may_have_more
 from txfs.store.mirror.record import RecordFile
+from txfs.store.mirror.side import Side
 from txfs.store.safe import MIN_SAFE_SIZE
 from txfs.store.store import Store, StoreOptions
 
@@ -95,6 +97,7 @@ class MirrorSimulation:
     def _live(
         self, start: PairMoment, present: frozenset[int], steps: int, failing: bool = False
     ) -> list[PairMoment]:
+        start = self._as_advised(start) if present == BOTH else start
         life = PairLife(start, self._new_rng(), present, failing)
         with mock.patch.object(opening, "AT_ONCE_PAGES", 0):
             workload.work(life, steps)
@@ -132,7 +135,7 @@ class MirrorSimulation:
         """Only a state that has not been seen before counts."""
         keys = [_contents(image) for image in state.images]
         if is_new := (both := (keys[0], keys[1])) not in self._recovered:
-            self._recovered[both] = self._recover(state, BOTH)
+            self._recovered[both] = self._recover(self._as_advised(state), BOTH)
             self.covered[STATES] += 1
         if isinstance(found := self._recovered[both], TxfsError):
             raise Violation(f"recovery from both sides fails: {found}") from found
@@ -148,6 +151,22 @@ class MirrorSimulation:
             elif isinstance(found, TxfsError) and _is_a_whole_side(state.images[side]):
                 raise Violation(f"a stale side is no store: {found}") from found
         self.covered[CURRENT] += is_new and state.current == BOTH
+
+    def _as_advised(self, state: PairMoment) -> PairMoment:
+        """A side that went on alone from a torn batch cannot prove that it was never answered.
+
+        If the other has that batch whole, a user has to choose, and here empties the other.
+        """
+        if len(state.current) != 1 or not all(map(_is_a_whole_side, state.images)):
+            return state
+        (alone,), sides = state.current, [Side("", SimulatedDisk(one)) for one in state.images]
+        parting = sides[alone].parting
+        if not (parting and not parting.is_proven and may_have_more(sides[1 - alone], parting)):
+            return state
+        self.covered["reunions in doubt"] += 1
+        return state._replace(
+            images=tuple(state.images[n] if n == alone else Image() for n in (0, 1))
+        )
 
     def _recover(self, state: PairMoment, present: frozenset[int]) -> Observed | TxfsError:
         disks = [SimulatedDisk(state.images[n]) if n in present else None for n in (0, 1)]

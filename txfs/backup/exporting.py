@@ -17,7 +17,6 @@ from txfs.backup.opening import (
     host_errors,
     no_note,
     no_progress,
-    reading,
 )
 from txfs.backup.spool import Spool
 from txfs.backup.survivors import Survivors, readable_items
@@ -38,6 +37,7 @@ from txfs.store.layout import (
     page_key,
     value_pages,
 )
+from txfs.store.mirror.host import open_for_reading
 from txfs.store.recovery import Report
 from txfs.text import show
 from txfs.txn.versions import Fixed
@@ -53,7 +53,7 @@ def export_tree(
 ) -> list[str]:
     """Of the mount's tree, or of a branch. Returns a sentence on each thing that was lost.
 
-    `note` is told of branches that are left out.
+    `note` is told of branches that are left out, and of a mirror that is not read.
     """
     notes: list[str] = []
     with host_errors():
@@ -64,7 +64,7 @@ def export_tree(
                 errno.EEXIST, f"{show(destination)} exists and is not empty; name a new directory"
             )
         with (
-            reading(store, notes.append if salvage else None) as opened,
+            closing(open_for_reading(store, note, notes.append if salvage else None)) as opened,
             appearing(destination) as staging,
             closing(HostTree(staging)) as host,
             Spool() as names,

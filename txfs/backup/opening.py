@@ -1,4 +1,4 @@
-"""Opens an unmounted store for `check`, `import`, `export` and `load`."""
+"""Opens an unmounted store for `check`, `import` and `load`."""
 
 import errno
 import os
@@ -52,7 +52,10 @@ def host_errors() -> Iterator[None]:
 
 @contextmanager
 def reading(path: str, salvage: Report | None = None) -> Iterator[Store]:
-    """Writes nothing: commits that a crash left in the safe are replayed in memory only."""
+    """Writes nothing: commits that a crash left in the safe are replayed in memory only.
+
+    Of a mirror, it reads the one side.
+    """
     store = open_store(
         HostDisk(path, read_only=True), StoreOptions(read_only=True), salvage=salvage
     )

@@ -58,6 +58,12 @@ def batches_in(circle: bytes, salt: int) -> dict[int, bytes]:
     return found
 
 
+def end_page(position: int, salt: int) -> bytes:
+    """The header of an empty batch, which recovery takes for no batch at all."""
+    body = _BATCH.pack(position, 0)
+    return (_CHECKSUM.pack(xxh3_64_intdigest(body, salt)) + body).ljust(PAGE, b"\0")
+
+
 def payload_of(batch: bytes) -> bytes:
     return batch[_HEADER : _HEADER + _BATCH.unpack_from(batch, _CHECKSUM.size)[1]]
 

@@ -34,6 +34,7 @@ from txfs.store.durability.force import Force
 from txfs.store.durability.forces import Forces, Relocation, interrupted
 from txfs.store.durability.forces import NewSnapshot as NewSnapshot
 from txfs.store.layout import PAGE, Extent, Pointer, blob_pages, decode
+from txfs.store.mirror.parting import EndedSafe
 from txfs.store.node import Nodes
 from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
 from txfs.store.repair.mender import Mender
@@ -136,7 +137,8 @@ class Store:
         self._common = _Common(root.number, root.next_file)
 
     def _safe_for(self, root: Root) -> Safe:
-        return Safe(self.disk, root.store_id, root.salt, root.safe_size, root.safe_tail)
+        kind = EndedSafe if self.mirror else Safe
+        return kind(self.disk, root.store_id, root.salt, root.safe_size, root.safe_tail)
 
     # Figures
 

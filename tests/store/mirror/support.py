@@ -3,6 +3,8 @@
 import contextlib
 import random
 
+import pytest
+
 from tests.store.support import commit, on_volume, read
 from tools.crashsim.disk import SimulatedDisk
 from tools.crashsim.image import File, Write
@@ -10,9 +12,14 @@ from tools.crashsim.life import reopened
 from tools.crashsim.pairs import finish_catching_up, open_pair
 from txfs.backup.check import check
 from txfs.backup.scrubbing import Scrubber
-from txfs.store.layout import PAGE
+from txfs.errors import TxfsError
+from txfs.fs import paths
+from txfs.fs.access import SYSTEM
+from txfs.store import pagetable
+from txfs.store.layout import PAGE, Extent
 from txfs.store.mirror import keeper
 from txfs.store.store import StoreOptions
+from txfs.txn.versions import Fixed
 
 
 def noise(length, seed=0):
@@ -78,3 +85,15 @@ def remove(store, *names):
 
 def scrub(store):
     return on_volume(store, lambda volume: Scrubber(volume).run())
+
+
+def assert_refused(disks, match, **options):
+    copies = [disk and copy(disk) for disk in disks]
+    with pytest.raises(TxfsError, match=match):
+        opened(*copies, **options)
+    assert [disk and disk.image() for disk in copies] == [disk and disk.image() for disk in disks]
+
+
+def page_of(tree, name, page=0):
+    file = paths.resolve(Fixed(tree), SYSTEM, name).file
+    return Extent.unpack(pagetable.entry(tree, file, page)).start

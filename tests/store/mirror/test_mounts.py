@@ -100,6 +100,7 @@ def test_the_mount_outlives_the_disk_of_its_store(make_mount, mirror, scratch):
     mount.mount()
     assert sides(mount) == ["current"] * 2
     mount.unmount()
+    shutil.rmtree(mirror)
     txfs("export", mount.store, scratch / "out")
     assert tree(scratch / "out") == {"before": DATA, "after": DATA}
 
@@ -149,5 +150,16 @@ def test_a_load_reaches_both_sides(mirrored, mirror, make_mount, scratch):
     standby = make_mount(f"safe_size=256K,mirror={scratch / 'standby'}")
     standby.unmount()
     txfs("load", standby.store, input=dump, text=False)
+    shutil.rmtree(standby.store)
     txfs("export", scratch / "standby", scratch / "out")
     assert tree(scratch / "out") == {"data": DATA}
+
+
+def test_eject_takes_the_files_from_the_side_that_is_current(mirrored, mirror, scratch):
+    mirrored.expect_log("has failed")
+    mirrored.ctl("sync")
+    (mirrored.store / "mirror").rename(scratch / "record")
+    wait_until(lambda: sides(mirrored) == ["failed", "current"])
+    (mirrored.path / "new").write_bytes(b"new")
+    assert f"the store {mirror}" in txfs("eject", mirrored.path).stderr
+    assert tree(mirrored.path) == {"data": DATA, "new": b"new"}

@@ -15,6 +15,7 @@ from tests.store.mirror.support import (
     filled,
     noise,
     opened,
+    page_of,
     remove,
     scrub,
     states,
@@ -26,16 +27,12 @@ from tools.crashsim.model import observe
 from txfs.backup.check import check
 from txfs.backup.scrubbing import Scrubber
 from txfs.errors import TxfsError
-from txfs.fs import paths
-from txfs.fs.access import SYSTEM
 from txfs.fs.volume import Volume
-from txfs.store import pagetable
 from txfs.store.compaction.compactor import compact
-from txfs.store.layout import MIRROR_FILE, PAGE, PAGE_FILE, SAFE_FILE, Extent
+from txfs.store.layout import MIRROR_FILE, PAGE, PAGE_FILE, SAFE_FILE
 from txfs.store.mirror import keeper
 from txfs.store.mirror.record import RecordFile
 from txfs.store.repair import scrub as scrubbing
-from txfs.txn.versions import Fixed
 
 
 async def history(volume):
@@ -56,11 +53,6 @@ def killed_pair():
     disks = SimulatedDisk(), SimulatedDisk()
     on_volume(opened(*disks, safe_size=128 * PAGE), history)
     return disks
-
-
-def page_of(tree, name, page=0):
-    file = paths.resolve(Fixed(tree), SYSTEM, name).file
-    return Extent.unpack(pagetable.entry(tree, file, page)).start
 
 
 def pages_in(place):

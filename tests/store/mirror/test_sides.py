@@ -9,6 +9,7 @@ import pytest
 from tests.store.mirror.support import (
     FILES,
     assert_holds,
+    assert_refused,
     copy,
     damaged,
     filled,
@@ -45,13 +46,6 @@ def slowly(monkeypatch):
 
 def catch_up(store):
     return CatchUp(store, store.mirror, store.mirror.catching_up)
-
-
-def assert_refused(disks, match, **options):
-    copies = [disk and copy(disk) for disk in disks]
-    with pytest.raises(TxfsError, match=match):
-        opened(*copies, **options)
-    assert [disk and disk.image() for disk in copies] == [disk and disk.image() for disk in disks]
 
 
 def test_each_side_is_a_whole_store_that_is_written_only_as_a_side():

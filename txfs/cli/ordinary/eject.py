@@ -26,7 +26,8 @@ def eject(arguments: Namespace) -> None:
     point = umount.mount_point(path_of(arguments, arguments.point))
     switching.require_switchable(point)
     status = protocol.ask(point, "status")
-    store = status["store"]
+    sides = status["sides"] or []
+    store = next((side["path"] for side in sides if side["state"] == "current"), status["store"])
     for transaction in status["transactions"]:
         if transaction["state"] == "prepared":
             raise TxfsError(
@@ -54,6 +55,8 @@ def eject(arguments: Namespace) -> None:
         ) from None
     switching.sync(os.path.dirname(point))
     rest = f", with its {counted(snapshots, 'snapshot')}" if snapshots else ""
+    if mirror := next((side["path"] for side in sides if side["path"] != store), None):
+        rest += f", and its other side {show(mirror)}"
     complain(f"{show(point)} is now an ordinary directory", "cyan")
     complain(
         f"the old copy is the store {show(store)}{rest}; delete it when you are satisfied", "cyan"

@@ -21,6 +21,7 @@ from msgspec.structs import replace
 from txfs.errors import describe
 from txfs.store.disk import Disk
 from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS
+from txfs.store.mirror.parting import parting_of
 from txfs.store.mirror.record import Mark, Record, coarsened
 from txfs.store.mirror.side import FILES, Absent, Side, State, generations_beside, roots_of
 from txfs.store.repair.mender import Judge, Mended, read_runs
@@ -52,6 +53,10 @@ class MirroredDisk:
         """The pages that only one side has."""
         self.overshoots = False
         """Whether both may have some of those. Then the leader is verified before any is copied."""
+        self.wants_scrub = False
+        """Whether a side that counts as current has been found to lack something."""
+        self.has_lost_pages = False
+        """Whether a page of data was wanted that no side has whole."""
         self.copied_pages = 0
         self.lock = threading.RLock()
         self._taking = self._current()
@@ -108,10 +113,12 @@ class MirroredDisk:
 
     def _mark_after(self, record: Record, changed: bool) -> Mark:
         if old := record.mark:
-            identity, changed, generations = old.identity, changed or old.changed, old.generations
+            mark = replace(old, changed=changed or old.changed)
         else:
-            identity, generations = os.urandom(16), generations_beside(roots_of(self.leader.disk))
-        return Mark(identity, changed, generations, [*self.lacking], self.overshoots)
+            generations = generations_beside(roots_of(self.leader.disk))
+            parting = None if self.serving else parting_of(self.leader, self.has_lost_pages)
+            mark = Mark(os.urandom(16), changed, generations, [], parting=parting)
+        return replace(mark, placed=[*self.lacking], overshoots=self.overshoots)
 
     def _before_change_alone(self, name: str, offset: int) -> None:
         """Recovery writes the roots before all but repairs. So one that fails leaves no mark."""

@@ -20,7 +20,7 @@ _PROBE_SECONDS = 1.0
 
 
 async def keep(store: Store, scrub: Callable[[], Awaitable[object]]) -> None:
-    """Lets a side catch up, and notices one whose files have gone."""
+    """Lets a side catch up, scrubs one that is in doubt, and notices one whose files have gone."""
     if not (mirror := store.mirror) or store.options.read_only:
         return
     if side := mirror.catching_up:
@@ -29,6 +29,23 @@ async def keep(store: Store, scrub: Callable[[], Awaitable[object]]) -> None:
         except OSError as error:
             log.error("%s cannot catch up (%s); mount the store again", side.label, describe(error))
             side.error = describe(error)
+    async with trio.open_nursery() as nursery:
+        if mirror.wants_scrub:
+            nursery.start_soon(_even_out, scrub)
+        await _watch(mirror)
+
+
+async def _even_out(scrub: Callable[[], Awaitable[object]]) -> None:
+    log.info("scrubbing, since one side has been found to lack something that the other has")
+    try:
+        await scrub()
+    except OSError as error:
+        log.error("the scrub has stopped (%s); run 'txfs scrub'", describe(error))
+    else:
+        log.info("the scrub has ended")
+
+
+async def _watch(mirror: MirroredDisk) -> None:
     while len(mirror.current()) > 1:
         await trio.sleep(_PROBE_SECONDS)
         await trio.to_thread.run_sync(mirror.probe, limiter=trio.CapacityLimiter(1))

@@ -34,6 +34,8 @@ class Lockstep:
         self._roots = self._merge_roots()
         self._root = max(self._roots, key=lambda root: root.generation)
         self._damage: dict[Side, list[str]] = {first: [], second: []}
+        self.wants_scrub = False
+        """A side that lacks a batch may be an old copy, and lack the pages that it names too."""
         self._safes: dict[Side, bytes] = {}
         for side in self._sides:
             self._safes[side], unreadable = side.read_all(SAFE_FILE)
@@ -47,8 +49,8 @@ class Lockstep:
         }
         for side, parts in self._damage.items():
             if parts:
-                message = "%s has damage to %s; run 'txfs scrub' to find what else it has"
-                log.warning(message, side.label, ", ".join(parts))
+                self.wants_scrub = True
+                log.warning("%s has damage to %s", side.label, ", ".join(parts))
 
     def _note(self, side: Side, part: str, is_damaged: bool) -> None:
         self._damage[side] += [part] * is_damaged
@@ -99,6 +101,7 @@ class Lockstep:
                 if own.get(head, found[other][head]) != found[other][head]:
                     raise verdict.diverged(*self._sides)
                 head += len(found[other][head])
+            self.wants_scrub |= head in own
             if max(own, default=0) > head:
                 if not side.record:
                     raise verdict.seems_newer(side, other)

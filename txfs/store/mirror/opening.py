@@ -13,6 +13,7 @@ from txfs.store.mirror import verdict
 from txfs.store.mirror.catchup import CatchUp, attach
 from txfs.store.mirror.disk import MirroredDisk
 from txfs.store.mirror.lockstep import Lockstep
+from txfs.store.mirror.parting import EndedSafe
 from txfs.store.mirror.record import FILE_BYTES, Mark, Record
 from txfs.store.mirror.side import Absent, Side, State
 from txfs.store.recovery import open_store
@@ -104,6 +105,7 @@ class _Opening:
         store.state = mirror.state = State.CURRENT
         disk = MirroredDisk([store, mirror], threaded=threaded)
         disk.merged, disk.may_drop = lockstep.merged, self._degraded
+        disk.wants_scrub = lockstep.wants_scrub
         if not self._read_only:
             lockstep.settle(disk)
         return disk
@@ -160,6 +162,11 @@ class _Opening:
     def complete(self, store: Store, disk: MirroredDisk) -> None:
         disk.merged, other = {}, self._other
         store.budget.other_bytes = FILE_BYTES
+        if isinstance(store.safe, EndedSafe) and not self._read_only:
+            try:
+                store.safe.write_end()
+            except OSError as error:
+                raise _cannot_open(self._store, self._mirror, error) from None
         if self._lead and not self._read_only and (isinstance(other, Side) or other.make):
             self._catch_up(store, disk, self._lead)
         disk.serving = disk.may_drop = True

@@ -27,6 +27,17 @@ _FRAME = struct.Struct("<8sQI")  # magic, sequence number, length
 _CHECKSUM = struct.Struct("<Q")
 
 
+class Parting(msgspec.Struct, array_like=True, frozen=True):
+    """What a side found when it was first recovered without the other."""
+
+    end: int
+    """The position after its last whole batch."""
+    is_proven: bool
+    """Whether an end page was there, so that no answered batch can have been."""
+    lost_pages: bool
+    """Whether a commit could not be made again, because a page that it changes was damaged."""
+
+
 class Mark(msgspec.Struct, array_like=True, frozen=True):
     """This side has been written without the other."""
 
@@ -39,6 +50,8 @@ class Mark(msgspec.Struct, array_like=True, frozen=True):
     """Covers the pages that have been written since, and that the other side still lacks."""
     overshoots: bool = False
     """Whether the other side may have some of them after all, perhaps as the only good copy."""
+    parting: Parting | None = None
+    """None if the other side failed while they served, since then this one has missed nothing."""
 
 
 class Record(msgspec.Struct, array_like=True, frozen=True):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import CachingDisk, Disk
 from txfs.store.layout import MIRROR_FILE, PAGE, PAGE_FILE, SAFE_FILE
-from txfs.store.mirror.record import UNFINISHED, Record, RecordFile
+from txfs.store.mirror.record import UNFINISHED, Parting, Record, RecordFile
 from txfs.store.repair.mender import read_runs
 from txfs.store.root import Root, read_roots
 from txfs.store.safe import owner_of
@@ -53,6 +53,10 @@ class Side:
     @property
     def record(self) -> Record | None:
         return self.records.record
+
+    @property
+    def parting(self) -> Parting | None:
+        return self.record.mark.parting if self.record and self.record.mark else None
 
     @property
     def root(self) -> Root | None:

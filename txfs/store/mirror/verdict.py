@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from txfs.errors import TxfsError
 from txfs.store.layout import PAGE_FILE
+from txfs.store.mirror.parting import has_all, has_later_batches, may_have_more
 from txfs.store.mirror.record import Record, incomplete
 from txfs.store.mirror.side import Side, generations_beside
 from txfs.store.repair.mender import holds, read_runs
@@ -27,6 +28,7 @@ def judge(store: Side, mirror: Side) -> Lead | None:
     for one, other in (store, mirror), (mirror, store):
         if other.record and other.record.incomplete:
             check_whole(one)
+            _check_not_behind(one, other, other.record)
             mark = one.record and one.record.mark
             return Lead(one, bool(mark and mark.identity == other.record.follows))
     for side in store, mirror:
@@ -40,9 +42,28 @@ def judge(store: Side, mirror: Side) -> Lead | None:
     raise undecided(store, mirror, "neither has a readable record of the other")
 
 
+def has_more(other: Side, side: Side) -> bool:
+    """Whether `side` alone would lack something. Raises if they have diverged."""
+    if lead := judge(side, other):
+        return lead.leader is other
+    return not side.root or has_later_batches(other, side)
+
+
 def check_whole(side: Side) -> None:
     if side.record and side.record.incomplete:
         raise incomplete(side.label, side.record)
+
+
+def _check_not_behind(whole: Side, partial: Side, its: Record) -> None:
+    """The partial side may have followed another leader, and be all that is left of its commits."""
+    ahead = steps_ahead(its, whole.record) if whole.record else None
+    if not (its.history and whole.root and partial.root and partial.has_files):
+        return
+    if ahead is not None and ahead <= 0:
+        return
+    # A crash can leave its history ahead as well, but only before it has taken any commit.
+    if partial.root.number > whole.root.number or has_later_batches(partial, whole):
+        raise undecided(whole, partial, "the second is incomplete, but has the later commits")
 
 
 def _check_related(store: Side, mirror: Side) -> None:
@@ -104,9 +125,15 @@ def _by_records(store: Side, its: Record, mirror: Side, others: Record) -> Lead 
 
     leader, other = sorted((store, mirror), key=claim, reverse=True)
     mark = leader.record and leader.record.mark
-    if not mark or (its.mark and others.mark) or not (other.root and other.has_files):
+    if not (mark and other.root and other.has_files):
         return Lead(leader)
     least, greatest = mark.generations
+    if mark.parting and other.root.generation >= least and may_have_more(other, mark.parting):
+        if mark.changed or not has_all(other, mark.parting):
+            raise has_missed(leader, other)
+        return Lead(other)
+    if its.mark and others.mark:
+        return Lead(leader)
     if other.root.generation > greatest:  # The leader is a copy from the time that they were one.
         if mark.changed:
             raise diverged(store, mirror)
@@ -117,9 +144,10 @@ def _by_records(store: Side, its: Record, mirror: Side, others: Record) -> Lead 
 def _unmarked(store: Side, mirror: Side) -> Lead | None:
     """They are in step, unless one has lost a file or is a copy from earlier in the same mount."""
     for one, other in (store, mirror), (mirror, store):
-        if not other.has_files:
-            return Lead(one)
         if one.root and other.root and one.root.generation > generations_beside(other.roots)[1]:
+            return Lead(one)
+    for one, other in (store, mirror), (mirror, store):
+        if not other.has_files:
             return Lead(one)
     return None
 
@@ -144,6 +172,15 @@ def undecided(one: Side, other: Side, why: str) -> TxfsError:
 def diverged(one: Side, other: Side) -> TxfsError:
     return undecided(
         one, other, "they have diverged, and each may have commits that the other lacks"
+    )
+
+
+def has_missed(alone: Side, other: Side) -> TxfsError:
+    return undecided(
+        alone,
+        other,
+        "they have diverged. The first was mounted alone after a crash, and could not recover all "
+        "of the last commits, which the second may have",
     )
 
 

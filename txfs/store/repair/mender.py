@@ -39,6 +39,7 @@ class Sides(Protocol):
     """What repair needs of a mirror."""
 
     threaded: bool
+    has_lost_pages: bool
 
     def current(self) -> list[Disk]: ...
     def mend(self, name: str, runs: Sequence[Run], judge: Judge, write: bool) -> Mended | None: ...
@@ -86,6 +87,8 @@ class Mender:
     def extent_from_mirror(self, extent: Extent) -> bytes:
         def mend() -> bytes:
             pages = [self._page(extent.part(page, page + 1)) for page in range(extent.pages)]
+            if self.mirror and not all(pages):
+                self.mirror.has_lost_pages = True
             return b"".join(pages) if all(pages) else b""
 
         return self._beside_the_loop(extent, mend, extent.pages * PAGE)
