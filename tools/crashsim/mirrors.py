@@ -23,7 +23,7 @@ from txfs.backup.check import check
 from txfs.errors import TxfsError
 from txfs.store.layout import PAGE_FILE
 from txfs.store.mirror import catchup, opening, record
-from txfs.store.mirror.parting import may_have_more
+from txfs.store.mirror.parting import first_parting, may_have_more
 from txfs.store.mirror.record import RecordFile
 from txfs.store.mirror.side import Side
 from txfs.store.safe import MIN_SAFE_SIZE
@@ -160,7 +160,8 @@ class MirrorSimulation:
         if len(state.current) != 1 or not all(map(_is_a_whole_side, state.images)):
             return state
         (alone,), sides = state.current, [Side("", SimulatedDisk(one)) for one in state.images]
-        parting = sides[alone].parting
+        its = sides[alone].record
+        parting = first_parting(sides[alone]) if its and its.mark else None
         if not (parting and not parting.is_proven and may_have_more(sides[1 - alone], parting)):
             return state
         self.covered["reunions in doubt"] += 1

@@ -1,6 +1,7 @@
 """A side that has missed a commit does not take the place of one that has it."""
 
 import contextlib
+import errno
 import os
 
 import pytest
@@ -65,6 +66,19 @@ def test_a_commit_that_damage_took_from_a_side_alone_survives_on_the_other(kind)
     assert_refused((changed, looked_at), "could not recover")
     session(first, second)
     assert_holds(first, files)
+
+
+@pytest.mark.parametrize("mounted_alone", [False, True])
+def test_a_failed_side_keeps_a_commit_that_damage_takes_from_the_other(mounted_alone):
+    first, second = filled()
+    store = opened(first, second)
+    at = 1 + store.safe.head % store.safe.size // PAGE
+    commit(store, LAST)
+    store.mirror.drop(store.mirror.sides[1], OSError(errno.EIO, "Input/output error"))
+    first = damaged(first, SAFE_FILE, [at])
+    if mounted_alone:
+        session(first, None)
+    assert_refused((first, second), "could not recover all of the last commits")
 
 
 def test_an_old_copy_from_before_the_last_commits_that_went_on_alone_is_refused():

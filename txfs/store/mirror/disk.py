@@ -21,7 +21,7 @@ from msgspec.structs import replace
 from txfs.errors import describe
 from txfs.store.disk import Disk
 from txfs.store.layout import PAGE, PAGE_FILE, ROOT_SLOTS
-from txfs.store.mirror.parting import parting_of
+from txfs.store.mirror.parting import first_parting, parting_of
 from txfs.store.mirror.record import Mark, Record, coarsened
 from txfs.store.mirror.side import FILES, Absent, Side, State, generations_beside, roots_of
 from txfs.store.repair.mender import Judge, Mended, read_runs
@@ -114,6 +114,8 @@ class MirroredDisk:
     def _mark_after(self, record: Record, changed: bool) -> Mark:
         if old := record.mark:
             mark = replace(old, changed=changed or old.changed)
+            if not (self.serving or self._has_marked):
+                mark = replace(mark, parting=first_parting(self.leader))
         else:
             generations = generations_beside(roots_of(self.leader.disk))
             parting = None if self.serving else parting_of(self.leader, self.has_lost_pages)

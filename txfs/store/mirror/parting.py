@@ -36,6 +36,11 @@ def parting_of(side: Side, lost_pages: bool) -> Parting | None:
     return Parting(end, is_proven, lost_pages)
 
 
+def first_parting(side: Side) -> Parting | None:
+    """One whose other side failed while they served has its first recovery alone still to come."""
+    return side.parting or (parting_of(side, lost_pages=False) if side.has_files else None)
+
+
 def may_have_more(other: Side, parting: Parting) -> bool:
     """Whether it may hold something answered that the side with this parting has not recovered."""
     later = sum(position >= parting.end for position in _log_of(other)[1])
@@ -47,7 +52,7 @@ def may_have_more(other: Side, parting: Parting) -> bool:
 
 def has_all(other: Side, parting: Parting) -> bool:
     """Whether it holds all that the side with this parting has recovered."""
-    its = other.parting or parting_of(other, lost_pages=False)
+    its = first_parting(other)
     return bool(its and its.end >= parting.end and not its.lost_pages)
 
 

@@ -51,7 +51,7 @@ class Mark(msgspec.Struct, array_like=True, frozen=True):
     overshoots: bool = False
     """Whether the other side may have some of them after all, perhaps as the only good copy."""
     parting: Parting | None = None
-    """None if the other side failed while they served, since then this one has missed nothing."""
+    """None until its first recovery without the other side."""
 
 
 class Record(msgspec.Struct, array_like=True, frozen=True):

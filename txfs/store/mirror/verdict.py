@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from txfs.errors import TxfsError
 from txfs.store.layout import PAGE_FILE
-from txfs.store.mirror.parting import has_all, has_later_batches, may_have_more
+from txfs.store.mirror.parting import first_parting, has_all, has_later_batches, may_have_more
 from txfs.store.mirror.record import Record, incomplete
 from txfs.store.mirror.side import Side, generations_beside
 from txfs.store.repair.mender import holds, read_runs
@@ -128,8 +128,9 @@ def _by_records(store: Side, its: Record, mirror: Side, others: Record) -> Lead 
     if not (mark and other.root and other.has_files):
         return Lead(leader)
     least, greatest = mark.generations
-    if mark.parting and other.root.generation >= least and may_have_more(other, mark.parting):
-        if mark.changed or not has_all(other, mark.parting):
+    parting = first_parting(leader) if other.root.generation >= least else None
+    if parting and may_have_more(other, parting):
+        if mark.changed or not has_all(other, parting):
             raise has_missed(leader, other)
         return Lead(other)
     if its.mark and others.mark:
@@ -179,7 +180,7 @@ def has_missed(alone: Side, other: Side) -> TxfsError:
     return undecided(
         alone,
         other,
-        "they have diverged. The first was mounted alone after a crash, and could not recover all "
+        "they have diverged. The first went on alone, and after a crash could not recover all "
         "of the last commits, which the second may have",
     )
 
