@@ -50,7 +50,8 @@ class Lockstep:
         for side, parts in self._damage.items():
             if parts:
                 self.wants_scrub = True
-                log.warning("%s has damage to %s", side.label, ", ".join(parts))
+                message = "%s has damage to %s; a scrub of the mount finds what else it has"
+                log.warning(message, side.label, ", ".join(parts))
 
     def _note(self, side: Side, part: str, is_damaged: bool) -> None:
         self._damage[side] += [part] * is_damaged
