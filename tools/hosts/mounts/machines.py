@@ -84,12 +84,13 @@ class Machine:
         """Notes a loss if it has been given a new number. Returns whether it is the coordinator."""
         daemon, began = self._daemon, time.monotonic_ns()
         try:
-            status = json.loads((self.point / ".txfs/status").read_bytes())["cluster"]
+            status = json.loads((self.point / ".txfs/status").read_bytes())
         except OSError:
             return False
+        number = status["cluster"]["host"]
         with self._noting:
-            if daemon and daemon is self._daemon and status["host"] >= self._number:
-                if self._number and status["host"] != self._number:
+            if daemon and daemon is self._daemon and number >= self._number:
+                if self._number and number != self._number:
                     self.losses.append(Loss(self.index, self._seen, time.monotonic_ns()))
-                self._number, self._seen = status["host"], began
-        return bool(status["host"] == status["coordinator"])
+                self._number, self._seen = number, began
+        return any(host["host"] == number and host["coordinator"] for host in status["hosts"])

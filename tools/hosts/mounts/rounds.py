@@ -194,7 +194,7 @@ class Site:
 
 
 def _watch(machine: Machine, over: threading.Event) -> None:
-    while not over.wait(0.25):
+    while not over.wait(0.5):
         machine.look()
 
 
