@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import itertools
 import logging
+import signal
 import sys
 import traceback
 from collections.abc import Callable
@@ -84,6 +85,7 @@ def _each_step(arguments: argparse.Namespace) -> Outcome:
 def _on_mounts(arguments: argparse.Namespace) -> Outcome:
     transfers, total = [arguments.transfer] if arguments.transfer else TRANSFERS, Outcome()
     seeds = itertools.count(arguments.seed)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the mounts are removed.
     with site() as hosts:
         for stage, transfer in enumerate(transfers, 1):
             hosts.use(transfer)

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import signal
 import subprocess
 import threading
@@ -52,9 +51,12 @@ class Machine:
         with self.log.open("a") as log:
             command = ["setpriv", "--pdeathsig", "KILL", *self.namespace.prefix, *txfs, *mount]
             self._daemon = daemon = subprocess.Popen(command, cwd=CHECKOUT, stderr=log)
-        wait_until(lambda: daemon.poll() is not None or os.path.ismount(self.point), "a mount")
+        wait_until(lambda: daemon.poll() is not None or self._is_mounted(), "a mount")
         if daemon.poll() is not None:
             raise Failure(f"host {self.index} cannot mount")
+
+    def _is_mounted(self) -> bool:
+        return self.point.stat().st_dev != self.point.parent.stat().st_dev
 
     def send(self, number: signal.Signals) -> None:
         if self._daemon:
