@@ -33,6 +33,8 @@ class _Event(NamedTuple):
     judged: bool
     changes: bool
     optional: bool = False
+    likely: int = 0
+    """When it has most likely taken effect. This only decides what is tried first."""
 
 
 def check(scene: Scene, history: list[Record]) -> None:
@@ -42,16 +44,19 @@ def check(scene: Scene, history: list[Record]) -> None:
         if record.kind == "instant":
             instants.append(_Event(record.ended, record.began, steps, True, False))
             continue
-        serial.append(_Event(record.ended, record.began, steps, True, changes, optional))
+        is_prompt = record.kind == "transaction" or optional
+        likely = record.committing if is_prompt and record.committing else record.ended
+        serial.append(_Event(record.ended, record.began, steps, True, changes, optional, likely))
         if changes:
-            instants.append(_Event(record.ended, record.committing, steps, False, True, optional))
+            instants.append(
+                _Event(record.ended, record.committing, steps, False, True, optional, likely)
+            )
     _Search(serial, True).run(initial(scene))
     _Search(instants, False).run(initial(scene))
 
 
 class _Search:
     def __init__(self, events: list[_Event], serial: bool) -> None:
-        # Most events take effect in the order in which they end, so that order is tried first.
         self._events = sorted(events, key=lambda event: event.ended)
         self._serial = serial
 
@@ -77,10 +82,13 @@ class _Search:
         horizon = self._events[left[0]].ended
         return [index for index in left if self._events[index].began <= horizon]
 
+    def _preference(self, index: int) -> tuple[bool, int]:
+        return self._events[index].changes, self._events[index].likely
+
     def _moves(
         self, left: tuple[int, ...], state: State
     ) -> Iterator[tuple[tuple[int, ...], State]]:
-        for index in sorted(self._ready(left), key=lambda index: self._events[index].changes):
+        for index in sorted(self._ready(left), key=self._preference):
             event = self._events[index]
             after = replay(state, event.steps, judged=event.judged, serial=self._serial)
             if after is not None:

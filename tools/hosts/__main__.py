@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import faulthandler
 import itertools
 import logging
 import signal
@@ -66,8 +67,10 @@ def _random_rounds(play: Callable[[int], Outcome], arguments: argparse.Namespace
             print(
                 f"seed {seed}: ", *traceback.format_exception(failure, limit=-7), sep="", flush=True
             )
-            total.counts.update({"failures": 1, "committed": 100})
+            total.counts["failures"] += 1
         total.counts["rounds"] += 1
+        if total.counts["rounds"] % 25 == 0:
+            print(f"round {seed}: {total.counts['committed']} commits so far", flush=True)
         if total.counts["committed"] >= arguments.transactions:
             break
     return total
@@ -86,6 +89,7 @@ def _on_mounts(arguments: argparse.Namespace) -> Outcome:
     transfers, total = [arguments.transfer] if arguments.transfer else TRANSFERS, Outcome()
     seeds = itertools.count(arguments.seed)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the mounts are removed.
+    faulthandler.register(signal.SIGUSR1)
     with site() as hosts:
         for stage, transfer in enumerate(transfers, 1):
             hosts.use(transfer)

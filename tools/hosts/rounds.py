@@ -95,7 +95,7 @@ def _no_internal_errors() -> Iterator[None]:
     finally:
         logger.removeHandler(errors)
     if errors.found and isinstance(errors.found[0], Failure):
-        raise errors.found[0]
+        raise errors.found[0] from errors.found[0].__cause__
     if errors.found:
         raise Failure(f"unexpected: {errors.found[0]!r}") from errors.found[0]
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import os
 import random
 import shutil
 import signal
@@ -78,12 +79,12 @@ class Site:
         clients = [(stage, number, False) for number in range(_CLIENTS)]
         working = self._pool.starmap_async(run_client, clients, 1)
         try:
-            time.sleep(self._draw.uniform(1, 2))
+            time.sleep(self._draw.uniform(3, 5))
             coordinators = [machine for machine in self._machines if machine.look()]
             victim = self._draw.choice([*coordinators, *self._machines])
             self._troubles[seed % len(self._troubles)](victim)
             self._commit_on(self._machines)
-            time.sleep(1.5)
+            time.sleep(4)
         finally:
             stage.curtain.touch()
         try:
@@ -206,8 +207,7 @@ def site() -> Iterator[Site]:
         hub, namespaces = closing.enter_context(private_network(HOSTS))
         etcd = closing.enter_context(EtcdCluster(home / "etcd", 3, hub.address))
         # A worker that dies of Ctrl-C can take the pool's lock with it.
-        quiet = signal.signal, (signal.SIGINT, signal.SIG_IGN)
-        pool = closing.enter_context(multiprocessing.get_context("spawn").Pool(_CLIENTS, *quiet))
+        pool = closing.enter_context(multiprocessing.get_context("spawn").Pool(_CLIENTS, os.setsid))
         # They end before the pool does, since nothing else frees a client that hangs.
         machines = [Machine(index, home, one, closing) for index, one in enumerate(namespaces)]
         closing.callback((over := threading.Event()).set)
