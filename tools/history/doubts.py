@@ -1,7 +1,7 @@
 """Turns a history of several hosts, some of which failed, into one that `search` can judge.
 
 Each transaction that changes anything also writes a *receipt*, so the end of the round tells which
-commits have lasted. A plain change has none. Where it may be gone, the search tries both ways.
+commits have lasted. A plain change on a mount has none: if it may be gone, the search tries both.
 
 1. A commit that was refused has not lasted. One that failed otherwise may have.
 2. An acknowledged commit has lasted, unless it was plain or relaxed, and its host was lost before
@@ -72,7 +72,7 @@ def settle(
         if claim.receipt in receipts:
             history.append(claim._replace(record=record))
             continue
-        if record.kind == "plain":
+        if record.kind == "plain" and not claim.receipt:
             history.append(claim._replace(record=replace(record, optional=True)))
         later = [loss.latest for loss in mine if loss.latest > claim.record.ended]
         blind.append((claim.host, record.committing, min([synced, *later])))

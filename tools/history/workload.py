@@ -203,7 +203,7 @@ class Client:
                 continue
             began = session.now()
             try:
-                step = await self._step(op)
+                step = await self._plain_step(op)
             except OSError as error:
                 # ESTALE: the file has been deleted since it was looked up.
                 if error.errno not in (errno.EBUSY, errno.ESTALE):
@@ -220,6 +220,9 @@ class Client:
                 for look in looks:
                     self._note(Record("instant", began, began, ended, [look], cached))
             self.counts["plain"] += 1
+
+    async def _plain_step(self, op: Op) -> Step:
+        return await self._step(op)
 
     def _can_be_plain(self, op: Op) -> bool:
         if op.kind in ("add", "append", "lock"):

@@ -4,7 +4,7 @@ import errno
 from typing import Protocol
 
 from tools.history.doubts import Claim, Receipt
-from tools.history.model import Op, Record, Scene, Step
+from tools.history.model import READS, Op, Record, Scene, Step
 from tools.history.search import Failure
 from tools.history.workload import Client, Session, Style
 
@@ -17,6 +17,9 @@ class HostSession(Session, Protocol):
     host: int
     name: str
     """Of the last transaction that it began. No other in the cluster has had it."""
+
+    def also_in_next_call(self, op: Op) -> bool:
+        """Makes this change a part of the next plain one, if it can."""
 
     def let_go(self) -> None:
         """Leaves its prepared transaction to whoever resolves it."""
@@ -46,7 +49,10 @@ class HostClient(Client):
         self._claim: Claim | None = None
         self._abandoned: list[str] = []
         """Transactions that may have been prepared, although that failed."""
-        self._is_plain = False
+        self._receipt: Receipt | None = None
+        """Of its last plain call."""
+        self._has_failed = False
+        """Since its last durable commit."""
 
     async def take_turn(self) -> None:
         try:
@@ -74,7 +80,7 @@ class HostClient(Client):
         if error.errno not in OUTAGES and error.errno != errno.EDEADLK:
             raise error
         self.counts["calls that failed"] += 1
-        self._lost = False
+        self._lost, self._has_failed = False, True
         await self._session.end()
         await self._session.back_off()
 
@@ -88,16 +94,20 @@ class HostClient(Client):
 
     def _note(self, record: Record) -> None:
         claim, self._claim = self._claim, None
-        self.claims.append(claim or Claim(record, self._session.host))
+        receipt = self._receipt if record.kind == "plain" else None
+        self.claims.append(claim or Claim(record, self._session.host, receipt=receipt))
 
     def _doubt(self, claim: Claim, error: OSError) -> None:
         if error.errno in OUTAGES:
             claim.record.ended = self._session.now()
             self.claims.append(claim._replace(acknowledged=False))
 
+    def _signature(self, serial: int) -> Op:
+        return Op("write", self._receipts, (serial, b"\1"))
+
     async def _sign(self) -> Receipt:
         self._serial += 1
-        await self._session.perform(Op("write", self._receipts, (self._serial, b"\1")))
+        await self._session.perform(self._signature(self._serial))
         return self._number, self._serial
 
     async def _commit(self, record: Record, style: Style) -> None:
@@ -119,6 +129,7 @@ class HostClient(Client):
             raise
         self._claim = claim
         if claim.durable:
+            self._has_failed = False
             self._abandoned.clear()  # Any of them would have had its receipts locked.
 
     async def _commit_in_two_phases(self, record: Record, receipt: Receipt) -> None:
@@ -150,22 +161,23 @@ class HostClient(Client):
         self._claim = Claim(record, None, True, True, receipt)
 
     def _can_be_plain(self, op: Op) -> bool:
-        """The search could not try a failed call whose effect depends on its result."""
-        return op.kind not in ("create", "mkdir", "copy") and super()._can_be_plain(op)
+        """The search could not try a failed call whose effect depends on its result. And each
+        change of unknown outcome that has no receipt doubles its work."""
+        if op.kind in ("create", "mkdir", "copy") or (self._has_failed and op.kind not in READS):
+            return False
+        return super()._can_be_plain(op)
 
-    async def _plain(self) -> None:
-        self._is_plain = True
+    async def _plain_step(self, op: Op) -> Step:
+        session, self._receipt = self._session, None
+        if op.kind in READS:
+            return await self._step(op)
+        if session.also_in_next_call(self._signature(self._serial + 1)):
+            self._serial += 1
+            self._receipt = self._number, self._serial
+        began = session.now()
         try:
-            await super()._plain()
-        finally:
-            self._is_plain = False
-
-    async def _step(self, op: Op) -> Step:
-        began = self._session.now()
-        try:
-            return await super()._step(op)
+            return await self._step(op)
         except OSError as error:
             record = Record("plain", began, began, steps=[(op, None)])
-            if self._is_plain and record.changes:
-                self._doubt(Claim(record, self._session.host), error)
+            self._doubt(Claim(record, session.host, receipt=self._receipt), error)
             raise

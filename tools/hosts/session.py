@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 
 import trio
 
-from tools.history.engine import EngineSession, read
+from tools.history.engine import EngineSession, read, write
 from tools.history.model import READS, Op, Scene
 from tools.history.workload import Style
 from tools.hosts.cluster import Cluster, Daemon
 from txfs.cluster.host import Host
-from txfs.txn.transaction import State
+from txfs.txn.transaction import State, Transaction
 
 T = TypeVar("T")
 
@@ -35,6 +35,7 @@ class SimulatedSession(EngineSession):
         self._tx = self._last = None
         self._daemon: Daemon | None = None
         self._began = 0.0
+        self._signature: Op | None = None
 
     async def _call(self, work: Callable[[], Awaitable[T]], closing: bool = False) -> T:
         assert self._daemon
@@ -57,11 +58,23 @@ class SimulatedSession(EngineSession):
         await self._call(partial(super().begin, style, self.name.encode()))
 
     async def perform(self, op: Op) -> Any:
-        if not self._tx:
-            self._connect()
-            if op.kind in READS:
-                return await self._call(lambda: self._volume.read(partial(read, op)))
-        return await self._call(partial(self._perform, op))
+        def with_receipt(tx: Transaction) -> Any:
+            assert signature
+            result = write(op, tx)
+            write(signature, tx)
+            return result
+
+        if self._tx:
+            return await self._call(partial(self._perform, op))
+        self._connect()
+        if op.kind in READS:
+            return await self._call(lambda: self._volume.read(partial(read, op)))
+        signature, self._signature = self._signature, None
+        return await self._call(lambda: self._manager.perform_plain(with_receipt))
+
+    def also_in_next_call(self, op: Op) -> bool:
+        self._signature = op
+        return True
 
     async def prepare(self) -> None:
         await self._call(super().prepare)

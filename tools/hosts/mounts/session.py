@@ -88,6 +88,9 @@ class SharingSession(MountSession):
         self._connect()
         return await super().perform(op)
 
+    def also_in_next_call(self, op: Op) -> bool:
+        return False
+
     def let_go(self) -> None:
         self._close_handles()
         self._name = None
