@@ -34,6 +34,19 @@ def scripted(plot, transfer="fast"):
     return partial(rounds.perform, 0, pauses.quiet(transfer), run)
 
 
+@pytest.mark.parametrize("deaf", [0, 1, 2])
+def test_the_others_go_on_without_a_host_that_is_heard_but_hears_nothing(deaf):
+    async def plot(cluster, crowd, troubles):
+        await crowd.commit_on([deaf])
+        cluster.calm_since = math.inf
+        cluster.network.cuts |= {(source, str(deaf)) for source in (ETCD, "0", "1", "2")}
+        assert await crowd.commit_on({0, 1, 2} - {deaf}) < 4 * cluster.lease
+        cluster.network.cuts.clear()
+        await troubles.recover(turns=0)
+
+    scripted(plot)()
+
+
 async def end_a_lease_early(cluster, crowd, troubles):
     errands, victim = crowd.errands[cluster.coordinator], (cluster.coordinator + 1) % 3
     await errands.read(victim)

@@ -42,6 +42,8 @@ class Lease:
         while True:
             asked = self._uptime()
             try:
+                if is_cut_off:  # A host that is heard but hears nothing must not stay a member.
+                    await self._roster.roll()
                 if not await self._roster.renew(self._host):
                     return standing.oust("its lease in etcd has run out")
             except Unreachable as error:
