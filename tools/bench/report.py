@@ -109,7 +109,7 @@ def _shortfall(goal: Goal) -> float:
     """Above 1 for a miss: the factor by which the result is worse than its target."""
     value = goal.value or 0
     if goal.bound == "at most":
-        return value / goal.target
+        return value / goal.target if goal.target else math.inf if value else 0
     return goal.target / value if value else math.inf
 
 

@@ -29,6 +29,7 @@ class Sizes:
     overtaking_commits: int
     spilled_bytes: int
     freed_bytes: int
+    hosts: int
     grace_seconds: float
     """How long a store has to give freed space back."""
 
@@ -50,6 +51,7 @@ FULL = Sizes(
     overtaking_commits=20_000,
     spilled_bytes=320 * MIB,
     freed_bytes=2000 * MIB,
+    hosts=32,
     grace_seconds=10,
 )
 QUICK = Sizes(
@@ -69,6 +71,7 @@ QUICK = Sizes(
     overtaking_commits=2_000,
     spilled_bytes=40 * MIB,
     freed_bytes=200 * MIB,
+    hosts=8,
     grace_seconds=10,
 )
 TINY = Sizes(
@@ -88,6 +91,7 @@ TINY = Sizes(
     overtaking_commits=50,
     spilled_bytes=MIB,
     freed_bytes=MIB,
+    hosts=2,
     grace_seconds=0.02,
 )
 

@@ -6,7 +6,7 @@ import random
 from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 from types import SimpleNamespace
-from typing import get_args
+from typing import TypeVar, get_args
 from unittest.mock import patch
 
 import trio
@@ -32,6 +32,8 @@ from txfs.store.recovery import open_store
 from txfs.store.store import StoreOptions
 from txfs.txn.versions import Latest
 from txfs.txn.waiting import WaitLimits
+
+T = TypeVar("T")
 
 TRANSFERS: tuple[Transfer, ...] = get_args(Transfer)
 Plot = Callable[[Cluster, Crowd, Troubles], Awaitable[None]]
@@ -150,14 +152,37 @@ async def _run(cluster: Cluster, crowd: Crowd, troubles: Troubles, plot: Plot) -
 def perform(seed: int, settings: Settings, plot: Plot) -> Outcome:
     with (
         miniature(),
-        separate_clocks(),
-        patch.object(pagefile, "threading", SimpleNamespace(Lock=ThreadLock)),
         patch.object(supply, "FILES_PER_BLOCK", _FILES_PER_BLOCK),
         patch.object(grants, "FILES_PER_BLOCK", _FILES_PER_BLOCK),
         patch.object(cache, "MOST_TOKENS", _MOST_TOKENS),
-        _no_internal_errors(),
     ):
-        return simulate(partial(hosting, partial(_play, seed, settings, plot)), seed)
+        return _simulate(seed, partial(_play, seed, settings, plot))
+
+
+def _simulate(seed: int, main: Callable[[Scheduler], Awaitable[T]]) -> T:
+    locks = patch.object(pagefile, "threading", SimpleNamespace(Lock=ThreadLock))
+    with locks, separate_clocks(), _no_internal_errors():
+        return simulate(partial(hosting, main), seed)
+
+
+def without_faults(settings: Settings, hosts: int, work: Callable[[Cluster], Awaitable[T]]) -> T:
+    """For measurements: so many hosts, at the product's own sizes, and no judge."""
+
+    async def main(scheduler: Scheduler) -> T:
+        server = Server(draw := random.Random(0), settings.latency)
+        await make_store(server, settings.store)
+        async with trio.open_nursery() as nursery:
+            cluster = Cluster(settings, server, draw, nursery)
+            nursery.start_soon(_stand_by, cluster, scheduler)
+            for machine in range(hosts):
+                cluster.start(machine)
+            while not all(daemon.host for daemon in cluster.daemons.values()):
+                await trio.sleep(0.1)
+            result = await work(cluster)
+            nursery.cancel_scope.cancel()
+        return result
+
+    return _simulate(0, main)
 
 
 def play(seed: int, transfer: Transfer | None = None, faults: int = 3) -> Outcome:

@@ -11,6 +11,7 @@ of its own, so that even a call that is not `async`, such as a write to the disk
 
 import contextlib
 import random
+import time
 import types
 from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterator
 from contextvars import ContextVar
@@ -25,6 +26,7 @@ T = TypeVar("T")
 here: ContextVar["Process | None"] = ContextVar("process", default=None)
 # Clocks run fast or slow by this much at most, which is ten times what a bad quartz does.
 _DRIFT = 0.001
+_LEAST_PAYMENT = 50e-6
 
 
 class Process:
@@ -38,6 +40,9 @@ class Process:
         self.on_step: Callable[[str], None] | None = None
         self.skew = draw.choice([0.001, 1, 100]) * draw.uniform(-1, 1)
         """The seconds by which its time of day is wrong."""
+        self.worked: float | None = None
+        """Once this is set, each step takes as long as it really does, and is added to it."""
+        self._unpaid = 0.0
         self._gone = gone
         self._rate = 1 + draw.uniform(-_DRIFT, _DRIFT)
         self._booted = draw.uniform(0, 1e5)
@@ -106,6 +111,19 @@ class Process:
             if holds:
                 self._holder = None
                 self._wake()
+
+    def charge(self, seconds: float) -> None:
+        if self.worked is not None:
+            self.worked += seconds
+            self._unpaid += seconds
+
+    @property
+    def must_pay(self) -> bool:
+        return self._unpaid > _LEAST_PAYMENT and self.alive and not self.is_stopped
+
+    async def pay(self) -> None:
+        seconds, self._unpaid = self._unpaid, 0
+        await self._stand_still(seconds)
 
     @property
     def is_stopped(self) -> bool:
@@ -222,7 +240,12 @@ async def _hosted(task: Task, steps: Coroutine[Any, Any, Any]) -> Any:
     while True:
         while between_steps and process and process.is_stopped:
             await process.wait()
+        if between_steps and process and process.must_pay:
+            await process.pay()
+        began = time.thread_time() if process and process.worked is not None else None
         trap, between_steps = own.switch(outcome)
+        if process and began is not None:
+            process.charge(time.thread_time() - began)
         if own.dead:
             return trap
         if process := here.get():
