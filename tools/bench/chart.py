@@ -76,7 +76,8 @@ def _goal(row: Row, goal: Goal, y: int) -> list[str]:
     label = _text(2 * _MARGIN, y, report.compared(goal), colour=_FAINT)
     if goal.value is None:
         return [label, _text(_FIGURES_X, y, goal.verdict, colour=_FAINT)]
-    above = math.log2(goal.value / goal.target) if goal.value > 0 else -math.inf
+    ratio = goal.value / goal.target if goal.target else math.inf
+    above = math.log2(ratio) if goal.value > 0 else -math.inf
     length = max(2, _DOUBLING * min(abs(above), _MOST_DOUBLINGS))
     left, colour = _TARGET_X - (length if goal.verdict == "missed" else 0), _COLOURS[goal.verdict]
     return [

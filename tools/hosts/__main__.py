@@ -30,6 +30,7 @@ def _parse() -> argparse.Namespace:
     add("--faults", type=int, default=3, help="how often trouble comes in each round")
     add("--each-step", action="store_true", help="pause at each step of a commit and of a force")
     add("--mount", action="store_true", help="use real mounts and a real etcd; needs root")
+    add("--calm", type=float, default=10, help="on mounts, seconds of work around each fault")
     add("--break", dest="fault", choices=FAULTS, help="remove a defence in the simulation")
     add("--keep-going", action="store_true", help="go on with the next round after a failure")
     add("--verbose", action="store_true", help="show the faults and the hosts' logs")
@@ -92,7 +93,7 @@ def _on_mounts(arguments: argparse.Namespace) -> Outcome:
     faulthandler.register(signal.SIGUSR1)
     with site() as hosts:
         for stage, transfer in enumerate(transfers, 1):
-            hosts.use(transfer)
+            hosts.use(transfer, arguments.calm)
             while total.counts["committed"] * len(transfers) < arguments.transactions * stage:
                 total.add(hosts.play(seed := next(seeds)))
                 total.counts["rounds"] += 1

@@ -9,8 +9,8 @@ from tools.history.search import Failure
 from tools.history.workload import Client, Session, Style
 
 HOSTS = 3
-OUTAGES = frozenset({errno.EIO, errno.ENOTCONN, errno.ECONNABORTED})
-"""The errors of a host that is out of touch, has been expelled, or is not running."""
+OUTAGES = frozenset({errno.EIO, errno.ENOTCONN, errno.ECONNABORTED, errno.ESHUTDOWN})
+"""The errors of a host that is out of touch, has been expelled, or is stopping or not running."""
 
 
 class HostSession(Session, Protocol):

@@ -44,6 +44,7 @@ class Site:
         self._machines = machines
         self._pool = pool
         self._transfer: Transfer | None = None
+        self._calm = 0.0
         self._draw = random.Random()
         self._outcome = Outcome()
         self._troubles: list[Callable[[Machine], None]] = [
@@ -51,7 +52,9 @@ class Site:
             *[self._depose_leader, self._pause, self._break_quorum, self._kill],
         ]
 
-    def use(self, transfer: Transfer) -> None:
+    def use(self, transfer: Transfer, calm: float) -> None:
+        """`calm` is the seconds of work before each fault, and after it."""
+        self._calm = calm
         if transfer != self._transfer:
             self.close()
             self._transfer = transfer
@@ -79,12 +82,12 @@ class Site:
         clients = [(stage, number, False) for number in range(_CLIENTS)]
         working = self._pool.starmap_async(run_client, clients, 1)
         try:
-            time.sleep(self._draw.uniform(3, 5))
+            time.sleep(self._calm * self._draw.uniform(0.8, 1.2))
             coordinators = [machine for machine in self._machines if machine.look()]
             victim = self._draw.choice([*coordinators, *self._machines])
             self._troubles[seed % len(self._troubles)](victim)
             self._commit_on(self._machines)
-            time.sleep(4)
+            time.sleep(self._calm)
         finally:
             stage.curtain.touch()
         try:
