@@ -156,11 +156,12 @@ async def _reading(seconds: float, cluster: Cluster) -> _Load:
     return await _load(cluster, clients, seconds)
 
 
-def _median_seconds(call: Callable[[], object]) -> float:
+def _median_seconds(*calls: Callable[[], object]) -> float:
     samples = []
     for _ in range(50):
         began = time.perf_counter()
-        call()
+        for call in calls:
+            call()
         samples.append(time.perf_counter() - began)
     return statistics.median(samples)
 
@@ -175,7 +176,7 @@ def _measured_costs(lab: Lab) -> tuple[Weather, Latency]:
         near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         put = partial(os.pwrite, file.fileno(), bytes(PAGE), 0)
         call = _median_seconds(put)
-        sync = _median_seconds(lambda: (put(), os.fdatasync(file.fileno())))
+        sync = _median_seconds(put, partial(os.fdatasync, file.fileno()))
         delay = _median_seconds(lambda: far.recv(near.send(bytes(_DATA))))
     return Weather(delay), Latency(call, sync)
 
