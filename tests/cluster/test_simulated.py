@@ -86,6 +86,7 @@ async def read_a_version_that_others_drop(cluster, crowd, troubles):
     everything = partial(read, Op("read", crowd.files.bulk[0], (0, 80 * PAGE)))
     before = await cluster.call_on(0, lambda host: host.volume.read(everything))
     await errands.read(2)
+    await trio.sleep(0.2)  # Every host has said by now that it keeps no version.
 
     async def begin(_):
         await manager.start(tx := manager.begin(None, Options(read_only=True)))

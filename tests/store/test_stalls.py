@@ -90,6 +90,19 @@ def test_a_read_sees_late_writes_and_no_answer_from_before_them(host, disk):
     trio.run(main)
 
 
+def test_a_late_write_that_has_failed_is_forgotten_only_by_starting_over(host, disk):
+    async def main():
+        host.delay = 3 * PATIENCE
+        disk.write(PAGE_FILE, -1, b"refused")
+        for _ in range(2):
+            with pytest.raises(OSError):
+                await trio.to_thread.run_sync(disk.sync, PAGE_FILE)
+        await disk.start_over()
+        await trio.to_thread.run_sync(disk.sync, PAGE_FILE)
+
+    trio.run(main)
+
+
 def test_late_growth_takes_what_a_full_host_has_and_then_fails(host, disk):
     pool = Pool(disk)
     host.most_pages, host.delay = ROOT_SLOTS + 10, 3 * PATIENCE

@@ -20,6 +20,7 @@ from txfs.store.layout import PAGE_FILE
 from txfs.store.root import read_roots
 from txfs.store.shared.files import CIRCLE, Header, HostFile
 from txfs.store.shared.merging import newest_root
+from txfs.store.stalls.promptdisk import PromptDisk
 from txfs.store.steps import in_turns
 from txfs.store.store import StoreOptions
 from txfs.text import show
@@ -30,6 +31,8 @@ log = logging.getLogger(__name__)
 _KNOCKING_LEASES = 2
 _JOINING_LEASES = 6
 _REGROUPING = 150.0
+_LONGEST_REST = 2
+"""In leases. Each try to join stops the others, so a host that keeps failing tries less often."""
 
 
 @asynccontextmanager
@@ -72,7 +75,10 @@ class Host:
         self.links = Links(self._door, parts.post.deliver)
         parts.post.transmit = self.links.post
         self._life: Life | None = None
+        self._unburied: list[Life] = []
+        """Lives that are over, but that a failing disk has not let it mark as gone."""
         self._is_leaving = self._has_served = False
+        self._false_starts = 0
         self._refusal: TxfsError | None = None
         self._ended = trio.Event()
 
@@ -141,17 +147,20 @@ class Host:
                     log.warning("cannot join the cluster again yet: %s", complaint := why)
             if not self._has_served:
                 break
-            with trio.move_on_after(standing.lease / 4):
+            with trio.move_on_after(standing.lease * min(2**self._false_starts / 4, _LONGEST_REST)):
                 await standing.for_ever_until(lambda: self._is_leaving)
         self._ended.set()
         standing.changed()
 
     async def _enrol_and_serve(self) -> None:
         world, parts, standing = self._world, self.parts, self._standing
+        await parts.blocking(self._bury)  # While that fails, a join would only stop the others.
         etcd = await world.roster.identity()
         entries = await parts.blocking(census.take_census, world.disk, world.process)
         census.require_one_etcd(world.disk, entries, etcd)
+        await parts.blocking(census.require_hosts_files, world.disk)
         await self._reach_members()
+        await parts.blocking(self._require_room)
         above = max([(await parts.blocking(newest_root, world.disk)).epoch, *entries])
         if self._is_leaving:
             return
@@ -171,7 +180,18 @@ class Host:
             await self._serve(life, header)
         finally:
             parts.post.end_life()
+        self._false_starts = 0 if life.has_run else min(self._false_starts + 1, 8)
         await self._clear_away(life)
+
+    def _require_room(self) -> None:
+        disk, needed = self._world.disk, CIRCLE + self.parts.store.safe.size
+        if disk.free_bytes() < needed:
+            raise TxfsError(
+                errno.ENOSPC,
+                f"the disk that holds the store {disk.label} lacks {needed >> 10}K for this host's "
+                "safe; make room there, or `txfs forget` the hosts that have crashed. A mount "
+                "without etcd= needs no room, and can delete files",
+            )
 
     async def _reach_members(self) -> None:
         """A dead member cannot answer, but is soon off the roll."""
@@ -249,7 +269,8 @@ class Host:
         while True:
             for volume in parts.volume.trees():
                 volume.manager.lose_all(reason)
-            if parts.writer.is_idle and all(one.manager.is_settled for one in parts.volume.trees()):
+            is_writing = not parts.writer.is_idle or parts.writer.is_forcing  # Or punching holes.
+            if not is_writing and all(one.manager.is_settled for one in parts.volume.trees()):
                 break
             await standing.pause()
         await parts.presence.ousted(lost > 0)
@@ -263,15 +284,24 @@ class Host:
         parts.horizons.lose_all()
         parts.tokens.shed(keep_used=False)
         store.space.pool.settle()
+        if isinstance(disk := self._world.disk, PromptDisk):
+            await disk.start_over()
+        self._unburied.append(life)
         with suppress(OSError):  # Its pages then stay out of use until it is known to be gone.
-            await parts.blocking(self._mark_gone, life.file)
+            await parts.blocking(self._bury)
         with suppress(Unreachable):
             await self._world.roster.resign(life.file.host)
         store.lose_all()
 
-    def _mark_gone(self, file: HostFile) -> None:
-        self._world.disk.sync(PAGE_FILE)  # It also waits for the writes that are late.
-        file.mark_gone()
+    def _bury(self) -> None:
+        while self._unburied:
+            life = self._unburied[-1]
+            with suppress(OSError):  # A write that has failed is not carried out later.
+                self._world.disk.sync(PAGE_FILE)
+            life.file.mark_gone()
+            self._unburied.pop()
+            if not life.has_run:
+                census.remove_if_unlisted(self._world.disk, life.file, life.leaders)
 
 
 def _cannot_join(why: str) -> TxfsError:

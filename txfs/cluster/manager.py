@@ -104,7 +104,7 @@ class SharedManager(Manager):
         self, tx: Transaction, operation: Callable[[Transaction], T], watch: Watch | None = None
     ) -> T:
         errand = Errand(tx.locker.age, self.locks.party(tx.locker))
-        with self._tokens.running(errand):
+        with self._tokens.running(errand), self._post.standing.on_behalf_of(watch):
             attempts = partial(self._tokens.attempt, errand, operation)
             return await self._operations.perform(tx, attempts, watch)
 
@@ -121,7 +121,7 @@ class SharedManager(Manager):
                 tokens.make_firm(errand)
             return result
 
-        with tokens.running(errand):
+        with tokens.running(errand), self._post.standing.on_behalf_of(watch):
             attempts = partial(tokens.attempt, errand, unseen)
             result = await self._operations.perform_plain(attempts, watch)
             followers = self._followers(changed)
@@ -135,7 +135,8 @@ class SharedManager(Manager):
     async def start(self, tx: Transaction, watch: Watch | None = None) -> None:
         """Times are read without locks, so every transaction begins at the latest commit."""
         try:
-            await self._peers.follower.catch_up()
+            with self._post.standing.on_behalf_of(watch):
+                await self._peers.follower.catch_up()
             tx.check_usable()
             if tx.kept:
                 tx.read_only_at(Pin(self.store, self.store.tree))

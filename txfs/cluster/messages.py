@@ -217,6 +217,10 @@ class Files(_Message, tag=33):
     end: Count
 
 
+class MakeRoom(_Message, tag=34):
+    """The disk is nearly full. Answered once the receiver has given it all that it can spare."""
+
+
 # Programs and people
 
 
@@ -261,6 +265,19 @@ class Transactions(_Message, tag=45):
     """Each with its name, its owner and its state."""
 
 
+class WhoUses(_Message, tag=46):
+    """Before a merge, a restore or the deletion of a branch."""
+
+    tree: Annotated[bytes, Meta(max_length=16)]
+
+
+class Uses(_Message, tag=47):
+    open: list[int]
+    """The tree's files that programs have open."""
+    work: str | None
+    """What keeps a branch from being deleted."""
+
+
 Message = (
     Done
     | Stop
@@ -290,12 +307,15 @@ Message = (
     | Pages
     | WantFiles
     | Files
+    | MakeRoom
     | Survey
     | Surveyed
     | Unlocked
     | Overrule
     | Inquiry
     | Transactions
+    | WhoUses
+    | Uses
 )
 
 

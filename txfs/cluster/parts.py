@@ -10,7 +10,9 @@ from typing import ParamSpec, TypeVar
 from txfs.cluster.manager import Peers
 from txfs.cluster.messages import (
     Advanced,
+    Done,
     Inquiry,
+    MakeRoom,
     Overrule,
     Show,
     Shown,
@@ -18,6 +20,8 @@ from txfs.cluster.messages import (
     Surveyed,
     Transactions,
     Unlocked,
+    Uses,
+    WhoUses,
 )
 from txfs.cluster.post import Post
 from txfs.cluster.presence import Presence
@@ -34,6 +38,7 @@ from txfs.cluster.tokens.deadlocks import Deadlocks
 from txfs.cluster.tokens.table import Table
 from txfs.cluster.volume import SharedVolume
 from txfs.store.root import Root
+from txfs.store.steps import in_turns
 from txfs.store.store import StoreOptions
 from txfs.txn.waiting import WaitLimits
 
@@ -72,6 +77,8 @@ class Parts:
         follower.watch = self.volume.following
         self.tokens.on_cancel = self.table.cancel
         writer.on_commit, writer.before_force = self.transfers.note_commit, self.supply.before_force
+        writer.ask_for_room = self._ask_for_room
+        post.serve(MakeRoom, self._make_room)
         post.serve(Show, self._show)
         post.on(Advanced, self._take_news)
         self.detach()
@@ -85,10 +92,14 @@ class Parts:
         async def no_transactions(host: int, inquiry: Inquiry) -> Transactions:
             return Transactions(self.store.number, [])
 
+        async def no_uses(host: int, question: WhoUses) -> Uses:
+            return Uses([], None)
+
         self.attach(Presence())
         self.tokens.on_grant = lambda key, granted: None
         self.post.serve(Survey, no_locks)
         self.post.serve(Inquiry, no_transactions)
+        self.post.serve(WhoUses, no_uses)
         for kind in (Unlocked, Overrule):
             self.post.on(kind, lambda host, message: None)
 
@@ -115,12 +126,29 @@ class Parts:
     def new_file(self) -> int:
         return self.supply.new_file()
 
+    # A full disk
+
+    async def _let_go_of_news(self) -> None:
+        await self.presence.finish_news()
+        if self.standing.running:
+            self.horizons.tick()
+
+    async def _ask_for_room(self) -> None:
+        await self._let_go_of_news()
+        await self.post.call(self.post.others, MakeRoom())
+
     # What other hosts ask
 
     async def _show(self, sender: int, show: Show) -> Shown:
         await self.follower.reach(show.commit, sender)
         await self.presence.settled()
         return Shown([key for key in show.keys if not self.presence.follows(key)])
+
+    async def _make_room(self, sender: int, _: MakeRoom) -> Done:
+        await self._let_go_of_news()
+        await in_turns(self.store.space.catch_up())
+        await self.writer.give_back(self.store.space.free.pages, keep_slack=False)
+        return Done()
 
     def _take_news(self, sender: int, news: Advanced) -> None:
         if news.commit > self.store.number:

@@ -49,5 +49,8 @@ class Presence:
     async def is_watched(self) -> bool:
         return False
 
+    async def finish_news(self) -> None:
+        """Lets go of the versions that are kept until watchers have been told of them."""
+
     async def ousted(self, lost_commits: bool) -> None:
         """The host is out of the cluster, and its transactions are doomed."""

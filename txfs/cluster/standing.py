@@ -9,14 +9,19 @@ import math
 from collections.abc import Callable
 
 import trio
+from trio.lowlevel import Task, current_task
 
 from txfs.errors import TxfsError
 from txfs.store.stalls.attempts import Stalled
 from txfs.store.writer import Signal
+from txfs.txn.waiting import Watch
 
 _PATIENCE_IN_LEASES = 3
 _LOOKS_PER_LEASE = 8
 _LONGEST_WAIT = 300.0
+_LONGEST_PAUSE = 0.5
+_UNINTERRUPTED = 1.0
+"""A shorter wait heeds no signal, as one for a disk does not."""
 
 
 class Elsewhere(Stalled):
@@ -31,6 +36,22 @@ class Elsewhere(Stalled):
         self.__traceback__ = None
         standing = self._standing
         await standing.until(lambda: standing.epoch != self._epoch or self._arrived())
+
+
+class _Behalf:
+    """Around a call that has had no effect whenever it waits, so that a signal may end it."""
+
+    __slots__ = ("_task", "_watches")
+
+    def __init__(self, watches: dict[Task, Watch | None], watch: Watch | None) -> None:
+        self._watches, self._task = watches, current_task()
+        watches[self._task] = watch
+
+    def __enter__(self) -> None:
+        return
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        self._watches.pop(self._task, None)
 
 
 class Standing:
@@ -53,6 +74,7 @@ class Standing:
         """What keeps it from joining, if that is known."""
         self._leased_until = -math.inf
         self._leased_since = self._stopped_at = self._began = uptime()
+        self._watches: dict[Task, Watch | None] = {}
         self.changes = Signal()
         self._regroupings = Signal()
         self.changed = self.changes.notify
@@ -142,13 +164,19 @@ class Standing:
                 raise self.refusal()
             raise Elsewhere(self, lambda: self.in_touch)
 
+    def on_behalf_of(self, watch: Watch | None) -> _Behalf:
+        return _Behalf(self._watches, watch)
+
     async def until(self, condition: Callable[[], bool]) -> None:
         """For a call. It raises if the host stays out of touch."""
-        give_up = self._uptime() + _LONGEST_WAIT
+        began = self._uptime()
         while not condition():
             if self.has_given_up:
                 raise self.refusal()
-            if self._uptime() > give_up:
+            waited = self._uptime() - began
+            if waited > _UNINTERRUPTED and (watch := self._watches.get(current_task())):
+                watch.check_signals()
+            if waited > _LONGEST_WAIT:
                 raise TxfsError(
                     errno.EIO,
                     f"another host has not answered for {_LONGEST_WAIT:g} s; check its disk",
@@ -166,7 +194,7 @@ class Standing:
             await self._regroupings.wait()
 
     async def pause(self) -> None:
-        with trio.move_on_after(self.lease / _LOOKS_PER_LEASE):
+        with trio.move_on_after(min(self.lease / _LOOKS_PER_LEASE, _LONGEST_PAUSE)):
             await self.changes.wait()
 
     async def confirm(self) -> None:

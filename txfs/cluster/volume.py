@@ -1,5 +1,6 @@
 """A tree as one host of several has it: the mount's, or a branch's."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeVar
@@ -98,6 +99,8 @@ class SharedVolume(Volume):
         self.peers = peers
         self.tree = store.branch.identity if store.branch else b""
         self.presence = Presence()
+        self._changed: deque[tuple[int, list[int]]] = deque()
+        """This host's last commits, with the files that each has changed."""
         super().__init__(store, limits, False, None, mount)
 
     def _make_parts(
@@ -134,7 +137,17 @@ class SharedVolume(Volume):
     def install(self, tx: Transaction, draft: Draft) -> Iterator[None]:
         if tx.name:
             self.manager.require_unseen(tx, firm=True)
+        changed, durable = self._changed, self.store.durable
+        while changed and changed[0][0] <= durable:
+            changed.popleft()
+        changed.append((draft.tree.number, list(tx.touched)))
         return super().install(tx, draft)
+
+    def take_unsynced_files(self) -> set[int]:
+        """For a host that is out: those whose last changes may be lost."""
+        changed, self._changed, store = self._changed, deque(), self.store
+        lost = (files for number, files in changed if store.durable < number <= store.number)
+        return {file for files in lost for file in files}
 
     async def make_branch_of(self, tx: Transaction) -> tuple[bytes, list[Extent]]:
         """No other host may commit to the branch before the transaction's changes are in it."""

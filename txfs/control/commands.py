@@ -21,6 +21,8 @@ from txfs.views.origin import Origin, caller_of
 
 _OK = render({"ok": True})
 _GROUPS = (b"snapshot", b"branch")
+_AT_ANY_TIME = ("status", "sync", "abort", "outcome")
+"""Also on a host that is out of touch with its cluster."""
 
 
 class Commands:
@@ -68,7 +70,14 @@ class Commands:
             known = ", ".join(self._commands)
             raise usage(f"unknown command {syntax.excerpt(given)}; there are {known}")
         realm.check_command(name)
-        return self._commands[name](Call(name, words[count:], session, realm, self._realms))
+        call = Call(name, words[count:], session, realm, self._realms)
+        if realm.views.plain.is_behind() and name not in _AT_ANY_TIME:
+            return self._run_when_current(name, call)
+        return self._commands[name](call)
+
+    async def _run_when_current(self, name: str, call: Call) -> Reply | Text | None:
+        await call.realm.views.plain.until_current(call.session.watch)
+        return await self._commands[name](call)
 
     async def _status(self, call: Call) -> Reply:
         call.arguments().expect("")
@@ -78,6 +87,7 @@ class Commands:
         arguments = call.arguments(["events"])
         arguments.expect("")
         if arguments.flag("events"):
+            await call.realm.gather_news()
             await self._realms.announcer.flush()
         await call.realm.lifecycle.sync()
 

@@ -1,6 +1,5 @@
 """The commands for branches. They mean the mount's, to whichever tree they are sent."""
 
-import errno
 from typing import Literal
 
 import trio
@@ -53,7 +52,7 @@ async def merge(call: Call) -> None:
     realm, seen = call.realms.branch(session.caller, name), 0
     await realm.lifecycle.flush_plain(session)
     if arguments.flag("delete"):
-        call.realms.require_idle(realm, session.caller)
+        await call.realms.require_idle(realm, session.caller)
         await realm.volume.orphans.reclaim()
 
     async def work(perform: Perform) -> None:
@@ -67,9 +66,7 @@ async def merge(call: Call) -> None:
     await mount.lifecycle.atomically(session, Options(), mount.lifecycle.heeding_locks(work))
     if arguments.flag("delete"):
         try:
-            if realm.branch.number != seen:
-                raise TxfsError(errno.EBUSY, "it has changed meanwhile; merge it again")
-            await call.realms.delete_branch(realm, session.caller)
+            await call.realms.delete_branch(realm, session.caller, merged=seen)
         except TxfsError as error:
             message = f"the branch {show(name)} was merged, but not deleted: {error}"
             raise TxfsError(error.errno, message) from None

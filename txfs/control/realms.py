@@ -52,6 +52,13 @@ class Realm:
     def check_command(self, name: str) -> None:
         """Raises if this kind of tree cannot carry out a control command."""
 
+    async def gather_news(self) -> None:
+        """Hands the announcer all that other hosts have committed so far."""
+
+    async def work_elsewhere(self) -> str | None:
+        """As `Realms.work_in`, for other hosts. This one has all of their commits afterwards."""
+        return None
+
 
 class Realms:
     def __init__(
@@ -97,36 +104,48 @@ class Realms:
             self._branches[volume] = self._by_plain_view[realm.views.plain] = realm
         return self._branches[volume]
 
-    def require_idle(self, realm: Realm, asker: Caller) -> None:
+    async def require_idle(self, realm: Realm, asker: Caller) -> None:
         """Before a branch is deleted. `run --branch` holds the branch's `ctl` open for this."""
+        elsewhere = await realm.work_elsewhere()
         if realm.branch.closed:
             raise realm.branch.gone()
+        if work := self.work_in(realm, asker) or elsewhere:
+            raise TxfsError(errno.EBUSY, work)
+
+    def work_in(self, realm: Realm, asker: Caller | None) -> str | None:
+        """Says what is in the way of deleting a branch, if anything."""
         name = show(realm.branch.name)
         for tx in realm.volume.manager.transactions.values():
             if not tx.doomed:
-                raise TxfsError(
-                    errno.EBUSY,
+                return (
                     f"the transaction {show(tx.name)} is open in the branch {name}; "
-                    "commit or abort it first",
+                    "commit or abort it first"
                 )
         for one in self.handles.values():
             is_work = one.mode.writes or FIRST_CTL <= one.file < FIRST_GHOST
             # The handle on which the command itself came is in nobody's way.
             if is_work and one.view is realm.views.plain and one.opener is not asker:
                 who = f"process {one.opener.pid}" if one.opener.pid else "a program"
-                raise TxfsError(
-                    errno.EBUSY,
+                return (
                     f"{who} is still at work in the branch {name}; "
-                    "wait for its end, or stop it, before the branch is deleted",
+                    "wait for its end, or stop it, before the branch is deleted"
                 )
+        return None
 
     def branches_of(self, caller: Caller) -> list[Branch]:
         every = (volume.branch for volume in self.mount.volume.branches.values())
         return [branch for branch in every if branch and may_see(caller.uid, branch.uid)]
 
-    async def delete_branch(self, realm: Realm, asker: Caller, unlinked: bool = False) -> None:
-        """`unlinked` means that the kernel is removing the branch's entry itself."""
-        self.require_idle(realm, asker)
+    async def delete_branch(
+        self, realm: Realm, asker: Caller, unlinked: bool = False, merged: int | None = None
+    ) -> None:
+        """`unlinked` means that the kernel is removing the branch's entry itself.
+
+        With `merged`, it stays if it has had a commit since that one.
+        """
+        await self.require_idle(realm, asker)
+        if merged not in (None, realm.branch.number):
+            raise TxfsError(errno.EBUSY, "it has changed meanwhile; merge it again")
         try:
             with realm.branch.closing():  # So that no namesake can be meant by then.
                 await realm.volume.delete_branch(realm.branch.name)

@@ -57,6 +57,12 @@ class ControlTree:
         view.hold(file, directory, name)
         return self.attributes(view, file)
 
+    def may_lack(self, view: View, directory: int, name: bytes = b"") -> bool:
+        """Whether a host that is behind cannot answer for this name, or else for a listing."""
+        if directory == TRANSACTIONS:
+            return name not in self._realms.of(view).volume.manager.transactions
+        return directory in (SNAPSHOTS, BRANCHES)
+
     def lookup(self, view: View, directory: int, name: bytes, caller: Caller) -> EntryAttributes:
         if directory == keys.ROOT:
             return self._child(view, CONTROL, directory, name)

@@ -38,6 +38,8 @@ class ListingHandlers(Handlers):
         handle = self.handles[fh]
         view, directory = handle.view, handle.file
         if directory >= CONTROL:
+            if view.is_behind() and self.control.may_lack(view, directory):
+                await view.until_current(CallerWatch(origin()))
             self._list_control(fh, start_id, token)
             return
         watch = CallerWatch(origin())

@@ -26,7 +26,7 @@ from txfs.views.nodes import CONTROL, FILE_MASK
 from txfs.views.opening import Handle
 from txfs.views.origin import caller_of
 from txfs.views.view import PassingView, View
-from txfs.views.watches import LookupWatch
+from txfs.views.watches import CallerWatch, LookupWatch
 
 
 class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers, LockHandlers):
@@ -47,7 +47,10 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         if ctx.pid == self.herald.pid and self.herald.pretends(view, directory, name):
             return self.pretence.lookup(view, directory, name)
         if directory >= CONTROL or (directory == keys.ROOT and name == keys.RESERVED_NAME):
-            return self.control.lookup(view, directory, name, caller_of(origin()))
+            sender = origin()
+            if view.is_behind() and self.control.may_lack(view, directory, name):
+                await view.until_current(CallerWatch(sender))
+            return self.control.lookup(view, directory, name, caller_of(sender))
 
         def look(reader: Reader) -> tuple[int, Inode] | None:
             named = directories.lookup(reader, directory, name)

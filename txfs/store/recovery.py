@@ -97,7 +97,7 @@ def _recover(
     roots = read_roots(disk)
     root = max(filter(None, roots), key=lambda root: root.rank)
     if root.hosts is not None or hosts_in(disk.names()):
-        root = alone.root_of_shared(disk, options.read_only)
+        root = alone.root_of_shared(disk, options.read_only, salvage)
     _check_max_size(options, root.safe_size)
     store = Store(disk, root, options, mirror)
     for step in (Store.load_catalog, replay):

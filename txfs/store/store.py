@@ -97,6 +97,7 @@ class Store:
 
     branch: Branch | None = None
     _space_type = Space
+    _budget_type = Budget
     _queue_type = CommitQueue
 
     def __init__(
@@ -117,7 +118,9 @@ class Store:
         self.snapshots = Snapshots(nodes, space)
         self.branches = Branches(nodes, space, self.snapshots)
         self.prepared = Promises()
-        self.budget = Budget(disk, space, safe, self.snapshots, self.prepared, options.max_size)
+        self.budget = self._budget_type(
+            disk, space, safe, self.snapshots, self.prepared, options.max_size
+        )
         self.commits = self._queue_type(self.pages, safe, space, root.number)
         self.roots = Forces(
             root,

@@ -28,6 +28,9 @@ class Watch:
         """Who makes a plain call. Its wait counts against that user's share."""
         return None
 
+    def check_signals(self) -> None:
+        """Raises if the caller has been told to stop."""
+
     def check(self, request: Request, waited: float) -> float:
         """Called before a wait and often during it. Returns a limit in seconds, or raises."""
         return math.inf

@@ -102,6 +102,13 @@ class View(ABC):
         """Whether this is the root of a view that takes no operations, but has control files."""
         return file == keys.ROOT and bool(self.tx and self.tx.state in (State.DOOMED, State.ENDING))
 
+    def is_behind(self) -> bool:
+        """Whether other hosts may have made or ended snapshots, branches or transactions unseen."""
+        return False
+
+    async def until_current(self, watch: Watch) -> None:
+        return
+
     def generation(self, file: int) -> int:
         return 0
 

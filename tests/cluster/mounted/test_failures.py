@@ -5,6 +5,7 @@ import errno
 import fcntl
 import os
 import shutil
+import signal
 import time
 
 import pytest
@@ -12,7 +13,7 @@ import pytest
 from tests.cluster.mounted.hosts import increment, new_cluster, paused
 from tests.support.commands import refusal, tree
 from tests.support.mounts import Mount, txfs, wait_until
-from tests.support.waiting import Background, fails_with, opened, promptly
+from tests.support.waiting import Background, fails_with, opened, promptly, python
 from tools.loopback.etcd import EtcdCluster
 from txfs.cluster.net.forgetting import forget
 
@@ -114,6 +115,35 @@ def test_a_paused_host_is_expelled_and_comes_back_with_nothing_stale(hosts, clus
     assert counts(c) == [2, 2]
 
 
+def test_a_host_that_was_out_reports_lost_changes_and_knows_what_it_missed(hosts):
+    a, b, _ = hosts
+    (a.path / "home").mkdir()
+    (a.path / "home/old").touch()
+    a.ctl("sync")
+    with (
+        opened(a.path / "home") as early,
+        opened(a.path / ".txfs/ctl", os.O_RDWR) as ctl,
+    ):
+        while True:  # Until the pause comes before the lazy sync, as it nearly always does.
+            (a.path / "home/old").rename(a.path / "home/new")
+            with paused(a):
+                eventually(b.ctl, "snapshot create meanwhile")
+                command = Background(os.write, ctl, b"snapshot delete meanwhile")
+                command.join(0.05)
+            if (b.path / "home/old").exists():
+                break
+            (a.path / "home/new").rename(a.path / "home/old")
+            command.result()
+        command.result()
+        with opened(a.path / "home") as late:
+            for directory in late, early:
+                with fails_with(errno.EIO):
+                    os.fsync(directory)
+                os.fsync(directory)
+    with fails_with(errno.EIO):
+        a.ctl("sync")
+
+
 def test_without_etcd_calls_fail_and_nothing_is_lost(hosts, cluster):
     def failure(host):
         try:
@@ -132,6 +162,19 @@ def test_without_etcd_calls_fail_and_nothing_is_lost(hosts, cluster):
         eventually(host.ctl, "commit_files put z z")
         increment(host, "x", "y")
     assert counts(hosts[0]) == [6, 6]
+
+
+def test_a_call_that_waits_for_etcd_ends_on_a_signal(hosts, cluster):
+    waiting = "import os, sys; print(flush=True); input(); os.mkdir('never')"
+    program = python(hosts[0], waiting, stdin=-1, stderr=-1)
+    program.stdout.readline()
+    cluster.etcd.kill()
+    wait_until(lambda: hosts[0].status()["cluster"]["trouble"])
+    print(file=program.stdin, flush=True)
+    time.sleep(0.2)
+    program.send_signal(signal.SIGINT)
+    assert "Input/output error" not in program.stderr.read() and program.wait()
+    assert hosts[0].ctl("status")["cluster"]["trouble"] == "it cannot reach etcd"
 
 
 def test_mounts_that_would_split_the_store_are_refused(hosts, cluster, scratch):

@@ -184,6 +184,36 @@ def test_branches_belong_to_the_store(hosts, d):
     assert tree(b.path / d) == {"f": b"xxx"} and a.ctl("branch list")["branches"] == []
 
 
+@pytest.mark.parametrize("command", ["branch delete busy", "branch merge busy --delete"])
+def test_a_branch_stays_while_another_host_works_in_it(hosts, d, command):
+    a, b, _ = hosts
+    a.ctl("branch create busy")
+    there = b.path / ".txfs/branches/busy"
+    with opened(there / d / "f", os.O_WRONLY | os.O_CREAT) as file:
+        with pytest.raises(OSError, match=r"on host \d+ .* still at work"):
+            a.ctl(command)
+        os.write(file, b"work")
+    (there / ".txfs/tx/open").mkdir()
+    with pytest.raises(OSError, match=r"on host \d+ .* is open in the branch"):
+        a.ctl(command)
+    (there / ".txfs/tx/open").rmdir()
+    (there / d / "g").write_text("more")
+    b.ctl("sync")  # The kernel tells of a close later.
+    a.ctl(command)
+    assert tree(b.path / d) == ({"f": b"work", "g": b"more"} if "merge" in command else {})
+
+
+def test_a_restore_does_not_write_into_a_file_that_another_host_has_open(hosts, d):
+    a, b, _ = hosts
+    (a.path / d / "f").write_text("secret")
+    a.ctl("snapshot create before")
+    (a.path / d / "f").write_text("public")
+    with opened(b.path / d / "f") as file:
+        a.ctl(f"snapshot restore before {d}")
+        assert (os.read(file, 99), (b.path / d / "f").read_text()) == (b"public", "secret")
+    a.ctl("snapshot delete before")
+
+
 @pytest.mark.parametrize("verdict", ["commit", "abort"])
 def test_a_transaction_prepared_on_one_host_is_resolved_on_another(hosts, d, verdict):
     a, b, c = hosts
@@ -276,12 +306,16 @@ def test_git_works_from_every_host(hosts, d):
 def test_watchers_hear_of_other_hosts(hosts, d):
     a, b, c = hosts
     (a.path / d / "old").touch()
+    b.ctl("sync --events")
     watcher, heard = Watcher(b, d), set()
     try:
         a.ctl(f"commit_files put {d}/committed text delete {d}/old")
         (c.path / d / "plain").write_text("text")
         expected = {f"CREATE {d}/committed", f"DELETE {d}/old", f"CREATE {d}/plain"}
         wait_until(lambda: heard.update(watcher.events()) or heard >= expected, 20)
+        (a.path / d / "last").mkdir()
+        b.ctl("sync --events")
+        assert any(event.endswith(f" {d}/last") for event in watcher.events())
     finally:
         os.close(watcher.descriptor)
 

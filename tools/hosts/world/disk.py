@@ -59,6 +59,12 @@ class Server:
         self.latency = latency
         self.files: dict[str, _File] = {}
         self.durable_files: dict[str, _File] = {}
+        self.capacity = 1 << 28
+        """In pages."""
+
+    @property
+    def used_pages(self) -> int:
+        return sum(pages_for(file.size) - len(file.holes) for file in self.files.values())
 
     def lose_writes_of(self, process: Process | None) -> None:
         draw = self.draw
@@ -159,6 +165,9 @@ class SharedDisk:
                 file.put(page, ZEROS, self._process)
 
     def _fill(self, file: _File, start: int, end: int) -> None:
+        pages, known = range(start // PAGE, pages_for(end)), pages_for(file.size)
+        if sum(page >= known or page in file.holes for page in pages) * PAGE > self.free_bytes():
+            raise _error(errno.ENOSPC)
         file.holes.update(range(pages_for(file.size), start // PAGE))
         file.holes.difference_update(range(start // PAGE, pages_for(end)))
         file.size = max(file.size, end)
@@ -202,7 +211,7 @@ class SharedDisk:
         file.durable_size = file.size
 
     def free_bytes(self) -> int:
-        return 1 << 40
+        return max(0, self._server.capacity - self._server.used_pages) * PAGE
 
     def close(self) -> None:
         self._open.clear()

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from txfs.cluster.surroundings import Process
-from txfs.errors import TxfsError
+from txfs.errors import DamageError, TxfsError
 from txfs.store.disk import Disk
 from txfs.store.layout import PAGE, PAGE_FILE, pages_for
 from txfs.store.root import Root, pack_root, read_roots, upgraded
-from txfs.store.shared.files import Header, HostFile, gone_name, hosts_in
+from txfs.store.shared.files import FILES_MISSING, Header, HostFile, gone_name, hosts_in
+from txfs.store.shared.merging import newest_root
 from txfs.text import show
 
 
@@ -52,6 +53,29 @@ def ends(disk: Disk, census: dict[int, Entry], besides: int) -> tuple[int, int]:
     headers = [entry.header for host, entry in census.items() if entry.header and host != besides]
     pages = max([pages_for(disk.size(PAGE_FILE)), *(header.pages_end for header in headers)])
     return pages, max([0, *(header.files_end for header in headers)])
+
+
+def remove_if_unlisted(disk: Disk, file: HostFile, leaders: set[int]) -> None:
+    """For a host that is gone without having run. Only `leaders` can have put it into a root.
+
+    Else its file would stay until an epoch begins, and each try at that would leave another.
+    """
+    names = disk.names()
+    hosts = hosts_in(names)
+    if all(host not in hosts or gone_name(host) in names for host in leaders):
+        roots = [HostFile(disk, host).root() for host in hosts]
+        is_listed = any(root and file.host in (root.hosts or ()) for root in roots)
+        # A store that is marked as shared has to keep some host's file, so the oldest stays.
+        is_needed = hosts[:1] == [file.host] and newest_root(disk).hosts is not None
+        if not (is_listed or is_needed):
+            file.remove()
+
+
+def require_hosts_files(disk: Disk) -> None:
+    """Without them, a host would begin from the root of the day on which the sharing began."""
+    is_shared = newest_root(disk).hosts is not None
+    if is_shared and not hosts_in(disk.names()):
+        raise DamageError(f"the store {disk.label} is damaged: {FILES_MISSING}")
 
 
 def mark_shared(disk: Disk) -> None:

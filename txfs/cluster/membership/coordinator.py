@@ -23,7 +23,7 @@ from txfs.cluster.parts import Parts
 from txfs.cluster.surroundings import Roll, Unreachable
 from txfs.fs.volume import commit_root
 from txfs.store.durability.replay import segments_after
-from txfs.store.layout import ROOT_SLOTS
+from txfs.store.layout import PAGE_FILE, ROOT_SLOTS, pages_for
 from txfs.store.records import Segment
 from txfs.store.root import Root, upgraded
 from txfs.store.runs import Run, RunSet
@@ -47,12 +47,18 @@ class Coordinator:
         self._lease = lease
         self._grants = grants
         self._reports: dict[int, Stopped] = {}
+        self._leading = 0
         self._served: set[int] = set()
         self._is_renewal_due = False
         self._missed_since: dict[int, float] = {}
         self._suspects: list[int] = []
-        self._post.on(Stopped, self._reports.__setitem__)
+        self._post.on(Stopped, self._take_report)
         self._post.on(Renew, self._take_renew)
+
+    def _take_report(self, host: int, report: Stopped) -> None:
+        """One for a superseded epoch can come before this host has got its own `Stop`."""
+        if self._standing.epoch == self._leading:
+            self._reports[host] = report
 
     def _take_renew(self, host: int, renew: Renew) -> None:
         self._is_renewal_due = True
@@ -96,7 +102,7 @@ class Coordinator:
 
     async def _lead(self, epoch: int, roll: Roll) -> None:
         post, hosts = self._post, {member.host for member in roll.members}
-        self._served, self._is_renewal_due = set(), False
+        self._leading, self._served, self._is_renewal_due = epoch, set(), False
         self._reports.clear()
         for member in roll.members:
             post.send_in(epoch, member.host, Stop(roll.members))
@@ -151,6 +157,12 @@ class Coordinator:
             for segment in segments:
                 await parts.follower.apply(segment)
         pages, files = await parts.blocking(census.ends, disk, entries, self._post.host)
+        self._suspects = [
+            host for host, entry in entries.items() if host not in hosts and not entry.is_gone
+        ]
+        if not self._suspects:  # Else each new coordinator would make the page file much longer.
+            held = [sum(run) for report in self._reports.values() for run in report.pages]
+            pages = max([pages_for(await parts.blocking(disk.size, PAGE_FILE)), *held])
         await self._grants.start_at(pages, max(files, store.next_file))
         pool = store.space.pool
         if (missing := store.budget.margin() + parts.supply.stock - pool.holes.pages) > 0:
@@ -162,9 +174,6 @@ class Coordinator:
         )
         parts.writer.has_turn = True
         await parts.writer.force_here()
-        self._suspects = [
-            host for host, entry in entries.items() if host not in hosts and not entry.is_gone
-        ]
         if not self._suspects:
             await self._take_unclaimed()
 

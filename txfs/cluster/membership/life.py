@@ -36,6 +36,9 @@ class Life:
         self.lease = Lease(parts.world, parts.standing, file.host, self._note_roll)
         grants = Grants(parts.post, file, header, parts.writer.run_blocking, parts.table.note_block)
         self._coordinator = Coordinator(parts, self.lease, grants)
+        self.has_run = False
+        self.leaders = {file.host}
+        """Until it has run, only these can have listed it in a root."""
         self._addresses: dict[int, str] = {}
         self._stopped_for = 0
         self._resume: tuple[int, Root] | None = None
@@ -68,11 +71,19 @@ class Life:
             await trio.sleep(_TICK)
             if parts.store.failure:
                 raise parts.store.failure
+            if (
+                parts.writer.callers
+                and self._standing.has_given_up
+                and not self._standing.is_leased
+            ):
+                # A force cannot be left half done, and would keep them waiting as long as etcd.
+                self._standing.oust("it cannot reach etcd")
             if self._standing.running:
                 for part in (parts.tokens, parts.table, parts.horizons, parts.supply):
                     part.tick()
                 if count % _TICKS_PER_NEWS == 0:
                     parts.transfers.tell_news()
+                    parts.store.budget.look_at_disk()
             await self._settle_silences()
 
     async def _settle_silences(self) -> None:
@@ -92,6 +103,7 @@ class Life:
 
     def _take_stop(self, _: int, stop: Stop) -> None:
         self._note_members(stop.members, self._standing.epoch)
+        self.leaders.add(self._post.coordinator)
         self._parts.table.clear()
         self._parts.deadlocks.clear()
 
@@ -116,6 +128,7 @@ class Life:
         parts = self._parts
         async with parts.follower.applying, parts.writer.at_rest():
             await parts.writer.drain()
+            await parts.writer.force_if_tight()
             parts.writer.has_turn = False
 
     async def _stop(self) -> None:
@@ -139,6 +152,7 @@ class Life:
             raise TxfsError(errno.EIO, "the disk has lost commits that this host had synced")
         if self._standing.epoch != epoch:
             return
+        self.has_run = True
         store.safe.start_epoch(root)
         parts.transfers.start_epoch()
         post.resume()

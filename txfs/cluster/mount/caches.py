@@ -58,7 +58,8 @@ class SharedPlainView(PlainView):
         self._is_answer_late = False
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
-        result = await self._volume.read(partial(self._read_now, operation))
+        with self._standing.on_behalf_of(watch):
+            result = await self._volume.read(partial(self._read_now, operation))
         self._is_answer_late = False
         return result
 
@@ -73,6 +74,13 @@ class SharedPlainView(PlainView):
         result = await super().write(noting, watch)
         self._is_answer_late = store.number > before + 1
         return result
+
+    def is_behind(self) -> bool:
+        return not self._standing.in_touch
+
+    async def until_current(self, watch: Watch) -> None:
+        with self._standing.on_behalf_of(watch):
+            await self._standing.until(lambda: self._standing.in_touch)
 
     def note_opening(self, file: int) -> None:
         for piece in (MAY_OPEN, MAY_SHOW):
@@ -114,6 +122,16 @@ class SharedPlainView(PlainView):
 class SharedFamily(Family):
     plain_type = SharedPlainView
     plain: SharedPlainView
+    open_elsewhere: frozenset[int] = frozenset()
+    """As of the last time that the other hosts were asked."""
+
+    def is_open(self, file: int) -> bool:
+        return file in self.open_elsewhere or super().is_open(file)
+
+    def open_files(self) -> set[int]:
+        """On this host, as `is_open` counts them."""
+        views = (view for view in self._by_subject.values() if view.tx and not view.tx.kept)
+        return {file for view in (self.plain, *views) for file in view.usage.open_files()}
 
 
 class SharedRecall(Recall):
@@ -158,6 +176,8 @@ class SharedFiles(OpenFiles):
         super().__init__(volume, views, recall, guard)
         self._purging: dict[Handle, object] = {}
         """The handles whose opening has dropped doubted pages, and the mark of that doubt."""
+        self._unreported: set[int | Handle] = set()
+        """Files and handles whose next sync has to tell of a loss."""
 
     async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
         handle, plain = await super().open(view, file, flags, origin), self._plain
@@ -184,12 +204,17 @@ class SharedFiles(OpenFiles):
         super().close(handle)
         plain = self._plain
         plain.lost.pop(handle, None)
+        self._unreported.discard(handle)
         if (mark := self._purging.pop(handle, None)) and plain.doubted.get(handle.file) is mark:
             del plain.doubted[handle.file]
         self._volume.peers.tokens.reconsider()
 
     def lose(self, handles: Iterable[Handle], why: str) -> None:
         self._plain.lost |= dict.fromkeys(handles, why)
+
+    def fail_next_syncs(self, files: set[int], handles: Iterable[Handle]) -> None:
+        """As Linux does: once for each open handle, or else for the first that is opened later."""
+        self._unreported |= {*files, *(one for one in handles if one.file in files)}
 
     async def read(self, handle: Handle, origin: Origin, offset: int, size: int) -> bytes:
         data = await super().read(handle, origin, offset, size)
@@ -209,10 +234,19 @@ class SharedFiles(OpenFiles):
 
     async def sync(self, handle: Handle) -> None:
         if handle.view is self._plain:
-            self._plain.check_handle(handle)
+            self._check_synced(handle)
             if handle.file < CONTROL:  # What other hosts have written to it counts too.
                 await self._plain.read(lambda reader: attributes.get(reader, handle.file), Watch())
         await super().sync(handle)
+        if handle.view is self._plain:
+            self._check_synced(handle)
+
+    def _check_synced(self, handle: Handle) -> None:
+        if due := self._unreported & {handle, handle.file}:
+            self._unreported -= due
+            raise TxfsError(
+                errno.EIO, "this host was out of the cluster, and may have lost changes"
+            )
         self._plain.check_handle(handle)
 
     def _overrule(self, blocker: Locker, file: int) -> bool:

@@ -1,8 +1,9 @@
 """Tells the watchers on this host what other hosts have committed."""
 
-from collections import deque
 from contextlib import ExitStack
 from dataclasses import dataclass
+
+import trio
 
 from txfs.changes.pacing import Pace
 from txfs.control.realms import Realm, Realms
@@ -12,6 +13,8 @@ from txfs.store.btree import Tree
 from txfs.store.compare import differences
 from txfs.store.layout import key_file
 from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, Named, News
+
+_FINISH_PATIENCE = 5.0
 
 
 @dataclass
@@ -27,7 +30,7 @@ class Newsroom:
 
     def __init__(self, realms: Realms) -> None:
         self._realms = realms
-        self._advances: deque[_Advance] = deque()
+        self._advances: list[_Advance] = []
         self._is_running = False
 
     def note(self, realm: Realm, before: Tree) -> None:
@@ -44,12 +47,20 @@ class Newsroom:
             self._is_running = True
             self._realms.registry.start_soon(self._run)
 
+    async def finish(self) -> None:
+        with trio.move_on_after(_FINISH_PATIENCE):
+            while self._is_running:
+                await self._realms.announcer.flush()  # It then looks for watchers at once.
+                await trio.sleep(0.01)
+
     async def _run(self) -> None:
         announcer = self._realms.announcer
         while self._advances:
+            # The answer does not hold for later ones: a program may begin to watch meanwhile.
+            advances, self._advances = self._advances, []
             is_watched = await announcer.is_watched()
-            for _ in range(len(self._advances)):
-                with (advance := self._advances.popleft()).kept:
+            for advance in advances:
+                with advance.kept:
                     if is_watched:
                         announcer.add(advance.realm.views, await _news_of(advance))
         self._is_running = False

@@ -14,6 +14,8 @@ from txfs.cluster.messages import (
     Surveyed,
     Transactions,
     Unlocked,
+    Uses,
+    WhoUses,
 )
 from txfs.cluster.mount.news import Newsroom
 from txfs.cluster.mount.realm import SharedRealm, open_transactions
@@ -41,6 +43,7 @@ class MountPresence(Presence):
         parts.tokens.on_grant = self._note_grant
         parts.post.serve(Survey, self._survey)
         parts.post.serve(Inquiry, self._inquiry)
+        parts.post.serve(WhoUses, self._uses)
         parts.post.on(Unlocked, self._unlocked)
         parts.post.on(Overrule, self._overrule)
 
@@ -116,10 +119,14 @@ class MountPresence(Presence):
     async def is_watched(self) -> bool:
         return await self._realms.announcer.is_watched()
 
+    async def finish_news(self) -> None:
+        await self._newsroom.finish()
+
     async def ousted(self, lost_commits: bool) -> None:
         for realm in self._all():
             plain, locked = realm.views.plain, realm.guard.arbiter.drop_own()
             handles = [one for one in self._realms.handles.values() if one.view is plain]
+            realm.files.fail_next_syncs(realm.volume.take_unsynced_files(), handles)
             if lost_commits:
                 realm.files.lose((one for one in handles if one.mode.writes), _LOST_WRITES)
             realm.files.lose((one for one in handles if one.file in locked), _LOST_LOCKS)
@@ -139,6 +146,12 @@ class MountPresence(Presence):
     async def _survey(self, asker: int, survey: Survey) -> Surveyed:
         realm = self._of(survey.key)
         return await realm.guard.answer(asker, survey.key[1]) if realm else Surveyed([], False)
+
+    async def _uses(self, _: int, question: WhoUses) -> Uses:
+        if not (realm := self._of((question.tree, 0))):
+            return Uses([], None)
+        work = self._realms.work_in(realm, None) if question.tree else None
+        return Uses(sorted(realm.views.open_files()), work)
 
     def _unlocked(self, _: int, unlocked: Unlocked) -> None:
         if realm := self._of(unlocked.key):

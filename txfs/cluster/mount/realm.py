@@ -5,16 +5,18 @@ from contextlib import suppress
 
 import trio
 
-from txfs.cluster.messages import Inquiry, Transactions
+from txfs.cluster.messages import Inquiry, Transactions, Uses, WhoUses
 from txfs.cluster.mount.caches import SharedFamily, SharedFiles, SharedRecall
 from txfs.cluster.mount.programlocks import SharedGuard
 from txfs.cluster.volume import SharedVolume
-from txfs.control.lifecycle import Lifecycle, Step
+from txfs.control.lifecycle import Lifecycle, Step, Work
 from txfs.control.realms import Realm
 from txfs.control.replies import Reply, Status, may_see
 from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.text import decode
+from txfs.fs.access import Caller
+from txfs.fs.bypath import Perform
+from txfs.text import decode, show
 from txfs.txn.transaction import State, Transaction
 
 _INQUIRY_PATIENCE = 0.5
@@ -30,6 +32,15 @@ def open_transactions(volume: SharedVolume) -> Transactions:
         if not tx.prepared
     ]
     return Transactions(volume.store.number, listed)
+
+
+async def _uses_elsewhere(volume: SharedVolume) -> dict[int, Uses]:
+    """By host."""
+    post, replies = volume.peers.post, None
+    while replies is None:
+        await post.standing.until(lambda: post.standing.in_touch)
+        replies = await post.call(post.others, WhoUses(volume.tree))
+    return {host: reply for host, reply in replies.items() if isinstance(reply, Uses)}
 
 
 class _SharedStatus(Status):
@@ -78,7 +89,24 @@ def _work_of(reply: object, uid: int) -> Reply:
 class _SharedLifecycle(Lifecycle):
     _volume: SharedVolume
     _guard: SharedGuard
+    _views: SharedFamily
     _reported_lost = 0
+
+    def find(self, caller: Caller, name: bytes) -> Transaction:
+        standing = self._volume.peers.post.standing
+        if name not in self._manager.transactions and not standing.in_touch:
+            raise standing.refusal()  # Another host may have prepared it.
+        return super().find(caller, name)
+
+    def heeding_locks(self, work: Work) -> Work:
+        """Such work replaces the files that programs have open, and does not write into them."""
+
+        async def informed(perform: Perform) -> None:
+            uses = (await _uses_elsewhere(self._volume)).values()
+            self._views.open_elsewhere = frozenset(file for one in uses for file in one.open)
+            await work(perform)
+
+        return super().heeding_locks(informed)
 
     async def flush_plain(self, session: Session) -> None:
         """It comes before all work that reads the present without locks."""
@@ -87,6 +115,10 @@ class _SharedLifecycle(Lifecycle):
 
     async def sync(self) -> None:
         standing = self._volume.peers.post.standing
+        if standing.in_touch:
+            await self._volume.catch_up()  # The host can be put out meanwhile.
+        if self._volume.peers.writer.unsynced:
+            await super().sync()
         if lost := standing.lost_commits - self._reported_lost:
             self._reported_lost += lost
             raise TxfsError(
@@ -94,10 +126,6 @@ class _SharedLifecycle(Lifecycle):
                 f"this host was out of the cluster, and {lost} of its commits that were not "
                 "durable yet may be lost; check what was last written here outside transactions",
             )
-        if standing.in_touch:
-            await self._volume.catch_up()
-        if self._volume.peers.writer.unsynced:
-            await super().sync()
 
     async def _finalize(
         self, session: Session, tx: Transaction, step: Step, preparing: bool
@@ -137,3 +165,16 @@ class SharedRealm(Realm):
                 f"'{name}' {_ONLY_ALONE[name]} pages that other hosts are reading; "
                 "unmount all hosts, and run it on a mount without etcd=",
             )
+
+    async def gather_news(self) -> None:
+        if self.volume.peers.post.standing.in_touch:
+            await self.volume.catch_up()
+        await self.volume.mount.presence.finish_news()
+
+    async def work_elsewhere(self) -> str | None:
+        uses, post = await _uses_elsewhere(self.volume), self.volume.peers.post
+        await self.volume.catch_up()
+        for host, use in uses.items():
+            if use.work:
+                return f"on host {host} ({show(post.name_of(host))}), {use.work}"
+        return None

@@ -4,8 +4,11 @@ Every host has the whole state in memory, as of some commit. It gets there by th
 host that made those commits: segments, and between them the roots of the forces.
 """
 
+import errno
+
 from msgspec.structs import replace
 
+from txfs.cluster.replica.budget import SharedBudget
 from txfs.cluster.replica.log import HostSafe, SharedQueue
 from txfs.cluster.replica.space import SharedSpace
 from txfs.errors import TxfsError
@@ -20,15 +23,18 @@ from txfs.store.store import Sharing, Store, StoreOptions
 
 class SharedStore(Store):
     space: SharedSpace
+    budget: SharedBudget
     commits: SharedQueue
     safe: HostSafe
     _space_type = SharedSpace
+    _budget_type = SharedBudget
     _queue_type = SharedQueue
 
     def __init__(self, disk: Disk, any_root: Root, options: StoreOptions) -> None:
         """It is empty until `adopt`: only a member may be sure that a root's pages stay."""
         super().__init__(disk, replace(any_root, number=0, tree=None, catalog=None), options)
         self.is_blank = True
+        self.budget.leave_room_for(2 * self._force_pages)  # With more to force, commits pause.
 
     def _safe_for(self, root: Root) -> HostSafe:
         return HostSafe(self.disk, root)
@@ -74,6 +80,12 @@ class SharedStore(Store):
     def note_forced(self) -> None:
         self.commits.forced(self.root.number)
         self.space.pool.owned = self.space.bitmap.count()
+
+    def fail(self, error: Exception) -> TxfsError:
+        if not self.failure and isinstance(error, OSError):
+            why = f"this host cannot write to the store ({error.strerror}), and has to join again"
+            self.suspend(TxfsError(errno.EIO, why))
+        return super().fail(error)
 
     def suspend(self, why: TxfsError) -> None:
         """As after a failed write, but only until `start_over`."""

@@ -110,7 +110,9 @@ class Transfers:
             forces = self._scheme in ("simple", "medium") and store.number > store.root.number
             if forces:
                 self._heir = order.host
-                await writer.force_here()
+                forces = await writer.force_if_possible()
+            else:
+                await writer.force_if_tight()
             while not self._is_ready_to_ship():
                 await self._standing.pause()
             writer.has_turn, self._heir = False, 0

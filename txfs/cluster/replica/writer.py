@@ -4,6 +4,7 @@ A batch or a force counts only if the lease is confirmed after its sync. Until t
 of it, and no page that it frees is used again.
 """
 
+import errno
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 
@@ -18,6 +19,8 @@ from txfs.store.durability.forces import NewSnapshot, Relocation
 from txfs.store.space.ledger import Retired
 from txfs.store.steps import Steps
 from txfs.store.writer import RunBlocking, Writer
+
+_ROOM_PAUSE = 0.1
 
 
 async def _at_once() -> None:
@@ -48,6 +51,9 @@ class SharedWriter(Writer):
         self.before_force: Callable[[], Awaitable[None]] = _at_once
         self.on_force: Callable[[Force, list[Retired]], None] = lambda force, freed: None
         self.all_adopted: Callable[[], Awaitable[None]] = _at_once
+        self.ask_for_room: Callable[[], Awaitable[object]] = _at_once
+        self.callers = 0
+        """Those that wait for a force which they have asked for."""
         self._waiting = self._holding = self._closing = 0
         self._writing = self._has_gap = False
 
@@ -160,7 +166,11 @@ class SharedWriter(Writer):
                 self.urge(number)
             return store.durable >= number
 
-        await standing.until(is_durable)
+        try:
+            await standing.until(is_durable)
+        except TxfsError as error:
+            doubt = "the last changes may or may not have taken effect"
+            raise TxfsError(error.errno, f"{doubt}, since {error}") from None
 
     async def _write(self, write: BatchWrite) -> None:
         self._writing = True
@@ -185,8 +195,13 @@ class SharedWriter(Writer):
     @asynccontextmanager
     async def between_forces(self) -> AsyncIterator[None]:
         await self._take_turn()
-        async with self._keeping_turn():
-            yield
+        self.callers += 1
+        try:
+            async with self._keeping_turn():
+                await self._provide_for_force()
+                yield
+        finally:
+            self.callers -= 1
         with suppress(TxfsError):  # The force stands, and the others get it with the next epoch.
             await self.all_adopted()
 
@@ -200,11 +215,42 @@ class SharedWriter(Writer):
             self._holding -= 1
             self._standing.changed()
 
+    async def force(self, snapshot: NewSnapshot | None = None) -> None:
+        """A writer that finds the disk full calls this. What was freed may be with any host."""
+        await super().force(snapshot)
+        if self.store.budget.is_tight:
+            with suppress(TxfsError):
+                await self.ask_for_room()
+
     async def force_here(self) -> None:
         """For a host that has the turn. It does not wait for the others to adopt the root."""
         assert self.has_turn
         async with self._keeping_turn():
             await self._force(None, None)
+
+    async def _provide_for_force(self) -> None:
+        """What other hosts have committed was admitted against their pages, and not these."""
+        await self.before_force()
+        self.store.check_writable()
+        self.store.budget.provide_for_force()
+
+    async def force_if_possible(self) -> bool:
+        """As `force_here`. A host that lacks the room leaves the force to one that has it."""
+        async with self._keeping_turn():
+            try:
+                await self._provide_for_force()
+            except TxfsError as error:
+                if error.errno != errno.ENOSPC:
+                    raise
+                return False
+            await self._force(None, None)
+        return True
+
+    async def force_if_tight(self) -> None:
+        """Before it gives up the turn: on a full disk, nobody else may get the pages for that."""
+        store = self.store
+        if self.has_turn and store.budget.is_tight and store.number > store.root.number:
+            await self.force_if_possible()
 
     async def _force(
         self, snapshot: NewSnapshot | None, rewrite: Steps[Relocation | None] | None
@@ -223,7 +269,7 @@ class SharedWriter(Writer):
     async def _force_while_idle(self) -> None:
         if self._standing.in_touch and (self.has_turn or self.store.space.has_own_limbo):
             await self._take_turn()
-            await self.force_here()
+            await self.force_if_possible()
 
     async def _force_when_full(self) -> None:
         store = self.store
@@ -238,5 +284,11 @@ class SharedWriter(Writer):
                 while store.wants_force and not store.is_blank:
                     with self.wanting_turn():
                         await self._standing.for_ever_until(is_decided)
-                    if store.wants_force:
-                        await self.force_here()
+                    if store.wants_force and not await self.force_if_possible():
+                        await self._wait_for_room()
+
+    async def _wait_for_room(self) -> None:
+        if self.has_turn and self._closing and not self._standing.running:
+            await self.force_here()  # The next epoch waits for this host. A failure puts it out.
+        else:
+            await trio.sleep(_ROOM_PAUSE)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -10,16 +11,18 @@ from txfs.store.disk import Disk
 from txfs.store.durability.replay import replay
 from txfs.store.layout import PAGE_FILE
 from txfs.store.root import Root, upgraded
-from txfs.store.shared.files import HostFile, gone_name, hosts_in
+from txfs.store.shared.files import FILES_MISSING, HostFile, gone_name, hosts_in
 from txfs.store.shared.merging import newest_root
 from txfs.store.store import Store, StoreOptions
 from txfs.text import show
 
 
-def root_of_shared(disk: Disk, read_only: bool) -> Root:
+def root_of_shared(disk: Disk, read_only: bool, salvage: Callable[[str], None] | None) -> Root:
     if not (read_only and hosts_in(disk.names())):
-        raise DamageError("hosts have shared it, and their files (safe.N) are missing")
-    return newest_root(disk)
+        if not salvage:
+            raise DamageError(FILES_MISSING)
+        salvage(FILES_MISSING)
+    return newest_root(disk, salvage)
 
 
 def take_back(disk: Disk, options: StoreOptions) -> None:

@@ -23,6 +23,7 @@ from txfs.store.safe import batches_in, payload_of
 
 HEADERS = 2
 CIRCLE = (HEADERS + ROOT_SLOTS) * PAGE
+FILES_MISSING = "hosts have shared it, and their files (safe.N) are missing"
 _MAGIC = b"txfshost"
 _FRAME = struct.Struct("<8sQI")
 _SAFE = re.compile(r"safe\.([1-9][0-9]{0,17})")

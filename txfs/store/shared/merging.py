@@ -4,7 +4,8 @@ A host logs a commit only when all before it are durable or earlier in its own s
 of an epoch have no gap, and one that lies beyond a gap proves damage.
 """
 
-from collections.abc import Iterator
+import errno
+from collections.abc import Callable, Iterator
 
 from txfs.errors import DamageError
 from txfs.store.disk import Disk
@@ -14,9 +15,17 @@ from txfs.store.root import Root, read_roots
 from txfs.store.shared.files import HostFile, hosts_in
 
 
-def newest_root(disk: Disk) -> Root:
+def newest_root(disk: Disk, salvage: Callable[[str], None] | None = None) -> Root:
     """One of an older epoch never wins, however late a paused host has written it."""
-    roots = [*read_roots(disk), *(HostFile(disk, host).root() for host in hosts_in(disk.names()))]
+    roots = read_roots(disk)
+    for host in hosts_in(disk.names()):
+        try:
+            roots.append((file := HostFile(disk, host)).root())
+        except OSError as error:
+            if not salvage or error.errno != errno.EIO:
+                raise
+            is_own = isinstance(error, DamageError)
+            salvage(str(error) if is_own else f"{file.name} cannot be read: {error.strerror}")
     return max(filter(None, roots), key=lambda root: root.rank)
 
 

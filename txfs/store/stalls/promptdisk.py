@@ -172,6 +172,12 @@ class PromptDisk:
         errors = [w.call.error() for w in self._late_writes.copy() if w.where.name == name]
         return next(filter(None, errors), self._lost_write)
 
+    async def start_over(self) -> None:
+        """For a host that has dropped all that it wrote. No change is under way afterwards."""
+        await self._changer.start(lambda: None).finished()
+        self._drop_finished_writes()
+        self._lost_write = None
+
     def sync(self, name: str) -> None:
         if error := self._await_late_writes(name):
             raise error
