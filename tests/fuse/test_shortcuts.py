@@ -51,6 +51,26 @@ def test_a_bare_file_gains_an_xattr(mount, name, value):
             mount.commit(view)
 
 
+def test_a_file_without_capabilities_gains_some_and_loses_them_by_a_write(mount):
+    name, value = "security.capability", struct.pack("<5I", 0x02000000, 1, 0, 0, 0)
+    for file in "direct", "committed":
+        (mount.path / file).touch()
+        for _ in range(2):
+            with pytest.raises(OSError):
+                os.getxattr(mount.path / file, name)
+    if os.geteuid():
+        return  # Only root may give any.
+    view = mount.begin()
+    os.setxattr(view / "committed", name, value)
+    mount.commit(view)
+    os.setxattr(mount.path / "direct", name, value)
+    for file in "direct", "committed":
+        assert os.getxattr(mount.path / file, name) == value
+        with opened(mount.path / file, os.O_RDWR) as descriptor:
+            os.write(descriptor, b"x")
+        assert os.listxattr(mount.path / file) == []
+
+
 def test_a_new_file_shows_the_list_that_it_inherits(mount):
     os.setxattr(mount.path, "system.posix_acl_default", LIST)
     view = mount.begin()

@@ -256,7 +256,7 @@ def rebind(tx: Transaction, directory: int, name: bytes, file: int) -> int:
 def drop_copies(tx: Transaction, file: int) -> None:
     """Frees what a transaction holds of a file that it has deleted and that nobody has open."""
     delta = inodes.delta_of(tx, file)
-    if delta and delta.links == 0:
+    if delta and delta.links == 0 and (delta.new or delta.mtime is not None or delta.pending):
         tx.workspace.cut(file, 0)
         if delta.new:
             tx.drop_created(file)

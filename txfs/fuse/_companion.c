@@ -23,6 +23,7 @@
 #include <fcntl.h>
 #include <fuse_lowlevel.h>
 #include <linux/fuse.h>
+#include <poll.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
@@ -76,14 +77,18 @@ static PyTypeObject *origin_type;
 
 /* Nodes without any extended attribute or access control list. One may push another out. */
 static fuse_ino_t bare[SLOTS];
+/* Nodes without capabilities, which the kernel asks for before most changes to a file. */
+static fuse_ino_t powerless[SLOTS];
 /* Whether an `fcntl` lock has ever been asked for on a file of this slot. */
 static char may_be_locked[SLOTS];
 
-/* The kernel and tools such as `cp` ask for these all the time. */
-static int is_routine_xattr(const char *name)
+/* Only for names that are stored. The daemon makes up the values of some others. */
+static int lacks_xattr(fuse_ino_t node, const char *name)
 {
-    return !strcmp(name, "security.capability") || !strcmp(name, "system.posix_acl_access") ||
-           !strcmp(name, "system.posix_acl_default");
+    if (!strcmp(name, "security.capability"))
+        return powerless[SLOT(node)] == node;
+    return bare[SLOT(node)] == node && (!strcmp(name, "system.posix_acl_access") ||
+                                        !strcmp(name, "system.posix_acl_default"));
 }
 
 static int answer(const struct fuse_in_header *request, int error, size_t zeros)
@@ -112,7 +117,7 @@ static int answer_if_known(const struct fuse_in_header *request)
     case FUSE_FLUSH:
         return !may_be_locked[slot] && answer(request, 0, 0);
     case FUSE_GETXATTR:
-        return bare[slot] == request->nodeid && is_routine_xattr((const char *)(xattr + 1)) &&
+        return lacks_xattr(request->nodeid, (const char *)(xattr + 1)) &&
                answer(request, ENODATA, 0);
     case FUSE_LISTXATTR:
         return bare[slot] == request->nodeid &&
@@ -288,24 +293,33 @@ static double seconds(void)
     return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
 }
 
+static void doze(double length)
+{
+    struct pollfd device = {.fd = fuse_session_fd(the_session), .events = POLLIN};
+
+    ppoll(&device, 1, &(struct timespec){.tv_nsec = (long)(length * 1e9)}, NULL);
+}
+
 /* Returns whether there is something for pyfuse3: a request, the session's end, or an error. */
-static int read_request(double linger, double deadline)
+static int read_request(double linger, double deadline, int may_doze)
 {
     PyThreadState *thread = NULL;
     double now = seconds(), give_up = now + linger;
-    int found = 0;
+    int found;
 
-    do {
+    for (;;) {
         received_size = real_fuse_session_receive_buf()(the_session, &received);
+        found = received_size != -EAGAIN && received_size != -EINTR;
         if (received_size > 0 && answer_if_known(received.mem))
-            give_up = seconds() + linger;
-        else if ((found = received_size != -EAGAIN && received_size != -EINTR))
+            found = 0, give_up = seconds() + linger;
+        if (found || (now = seconds()) >= deadline || (now >= give_up && !may_doze))
             break;
         /* Other threads may run meanwhile. None of them touches what is known here. */
-        if (!thread && linger > 0)
+        if (!thread)
             thread = PyEval_SaveThread();
-        now = seconds();
-    } while (now < give_up && now < deadline);
+        if (now >= give_up)
+            doze(deadline - now);
+    }
     if (thread)
         PyEval_RestoreThread(thread);
     return found;
@@ -485,23 +499,27 @@ FUNCTION(can_map_direct_handles)
 FUNCTION(receive)
 {
     double linger, deadline;
+    int may_doze;
 
-    if (!PyArg_ParseTuple(arguments, "dd", &linger, &deadline))
+    if (!PyArg_ParseTuple(arguments, "ddp", &linger, &deadline, &may_doze))
         return NULL;
-    return PyBool_FromLong(read_request(linger, deadline));
+    return PyBool_FromLong(read_request(linger, deadline, may_doze));
 }
 
-FUNCTION(note_bare)
+FUNCTION(note_absent)
 {
-    unsigned long long node = PyLong_AsUnsignedLongLong(arguments);
+    unsigned long long node;
+    int is_bare;
 
-    if (PyErr_Occurred())
+    if (!PyArg_ParseTuple(arguments, "Kp", &node, &is_bare))
         return NULL;
-    bare[SLOT(node)] = node;
+    powerless[SLOT(node)] = node;
+    if (is_bare)
+        bare[SLOT(node)] = node;
     Py_RETURN_NONE;
 }
 
-FUNCTION(doubt_bare)
+FUNCTION(doubt_absent)
 {
     unsigned long long node = PyLong_AsUnsignedLongLong(arguments);
 
@@ -509,6 +527,8 @@ FUNCTION(doubt_bare)
         return NULL;
     if (bare[SLOT(node)] == node)
         bare[SLOT(node)] = 0;
+    if (powerless[SLOT(node)] == node)
+        powerless[SLOT(node)] = 0;
     Py_RETURN_NONE;
 }
 
@@ -609,8 +629,8 @@ static PyMethodDef functions[] = {
     {"took_effect", took_effect, METH_NOARGS, NULL},
     {"can_map_direct_handles", can_map_direct_handles, METH_NOARGS, NULL},
     {"receive", receive, METH_VARARGS, NULL},
-    {"note_bare", note_bare, METH_O, NULL},
-    {"doubt_bare", doubt_bare, METH_O, NULL},
+    {"note_absent", note_absent, METH_VARARGS, NULL},
+    {"doubt_absent", doubt_absent, METH_O, NULL},
     {"origin", origin, METH_NOARGS, NULL},
     {"reply_error", reply_error, METH_VARARGS, NULL},
     {"reply_written", reply_written, METH_VARARGS, NULL},

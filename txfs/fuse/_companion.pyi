@@ -16,17 +16,18 @@ def took_effect() -> bool:
     """Whether `pyfuse3.init` went through this module."""
 
 def can_map_direct_handles() -> bool: ...
-def receive(linger: float, deadline: float, /) -> bool:
+def receive(linger: float, deadline: float, may_doze: bool, /) -> bool:
     """Reads the device, which must not block, and answers what needs no Python.
 
-    Returns True once it has something for pyfuse3, which must take that before the next call. Gives
-    up when nothing has come for `linger` seconds, and when `time.monotonic` reaches the `deadline`.
+    Returns True once it has something for pyfuse3, which must take that before the next call. When
+    nothing has come for `linger` seconds, it dozes or gives up. It gives up in any case when
+    `time.monotonic` reaches the `deadline`, which is less than a second away.
     """
 
-def note_bare(node: int, /) -> None:
-    """Until `doubt_bare`, the node is taken to have no xattr and no access control list."""
+def note_absent(node: int, is_bare: bool, /) -> None:
+    """Until `doubt_absent`, the node has no capabilities. A bare one has no xattr or ACL at all."""
 
-def doubt_bare(node: int, /) -> None: ...
+def doubt_absent(node: int, /) -> None: ...
 def origin() -> Origin:
     """Of the request read last. A handler must ask before its first `await`."""
 

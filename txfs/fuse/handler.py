@@ -15,9 +15,10 @@ from txfs.control.commands import Commands
 from txfs.control.realms import Realm, Realms
 from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.fuse._companion import note_bare, origin
+from txfs.fuse._companion import note_absent, origin
 from txfs.fuse.controltree import ControlTree
 from txfs.fuse.pretence import Pretence
+from txfs.fuse.pump import under_way
 from txfs.txn.operations import internal_error
 from txfs.views.nodes import CONTROL
 from txfs.views.opening import Handle
@@ -79,10 +80,13 @@ class Handlers(pyfuse3.Operations):
             raise TxfsError(errno.EPERM)
         return view, file
 
-    def found_bare(self, view: View, file: int) -> None:
-        """It has no xattr and no ACL. The companion keeps that as the kernel keeps a `stat`."""
+    def found_absent(self, view: View, file: int, is_bare: bool) -> None:
+        """The file has no capabilities, and if it is bare no other xattr and no ACL either.
+
+        The companion keeps that where, and for as long as, the kernel would keep a `stat`.
+        """
         if view.may_cache(file) and view.cache_times[0] == FOREVER:
-            note_bare(view.base | file)
+            note_absent(view.base | file, is_bare)
 
     def blame(self, subject: object, error: Exception) -> None:
         failure = internal_error(error)
@@ -97,6 +101,7 @@ def handler(
 
     @functools.wraps(method)
     async def guarded(self: H, /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        under_way.count += 1
         try:
             return await method(self, *arguments, **keywords)
         except TxfsError as error:
@@ -104,5 +109,7 @@ def handler(
         except Exception as error:
             self.blame(arguments[0], error)
             raise pyfuse3.FUSEError(errno.EIO) from None
+        finally:
+            under_way.count -= 1
 
     return guarded

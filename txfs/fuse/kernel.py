@@ -25,7 +25,7 @@ class Notifications:
         await self._pump.drained()
 
     def drop_attributes(self, node: int) -> None:
-        _companion.doubt_bare(node)
+        _companion.doubt_absent(node)
         pyfuse3.invalidate_inode(node, attr_only=True)
 
     def drop_pages(self, node: int) -> None:

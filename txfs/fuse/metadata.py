@@ -10,7 +10,8 @@ from txfs.fs import acls, attributes, clock, directories, inodes, keys, xattrs
 from txfs.fs.access import SYSTEM
 from txfs.fs.attributes import Attributes
 from txfs.fs.inodes import Inode
-from txfs.fuse._companion import doubt_bare, origin
+from txfs.fs.privileges import CAPABILITY
+from txfs.fuse._companion import doubt_absent, origin
 from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handlers, handler
 from txfs.store.layout import PAGE
@@ -104,8 +105,17 @@ class MetadataHandlers(Handlers):
             raise TxfsError(errno.ENODATA)
         if name == acls.ACCESS_NAME and view.only_leads_to_control(file):
             return xattrs.get(view.plain.latest, file, name)
+
+        def get(reader: Reader) -> bytes:
+            try:
+                return xattrs.get(reader, file, name)
+            except TxfsError as error:
+                if error.errno == errno.ENODATA and name == CAPABILITY:
+                    self.found_absent(view, file, False)
+                raise
+
         try:
-            return await view.read(lambda r: xattrs.get(r, file, name), CallWatch(origin()))
+            return await view.read(get, CallWatch(origin()))
         finally:
             await self.realms.of(view).recall.shown(view, file)
 
@@ -118,8 +128,8 @@ class MetadataHandlers(Handlers):
 
         def list_names(reader: Reader) -> list[bytes]:
             every = xattrs.names(reader, SYSTEM, file)
-            if not every and file in view.held:
-                self.found_bare(view, file)
+            if not every:
+                self.found_absent(view, file, True)
             return xattrs.names(reader, caller, file) if every and caller.uid else every
 
         names = await view.read(list_names, watch)
@@ -152,13 +162,13 @@ class MetadataHandlers(Handlers):
         )
 
         def put(tx: Transaction) -> None:
-            doubt_bare(inode)
+            doubt_absent(inode)
             xattrs.put(tx, watch.caller, file, name, value, flags=flags)
 
         try:
             await view.write(put, watch)
         finally:
-            doubt_bare(inode)  # A plain change may be installed some time after `put`.
+            doubt_absent(inode)  # A plain change may be installed some time after `put`.
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
@@ -174,7 +184,7 @@ class MetadataHandlers(Handlers):
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for node, count in inode_list:
-            doubt_bare(node)  # Nobody is told of changes to a node that the kernel lacks.
+            doubt_absent(node)  # Nobody is told of changes to a node that the kernel lacks.
             try:
                 self.registry.forget(node, count)
             except Exception as error:  # The kernel takes no answer, not even an error.

@@ -131,8 +131,8 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         def create(tx: Transaction) -> tuple[int, Inode]:
             before = len(tx.created)
             file, inode = opening.create(view, tx, watch.caller, place, mode, ctx.umask, flags)
-            if view.tx and len(tx.created) > before and not inode.acl:
-                self.found_bare(view, file)
+            if view.tx and len(tx.created) > before:
+                self.found_absent(view, file, not inode.acl)
             return file, inode
 
         made = await view.write(create, watch)

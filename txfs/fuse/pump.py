@@ -21,8 +21,16 @@ from txfs.fuse._companion import receive
 # Background work and requests that were waiting get their turn this often.
 _SLICE = 0.001
 # A program's next call usually comes sooner than this, and waking from a sleep takes longer.
-_LINGER = 0.0001
+_LINGER = 0.00005
 _IDLE_WORKERS = 4
+
+
+class _UnderWay:
+    count = 0
+
+
+under_way = _UnderWay()
+"""The handlers that have begun and not ended. A process serves one mount."""
 
 
 class Pump:
@@ -81,15 +89,20 @@ class Pump:
             while self._unbegun or time.monotonic() > self._slice_ends:
                 await trio.lowlevel.cancel_shielded_checkpoint()
                 self._slice_ends = time.monotonic() + _SLICE
-            if not self._closed and receive(self._linger, self._slice_ends + self._linger):
-                return
+            if not self._closed:
+                deadline = self._slice_ends + self._linger
+                if receive(self._linger, deadline, False):
+                    return
+                # Falling asleep in trio and waking there take several turns of the scheduler.
+                if _is_idle() and receive(self._linger, deadline, True):
+                    return
         elif self._device is None:
             self._device = device
             self._poller.register(device, select.POLLIN)
             # The kernel can take a request back at any moment, and a read would then stop the loop.
             os.set_blocking(device, False)
         async with self._sleeper:
-            while not self._closed and not receive(0, 0):
+            while not self._closed and not receive(0, 0, False):
                 await trio.lowlevel.wait_readable(device)
         if self._closed:
             raise trio.ClosedResourceError
@@ -98,3 +111,11 @@ class Pump:
     def _notify_closing(self, device: int) -> None:
         self._closed = True
         trio.lowlevel.notify_closing(device)
+
+
+def _is_idle() -> bool:
+    """Whether the loop may leave its tasks alone for the rest of a slice."""
+    if under_way.count:
+        return False
+    tasks = trio.lowlevel.current_statistics()
+    return not (tasks.tasks_runnable or tasks.run_sync_soon_queue_size)

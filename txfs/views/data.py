@@ -172,8 +172,10 @@ class OpenFiles:
                 self._views.registry.write_back(view, [file])
         elif not self._kernel.drops_after_direct_write and usage.may_have_pages(file):
             await self._views.registry.drop_pages(view, [file])
-        # Only after a write through the page cache does the kernel ask for O_SYNC's fsync itself.
-        await self._changed(handle, direct, handle.mode.direct and bool(origin.flags & os.O_DSYNC))
+        if view is self._plain:
+            # Only after a write through the page cache does the kernel ask for O_SYNC's fsync.
+            is_synchronous = handle.mode.direct and bool(origin.flags & os.O_DSYNC)
+            await self._changed(handle, direct, is_synchronous)
 
     async def allocate(
         self, handle: Handle, origin: Origin, offset: int, length: int, mode: int
