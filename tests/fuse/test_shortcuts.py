@@ -69,6 +69,11 @@ def test_a_file_without_capabilities_gains_some_and_loses_them_by_a_write(mount)
         with opened(mount.path / file, os.O_RDWR) as descriptor:
             os.write(descriptor, b"x")
         assert os.listxattr(mount.path / file) == []
+        for _ in range(2):
+            (mount.path / file).write_text("anew")
+            assert os.listxattr(mount.path / file) == []
+            os.setxattr(mount.path / file, name, value)
+            assert os.getxattr(mount.path / file, name) == value
 
 
 def test_a_new_file_shows_the_list_that_it_inherits(mount):

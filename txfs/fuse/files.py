@@ -9,6 +9,7 @@ from txfs.control.realms import Realm
 from txfs.errors import TxfsError
 from txfs.fuse._companion import origin
 from txfs.fuse.handler import Handlers, handler
+from txfs.fuse.pump import under_way
 from txfs.views.nodes import CONTROL, STATUS
 from txfs.views.opening import Handle
 from txfs.views.origin import Origin
@@ -21,7 +22,12 @@ class FileHandlers(Handlers):
         view, file = self.registry.locate(inode)
         if file >= CONTROL:
             return await self._open_control(view, file, flags)
-        return self.file_info(await self.realms.of(view).files.open(view, file, flags, origin()))
+        sender, was_alone = origin(), under_way.count == 1
+        handle = await self.realms.of(view).files.open(view, file, flags, sender)
+        # The truncation took its capabilities, and no other request can have given it new ones.
+        if flags & os.O_TRUNC and was_alone and origin().unique == sender.unique:
+            self.found_absent(view, file, False)
+        return self.file_info(handle)
 
     def file_info(self, handle: Handle) -> FileInfo:
         return FileInfo(
