@@ -152,6 +152,7 @@ async def _run(cluster: Cluster, crowd: Crowd, troubles: Troubles, plot: Plot) -
 def perform(seed: int, settings: Settings, plot: Plot) -> Outcome:
     with (
         miniature(),
+        separate_clocks(),
         patch.object(supply, "FILES_PER_BLOCK", _FILES_PER_BLOCK),
         patch.object(grants, "FILES_PER_BLOCK", _FILES_PER_BLOCK),
         patch.object(cache, "MOST_TOKENS", _MOST_TOKENS),
@@ -161,7 +162,7 @@ def perform(seed: int, settings: Settings, plot: Plot) -> Outcome:
 
 def _simulate(seed: int, main: Callable[[Scheduler], Awaitable[T]]) -> T:
     locks = patch.object(pagefile, "threading", SimpleNamespace(Lock=ThreadLock))
-    with locks, separate_clocks(), _no_internal_errors():
+    with locks, _no_internal_errors():
         return simulate(partial(hosting, main), seed)
 
 

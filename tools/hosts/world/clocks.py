@@ -1,8 +1,8 @@
 """Gives each simulated process a time of day of its own, which follows the simulated clock."""
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Iterator
-from types import SimpleNamespace
 from unittest.mock import patch
 
 import trio
@@ -21,13 +21,11 @@ def _time_ns() -> int:
 
 @contextlib.contextmanager
 def separate_clocks() -> Iterator[None]:
-    readings: dict[Process | None, int] = {}
-    last = property(
-        lambda _: readings.get(here.get(), 0),
-        lambda _, reading: readings.__setitem__(here.get(), reading),
-    )
+    clocks: dict[Process | None, clock.Clock] = defaultdict(clock.Clock)
     with (
-        patch.object(clock, "time", SimpleNamespace(time_ns=_time_ns)),
-        patch.object(clock.Clock, "_last", last, create=True),
+        patch("time.time_ns", _time_ns),
+        patch.object(clock, "now", lambda: clocks[here.get()].now()),
+        patch.object(clock, "reserve", lambda span: clocks[here.get()].reserve(span)),
+        patch.object(clock, "observe", lambda reading: clocks[here.get()].observe(reading)),
     ):
         yield
