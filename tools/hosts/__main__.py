@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import faulthandler
+import gc
 import itertools
 import logging
 import signal
@@ -113,6 +114,7 @@ def _run(arguments: argparse.Namespace) -> Outcome:
 
 def main() -> int:
     arguments = _parse()
+    gc.set_threshold(50_000)  # A round's garbage is mostly freed by its counts.
     if arguments.verbose:
         _show_logs()
     try:
