@@ -114,6 +114,7 @@ class SharedManager(Manager):
         tokens, errand, changed = self._tokens, Errand(clock.now()), list[Key]()
 
         def unseen(tx: Transaction) -> T:
+            tokens.presence.check_writer(watch)
             result = operation(tx)
             changed[:] = self._keys(tx.touched - tx.created)
             tokens.require(changed, _HIDE)

@@ -7,6 +7,7 @@ from txfs.fs.volume import Volume
 from txfs.store.btree import Tree
 from txfs.store.root import Snapshot
 from txfs.txn.transaction import Transaction
+from txfs.txn.waiting import Watch
 
 
 class Presence:
@@ -54,3 +55,6 @@ class Presence:
 
     async def ousted(self, lost_commits: bool) -> None:
         """The host is out of the cluster, and its transactions are doomed."""
+
+    def check_writer(self, watch: Watch | None) -> None:
+        """Within a plain change. Raises if its program relies on a lock that it has lost."""

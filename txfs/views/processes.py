@@ -41,6 +41,16 @@ def process_of(thread: int) -> int:
     return int(_read(f"/proc/{thread}/status").partition(b"\nTgid:\t")[2].split(b"\n")[0] or 0)
 
 
+def lineage(thread: int) -> set[int]:
+    """Its process and that one's ancestors, but for the first process of all."""
+    found, process = set[int](), process_of(thread)
+    while process > 1 and process not in found:
+        found.add(process)
+        status = _read(f"/proc/{process}/status")
+        process = int(status.partition(b"\nPPid:\t")[2].split(b"\n")[0] or 0)
+    return found
+
+
 def umask(pid: int) -> int:
     return int(_read(f"/proc/{pid}/status").partition(b"\nUmask:\t")[2][:4] or b"022", 8)
 

@@ -109,6 +109,10 @@ def test_a_paused_host_is_expelled_and_comes_back_with_nothing_stale(hosts, clus
         assert eventually(counts, a) == [1, 1]
         with fails_with(errno.EIO):
             os.pwrite(locked, b"7", 0)
+        with fails_with(errno.EIO):  # As SQLite would remove a journal that is now another's.
+            (a.path / "x").unlink()
+        assert "Input/output error" in a.shell("mkdir child", check=False).stderr
+    eventually((a.path / "again").touch)
     with pytest.raises(OSError):
         a.commit(view)
     increment(a, "x", "y")

@@ -17,6 +17,7 @@ from txfs.cluster.messages import (
     Uses,
     WhoUses,
 )
+from txfs.cluster.mount.fence import Fence
 from txfs.cluster.mount.news import Newsroom
 from txfs.cluster.mount.realm import SharedRealm, open_transactions
 from txfs.cluster.parts import Parts
@@ -26,7 +27,9 @@ from txfs.fs.volume import Volume
 from txfs.store.btree import Tree
 from txfs.store.root import Snapshot
 from txfs.txn.transaction import Transaction
+from txfs.txn.waiting import Watch
 from txfs.views.nodes import CONTROL
+from txfs.views.watches import CallerWatch
 
 # As on one host, a drop of pages can be stuck behind a write that waits for a transaction.
 _SETTLE_PATIENCE = 5.0
@@ -39,6 +42,7 @@ class MountPresence(Presence):
         self._parts = parts
         self._realms = realms
         self._newsroom = Newsroom(realms)
+        self._fence = Fence(realms.handles)
         self._unsettled: set[trio.Event] = set()
         parts.tokens.on_grant = self._note_grant
         parts.post.serve(Survey, self._survey)
@@ -130,12 +134,17 @@ class MountPresence(Presence):
             if lost_commits:
                 realm.files.lose((one for one in handles if one.mode.writes), _LOST_WRITES)
             realm.files.lose((one for one in handles if one.file in locked), _LOST_LOCKS)
+            self._fence.bar(lock for locks in locked.values() for lock in locks)
             if locked:
-                self._start(partial(self._realms.registry.drop_pages, plain, locked))
+                self._start(partial(self._realms.registry.drop_pages, plain, set(locked)))
         # The numbers of lost commits are used again, so none of them may still be waited for.
         await self._parts.standing.for_ever_until(
             lambda: not any(realm.recall.has_unsynced for realm in self._all())
         )
+
+    def check_writer(self, watch: Watch | None) -> None:
+        if self._fence.barred and isinstance(watch, CallerWatch):
+            self._fence.check(watch.pid)
 
     # What other hosts ask
 

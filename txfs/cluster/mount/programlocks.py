@@ -81,12 +81,13 @@ class SharedArbiter(Arbiter):
         for waiter in [waiter for waiter in self.waiters if waiter.place == place]:
             self._dismiss(waiter, refusal)
 
-    def drop_own(self) -> set[int]:
-        """Those of the programs outside any transaction. Returns the files."""
-        files = {file for file in self.locked_files() if _own(self.locks_on(file).of(None))}
-        for file in files:
+    def drop_own(self) -> dict[int, list[AdvisoryLock]]:
+        """Those of the programs outside any transaction. Returns them by file."""
+        own = {file: _own(self.locks_on(file).of(None)) for file in self.locked_files()}
+        dropped = {file: locks for file, locks in own.items() if locks}
+        for file in dropped:
             self._drop((SHARED, file), lambda lock: not lock.tx)
-        return files
+        return dropped
 
 
 def _own(locks: Iterable[AdvisoryLock]) -> list[AdvisoryLock]:
