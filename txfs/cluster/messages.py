@@ -237,11 +237,14 @@ class Survey(_Message, tag=40):
     """Asks for the `flock` and `fcntl` locks on a file, or for file 0 on all of a tree."""
 
     key: Key
+    for_mapping: bool = False
 
 
 class Surveyed(_Message, tag=41):
     locks: list[ProgramLock]
     mapped: bool
+    for_mapping: bool = False
+    """The sender knows that programs have stored into the file through mappings."""
 
 
 class Unlocked(_Message, tag=42):

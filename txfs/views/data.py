@@ -275,6 +275,7 @@ class OpenFiles:
         view, file = handle.view, handle.file
         if view is self._plain:
             self._guard.note_write_back(file)
+        self._guard.note_for_mapping(file)
         stores = await view.read(partial(self._stores_in, handle, offset, pages), watch)
         await self._insist(handle, lambda tx: contents.write_stores(tx, file, stores), watch)
         view.usage.note_paged_in(file, offset, len(pages))

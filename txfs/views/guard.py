@@ -138,6 +138,9 @@ class Guard:
             company.mapped = True
         self._doom_mappers(file)
 
+    def note_for_mapping(self, file: int) -> None:
+        """The same for a program in any view. Only the hosts of a cluster need to know."""
+
     def _doom_mappers(self, file: int) -> None:
         for tx in [tx for tx, concerns in self._concerns.items() if file in concerns.company]:
             if tx.state is not State.ACTIVE:

@@ -283,6 +283,20 @@ def test_stores_through_mappings_on_two_hosts_are_both_kept(hosts, d):
     assert (c.path / d / "f").read_bytes() == b"aa....bb"
 
 
+def test_a_file_that_is_used_by_mapping_is_one_host_s_from_its_lock_on(hosts, d):
+    """As LMDB uses its lock file: a program that is not the first locks, and only then maps."""
+    a, b, c = hosts
+    (a.path / d / "f").write_bytes(b"mutex")
+    with opened(a.path / d / "f", os.O_RDWR) as file, mmap.mmap(file, 5) as mapped:
+        mapped[:] = b"ready"
+    with opened(b.path / d / "f", os.O_RDWR) as one, opened(c.path / d / "f", os.O_RDWR) as other:
+        fcntl.lockf(one, fcntl.LOCK_SH)
+        with fails_with(errno.ENOLCK):
+            fcntl.lockf(other, fcntl.LOCK_SH)
+        fcntl.lockf(one, fcntl.LOCK_UN)
+        fcntl.lockf(other, fcntl.LOCK_SH)
+
+
 def test_a_large_commit_reaches_the_others(hosts, d):
     a, b, c = hosts
     files = {str(number): os.urandom(900) for number in range(400)} | {"big": os.urandom(5 << 20)}

@@ -154,6 +154,8 @@ class MountPresence(Presence):
 
     async def _survey(self, asker: int, survey: Survey) -> Surveyed:
         realm = self._of(survey.key)
+        if realm and survey.for_mapping:
+            realm.guard.note_for_mapping(survey.key[1])
         return await realm.guard.answer(asker, survey.key[1]) if realm else Surveyed([], False)
 
     async def _uses(self, _: int, question: WhoUses) -> Uses:

@@ -7,6 +7,10 @@ its own table, where they count as those of programs outside any transaction.
 A host that is asked first writes back what has been stored through its mappings. That also tells it
 whether the file is mapped. Two kernels cannot share a mapping, so no host gets a lock on a file
 that another has both locked and mapped.
+
+The kernel tells of a mapping only after the first store, and a database locks before it maps. So
+hosts remember, and tell each other, which files have been stored into. Such a file counts as mapped
+wherever it is locked and open for reading and writing.
 """
 
 import errno
@@ -37,6 +41,7 @@ from txfs.views.recall import Recall
 WHOLE_TREE = 0
 """Every host that adds a lock shares this file's token. A restore or a merge takes it alone."""
 _ALONE, _SHARE = (0, 1, ALL), (0, 1, READ)
+_MOST_REMEMBERED = 1 << 16
 _UNKNOWN = AdvisoryLock("flock", 0, END, True, None, -1)
 """Stands for what other hosts may have, until they have been asked."""
 
@@ -111,11 +116,19 @@ class SharedGuard(Guard):
         self._holders: dict[int, dict[int, bool]] = {}
         """By file, the other hosts that had locks, and whether they had it mapped."""
         self._hints: WeakValueDictionary[int, set[object]] = WeakValueDictionary()
+        self._for_mapping: dict[int, None] = {}
+        """The files that have been stored into through mappings, the latest last."""
         self._looking: dict[int, bool] = {}
         self._bars: dict[Transaction, Errand] = {}
 
     def _key(self, file: int) -> Key:
         return self._volume.tree, ~file
+
+    def note_for_mapping(self, file: int) -> None:
+        self._for_mapping.pop(file, None)
+        self._for_mapping[file] = None
+        if len(self._for_mapping) > _MOST_REMEMBERED:
+            del self._for_mapping[next(iter(self._for_mapping))]
 
     # Asking the others
 
@@ -177,7 +190,14 @@ class SharedGuard(Guard):
             await attempt(tokens.attempt, errand, collect)
             before, is_new = (post.standing.epoch, len(hints)), file not in self._surveyed
             hosts = post.others if is_new else list(self._holders.get(file, ()))
-            replies = await post.call(hosts, Survey((self._volume.tree, file)))
+            survey = Survey((self._volume.tree, file), file in self._for_mapping)
+            replies = await post.call(hosts, survey)
+            if any(
+                isinstance(one, Surveyed) and one.for_mapping for one in (replies or {}).values()
+            ):
+                self.note_for_mapping(file)
+            if not survey.for_mapping and file in self._for_mapping:
+                replies = None  # Some have answered without knowing it.
             if replies and self._views.plain.followed:
                 await self._volume.catch_up()  # What they have stored is for our mappings too.
                 await self._tokens.presence.settled()
@@ -220,7 +240,8 @@ class SharedGuard(Guard):
             await self._views.registry.drop_pages(self._views.plain, list(self._usage.mappable))
         if locks := self._listed(file):
             self._told.setdefault(file, (locks, set()))[1].add(asker)
-        return Surveyed(locks, any(map(partial(self._has_mapped, file), self._own_locks(file))))
+        mapped = any(map(partial(self._has_mapped, file), self._own_locks(file)))
+        return Surveyed(locks, mapped, file in self._for_mapping)
 
     def _own_locks(self, file: int) -> list[AdvisoryLock]:
         """Not those of a prepared transaction that was restored here: every host has these."""
@@ -236,7 +257,7 @@ class SharedGuard(Guard):
     def _has_mapped(self, file: int, lock: AdvisoryLock) -> bool:
         """A transaction's copy cannot be shared either, whether or not it is mapped yet."""
         if not lock.tx:
-            return self._usage.is_mapped(file)
+            return file in self._usage.mappable and file in self._for_mapping
         if lock.tx.state is not State.ACTIVE:
             return False
         may_map = file in self._views.of(lock.tx).usage.mappable
