@@ -297,6 +297,21 @@ def test_a_file_that_is_used_by_mapping_is_one_host_s_from_its_lock_on(hosts, d)
         fcntl.lockf(other, fcntl.LOCK_SH)
 
 
+def test_a_transaction_gives_way_to_the_holder_of_the_lock_that_it_waits_for(hosts, d):
+    """Else that program's write would fail in the middle of what the lock guards."""
+    _, b, c = hosts
+    b.ctl(f"commit_files put {d}/lock '' put {d}/data old")
+    view = c.begin()
+    (view / d / "data").read_text()
+    with opened(b.path / d / "lock") as held, opened(view / d / "lock") as wanted:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        waiter = Background(fcntl.flock, wanted, fcntl.LOCK_EX)
+        wait_until(lambda: c.status()["lock_waits"])
+        (b.path / d / "data").write_text("new")
+        with fails_with(errno.EDEADLK):
+            waiter.result()
+
+
 def test_a_large_commit_reaches_the_others(hosts, d):
     a, b, c = hosts
     files = {str(number): os.urandom(900) for number in range(400)} | {"big": os.urandom(5 << 20)}

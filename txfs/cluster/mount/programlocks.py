@@ -47,6 +47,8 @@ _UNKNOWN = AdvisoryLock("flock", 0, END, True, None, -1)
 
 
 class SharedArbiter(Arbiter):
+    _volume: SharedVolume
+
     def __init__(
         self,
         volume: Volume,
@@ -70,6 +72,12 @@ class SharedArbiter(Arbiter):
 
     def outside(self, file: int, tx: Transaction) -> list[AdvisoryLock]:
         return super().outside(file, tx) or [_UNKNOWN] * (not self.knows_others(file))
+
+    def _held_up_holder(self, tx: Transaction, waiter: Waiter) -> AdvisoryLock | None:
+        """Of another host it is only known that one of its programs waits."""
+        hosts = self._volume.peers.tokens.hosts_held_up_by(tx.name)
+        elsewhere = (lock for lock in waiter.outsiders if lock.host in hosts)
+        return super()._held_up_holder(tx, waiter) or next(elsewhere, None)
 
     def replace(self, file: int, hosts: Iterable[int], locks: list[AdvisoryLock]) -> None:
         """Those of these hosts."""

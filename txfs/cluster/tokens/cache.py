@@ -281,6 +281,14 @@ class Tokens:
     def _all_callbacks(self) -> Iterator[_Callback]:
         return (one for of_file in self._callbacks.values() for one in of_file.values())
 
+    def hosts_held_up_by(self, name: bytes) -> set[int]:
+        """Those on which a plain operation waits for a lock of this transaction."""
+        return {
+            callback.ask.host
+            for callback in self._all_callbacks()
+            if not callback.ask.party and any(one.name == name for one in callback.blockers)
+        }
+
     def _take_callback(self, _: int, callback: Callback) -> None:
         ask = callback.ask
         of_file = self._callbacks.setdefault(ask.key, {})
