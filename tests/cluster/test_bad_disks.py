@@ -4,6 +4,7 @@ import errno
 import math
 import os
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -14,12 +15,14 @@ from tools.hosts import pauses, rounds
 from tools.hosts.troubles import MACHINES, Trap
 from tools.hosts.world.disk import SharedDisk
 from tools.hosts.world.network import ETCD
+from txfs.cluster.membership import life
 from txfs.cluster.messages import Envelope, Renew, Stopped
 from txfs.errors import DamageError
 from txfs.fs import keys
 from txfs.store.layout import PAGE_FILE, encode
 from txfs.store.recovery import open_store
 from txfs.store.shared.files import HEADERS, hosts_in, safe_name
+from txfs.store.stalls.attempts import Stalled
 from txfs.store.store import StoreOptions
 
 
@@ -134,6 +137,30 @@ async def test_a_host_whose_disk_fails_lets_the_others_work(cluster, crowd, _):
     await crowd.commit_on(MACHINES)
     await trio.sleep(2 * cluster.lease)
     assert standing.suspects == () and len(host_files(cluster)) == 3
+
+
+def test_a_host_whose_disk_hangs_does_not_keep_the_others_waiting(monkeypatch):
+    @scripted
+    async def play(cluster, crowd, _):
+        victim, other = cluster.coordinator, (cluster.coordinator + 1) % 3
+        process, disk = (daemon := cluster.daemons[victim]).process, daemon.host.parts.world.disk
+
+        def read(*_):
+            raise Stalled(SimpleNamespace(finished=trio.sleep_forever))
+
+        def hang():
+            disk.read = read
+            process.step("hang", 12 * cluster.lease)
+            del disk.read
+
+        Trap(process, "sync safe", 0, hang)
+        await plain(cluster, victim, "chmod", crowd.files.probe, (0o600,))
+        await trio.sleep(1)
+        assert await crowd.commit_on([other]) < 6 * cluster.lease
+        await trio.sleep(8 * cluster.lease)
+
+    monkeypatch.setattr(life, "DISK_PATIENCE", 4.0)
+    play()
 
 
 @scripted

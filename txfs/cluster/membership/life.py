@@ -3,6 +3,7 @@
 import errno
 import itertools
 import logging
+from contextlib import suppress
 
 import trio
 
@@ -14,8 +15,10 @@ from txfs.cluster.net.links import Links
 from txfs.cluster.parts import Parts
 from txfs.cluster.surroundings import Member, Roll
 from txfs.errors import TxfsError
+from txfs.store.layout import PAGE
 from txfs.store.root import Root
 from txfs.store.shared.files import Header, HostFile
+from txfs.store.stalls.attempts import attempt
 from txfs.store.steps import in_turns
 
 log = logging.getLogger(__name__)
@@ -24,6 +27,9 @@ _TICK = 0.1
 _TICKS_PER_NEWS = 3
 _SILENCE_IN_LEASES = 1.5
 """By then etcd has expelled a host that is dead, so one that is still listed is cut off."""
+DISK_PATIENCE = 120.0
+"""Seconds. Longer than the grace period of an NFS server that has restarted."""
+_LOOKS_AT_DISK = 12
 
 
 class Life:
@@ -51,7 +57,7 @@ class Life:
         self._parts.store.write_to(self.file)
         self._links.reset(self.file.host)
         tasks = self._coordinator.run, self._follow_epochs, self._tick, self.lease.watch
-        for task in (*tasks, self._parts.writer.run_for_a_life):
+        for task in (*tasks, self._watch_disk, self._parts.writer.run_for_a_life):
             nursery.start_soon(self._post.guarded, task)
 
     # Peers
@@ -98,6 +104,15 @@ class Life:
                 standing.oust(f"it cannot reach host {host} at {self._addresses.get(host)}")
             else:
                 await self._parts.ask_to_resign(host)
+
+    async def _watch_disk(self) -> None:
+        """A host that is cut off from the disk alone keeps its lease, and all would wait for it."""
+        while True:
+            await trio.sleep(DISK_PATIENCE / _LOOKS_AT_DISK)
+            with trio.move_on_after(DISK_PATIENCE) as waiting, suppress(OSError):
+                await attempt(self._parts.world.disk.read, self.file.name, 0, PAGE)
+            if waiting.cancelled_caught and len(self.lease.roll.members) > 1:
+                self._standing.oust(f"the disk has not answered it for {DISK_PATIENCE:g} s")
 
     # Epochs
 
