@@ -215,7 +215,8 @@ class Tokens:
                 yielding = key
         commits = self._commits
         if errand.asks and any(one[1] in errand.needs.get(one[0], ()) for one in errand.asks):
-            if errand.busy:
+            # Else `busy` is of a lock that an earlier attempt wanted, and this one does not.
+            if errand.busy and piece[0] < LOCKABLE:
                 raise Occupied(errand.busy)
             raise Elsewhere(self._standing, lambda: not errand.asks or bool(errand.busy))
         if awaited > commits.number:
