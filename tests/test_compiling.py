@@ -66,7 +66,7 @@ def test_interpreted_subclasses_override_only_what_compiled_code_will_see():
     for name, (definition, _) in known.items():
         for base in () if is_hot(name) else filter(is_hot, ancestors(name)):
             marks = " ".join(map(ast.unparse, known[base][0].decorator_list))
-            if "native_class=False" in marks or "Protocol" in str(known[base][1]):
+            if "Protocol" in str(known[base][1]):
                 continue
             pairs += 1
             if "allow_interpreted_subclasses=True" not in marks:

@@ -67,6 +67,7 @@ def test_in_a_transaction(faulty):
     assert_untouched(faulty, len(STRIKES))
 
 
+@pytest.mark.uncompiled
 def test_half_way_through_an_install(faulty):
     view = faulty.begin()
     (view / "a").write_text("new")

@@ -168,7 +168,7 @@ def _is_simple(low: int, high: int) -> bool:
     return not (size | low) & size - 1 or (size <= _LONGEST_NOTED and not (low | high) % PAGE)
 
 
-@mypyc_attr(native_class=False)
+@mypyc_attr(native_class=False, allow_interpreted_subclasses=True)
 @dataclass(eq=False)
 class Request:
     locker: Locker

@@ -22,7 +22,7 @@ PATIENCE = 0.01
 _MOST_HELD_BYTES = 32 << 20
 
 
-@mypyc_attr(native_class=False)
+@mypyc_attr(native_class=False, allow_interpreted_subclasses=True)
 class Stalled(Exception):
     """A disk call is taking long. It is still under way."""
 
