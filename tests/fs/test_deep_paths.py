@@ -69,6 +69,7 @@ async def test_the_path_of_a_deep_file_takes_memory_in_proportion():
         assert path == b"/".join([b"n" * 99] * 2000) and peak < 20 * len(path)
 
 
+@pytest.mark.uncompiled
 @simulated
 async def test_files_of_one_command_share_the_way_until_a_name_is_removed(monkeypatch):
     lookup, looked_up = directories.lookup, []

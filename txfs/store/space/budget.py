@@ -10,6 +10,8 @@ From the most protected to the least, the free pages serve
 import contextlib
 import errno
 
+from mypy_extensions import mypyc_attr
+
 from txfs.errors import TxfsError
 from txfs.store.btree import Tree
 from txfs.store.compare import added_bytes
@@ -33,6 +35,7 @@ _HOST_OVERHEAD = 256
 _HOST_OVERHEAD_PAGES = 4
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Budget:
     def __init__(
         self,
