@@ -69,7 +69,7 @@ def test_interpreted_subclasses_override_only_what_compiled_code_will_see():
             if "Protocol" in str(known[base][1]):
                 continue
             pairs += 1
-            if "allow_interpreted_subclasses=True" not in marks:
+            if "allow_interpreted_subclasses=True" not in marks or "native_class" in marks:
                 faults.append(f"{base} does not allow {name}")
             methods = {getattr(node, "name", None) for node in definition.body}
             hidden = values_in(known[base][0]) & (values_in(definition) | methods)

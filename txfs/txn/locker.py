@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Reversible
-from dataclasses import dataclass, field
 from typing import Final
 
 from mypy_extensions import mypyc_attr
@@ -168,23 +167,37 @@ def _is_simple(low: int, high: int) -> bool:
     return not (size | low) & size - 1 or (size <= _LONGEST_NOTED and not (low | high) % PAGE)
 
 
-@mypyc_attr(native_class=False, allow_interpreted_subclasses=True)
-@dataclass(eq=False)
+@mypyc_attr(allow_interpreted_subclasses=True, weakrefs=True)
 class Request:
-    locker: Locker
-    file: int
-    low: int
-    high: int
-    mode: int
-    entry: bytes | None = None
-    """The name in the directory `file` that the range stands for, for messages."""
-    blockers: list[Locker] = field(default_factory=list)
-    optional: bool = False
-    """A read that may take the older version instead of waiting on."""
-    wake: Callable[[], None] = lambda: None
+    def __init__(
+        self,
+        locker: Locker,
+        file: int,
+        low: int,
+        high: int,
+        mode: int,
+        entry: bytes | None = None,
+        blockers: list[Locker] | None = None,
+        optional: bool = False,
+    ) -> None:
+        self.locker = locker
+        self.file = file
+        self.low = low
+        self.high = high
+        self.mode = mode
+        self.entry = entry
+        """The name in the directory `file` that the range stands for, for messages."""
+        self.blockers = [] if blockers is None else blockers
+        self.optional = optional
+        """A read that may take the older version instead of waiting on."""
+        self.wake: Callable[[], None] = _wake_nobody
 
     def overlaps(self, other: "Request") -> bool:
         return self.file == other.file and self.low < other.high and other.low < self.high
+
+
+def _wake_nobody() -> None:
+    pass
 
 
 class Blocked(Exception):

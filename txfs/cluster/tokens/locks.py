@@ -1,7 +1,6 @@
 """The local lock manager of a host: two-phase locking, within what its tokens cover."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 
 from txfs.cluster.messages import Party, Piece
 from txfs.cluster.post import Post
@@ -26,7 +25,6 @@ class Stranger(Locker):
         self.host = party.host
 
 
-@dataclass(eq=False)
 class _Away(Request):
     """It waits for another host, so nobody here has to queue behind it."""
 

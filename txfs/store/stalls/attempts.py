@@ -11,27 +11,14 @@ from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from mypy_extensions import mypyc_attr
-
 from txfs.store.stalls.calls import Call
+from txfs.store.stalls.calls import Stalled as Stalled
 
 T = TypeVar("T")
 
 PATIENCE = 0.01
 """The seconds that the loop waits for the disk before it turns to other work."""
 _MOST_HELD_BYTES = 32 << 20
-
-
-@mypyc_attr(native_class=False, allow_interpreted_subclasses=True)
-class Stalled(Exception):
-    """A disk call is taking long. It is still under way."""
-
-    def __init__(self, call: Call[Any]) -> None:
-        self.call = call
-
-    async def wait(self) -> None:
-        self.__traceback__ = None  # It is in a cycle with the attempt, and all that that has read.
-        await self.call.finished()
 
 
 class Attempts:

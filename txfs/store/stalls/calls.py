@@ -63,6 +63,17 @@ class Call(Generic[T]):
         return self._value
 
 
+class Stalled(Exception):
+    """A disk call is taking long. It is still under way."""
+
+    def __init__(self, call: Call[Any]) -> None:
+        self.call = call
+
+    async def wait(self) -> None:
+        self.__traceback__ = None  # It is in a cycle with the attempt, and all that that has read.
+        await self.call.finished()
+
+
 class Threads:
     """They take up calls in order, and last from the first call until this object is dropped."""
 
