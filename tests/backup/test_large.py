@@ -111,6 +111,7 @@ def test_an_import_heeds_prepared_transactions(tmp_path):
     assert problems(store) == []
 
 
+@pytest.mark.uncompiled
 def test_memory_does_not_grow_with_the_number_of_files(tmp_path, monkeypatch):
     monkeypatch.setattr(opening, "StoreOptions", partial(StoreOptions, 256 << 10, 64 << 10))
 
