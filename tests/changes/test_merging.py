@@ -18,6 +18,7 @@ from txfs.fs.access import SYSTEM, Caller
 from txfs.store import pagetable
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE
+from txfs.txn.atoms import ANY
 
 BASE = "put a 1; mkdir d; put d/f 2; mkdir e"
 USER = Caller(1000, 1000)
@@ -235,7 +236,8 @@ async def test_a_save_during_the_merge_is_not_overwritten(volume):
     saved = []
 
     async def perform(operation):
-        if not saved and tx.touched == set() and number(volume.latest, "a") in tx.locker.holdings:
+        is_locked = number(volume.latest, "a") in tx.locker.files(ANY)
+        if not saved and tx.touched == set() and is_locked:
             saved.append(await do(volume, "put a 4"))
         return await volume.manager.perform(tx, operation)
 

@@ -301,6 +301,7 @@ def test_restore_replaces_damaged_files(mount):
         with open(mount.path / name, mode) as file:
             file.write(b"spoil me" * 1000)
     spoil(mount, b"spoil me")
+    mount.expect_log("cannot read .* fails its checksum")
     for path in mount.path.iterdir():
         with fails(errno.EIO):
             path.read_bytes()

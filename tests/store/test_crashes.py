@@ -56,6 +56,7 @@ def test_every_power_cut_leaves_an_allowed_state():
     assert covered[STATES] > 200 and WANTED - covered.keys() == set()
 
 
+@pytest.mark.uncompiled
 def test_the_simulator_misses_each_sync_that_is_removed():
     files = Path(txfs.store.__file__).parent.rglob("*.py")
     elsewhere = "mirror", "repair", "shared"  # One host on one sound disk never reaches these.
