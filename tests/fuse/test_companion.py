@@ -2,12 +2,55 @@
 
 import mmap
 import os
+import select
 import sys
+import sysconfig
 from pathlib import Path
+
+import pytest
+import trio
 
 from tests.support.commands import refusal
 from tests.support.mounts import execute, mount_points
 from tests.support.waiting import opened
+from txfs.fuse.pump import Pump
+
+SOURCE = Path(__file__).resolve().parents[2] / "txfs" / "fuse" / "_companion.c"
+NEWER_HEADER = """
+#define fuse_session_new_versioned as_installed
+#include_next <fuse_lowlevel.h>
+#undef fuse_session_new_versioned
+#undef FUSE_VERSION
+#define FUSE_VERSION FUSE_MAKE_VERSION(3, 17)
+struct libfuse_version;
+struct fuse_session *fuse_session_new_versioned(
+    struct fuse_args *, const struct fuse_lowlevel_ops *, size_t, %s libfuse_version *, void *);
+"""
+
+
+@pytest.mark.uncompiled
+@pytest.mark.parametrize("version", ["struct", "const struct"])
+def test_it_builds_against_newer_releases_of_libfuse(tmp_path, version):
+    (tmp_path / "fuse_lowlevel.h").write_text(NEWER_HEADER % version)
+    flags = execute("pkg-config", "--cflags", "fuse3").stdout.split()
+    headers = "-I", tmp_path, "-I", sysconfig.get_path("include"), *flags
+    execute("gcc", "-c", "-Wall", "-Werror", *headers, SOURCE, "-o", tmp_path / "built.o")
+    assert " T fuse_session_new_versioned\n" in execute("nm", tmp_path / "built.o").stdout
+
+
+def test_nobody_waits_for_the_requests_of_a_connection_that_has_ended():
+    pump, (device, other_end) = Pump(8), os.pipe()
+    pump._poller.register(device, select.POLLIN)
+    os.close(other_end)
+
+    async def drain():
+        with trio.move_on_after(2) as patience:
+            await pump.drained()
+        return patience.cancelled_caught
+
+    gave_up = trio.run(drain)
+    os.close(device)
+    assert not gave_up
 
 
 def test_a_mount_without_it_is_refused(make_mount):

@@ -249,9 +249,14 @@ static struct fuse_lowlevel_ops extended(const struct fuse_lowlevel_ops *given, 
 #if FUSE_VERSION >= FUSE_MAKE_VERSION(3, 17)
 REAL(fuse_session_new_versioned)
 
-struct fuse_session *fuse_session_new_versioned(struct fuse_args *arguments,
-                                                const struct fuse_lowlevel_ops *given, size_t size,
-                                                struct libfuse_version *version, void *data)
+/* It has another name in C, since libfuse's releases differ in whether `version` is const. */
+struct fuse_session *new_versioned(struct fuse_args *, const struct fuse_lowlevel_ops *, size_t,
+                                   struct libfuse_version *,
+                                   void *) __asm__("fuse_session_new_versioned");
+
+struct fuse_session *new_versioned(struct fuse_args *arguments,
+                                   const struct fuse_lowlevel_ops *given, size_t size,
+                                   struct libfuse_version *version, void *data)
 {
     struct fuse_lowlevel_ops operations = extended(given, size);
 
