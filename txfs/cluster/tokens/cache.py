@@ -190,6 +190,8 @@ class Tokens:
         for key, piece in errand.asks:
             errand.needs.setdefault(key, []).append(piece)
         self.reconsider()
+        if self._callbacks:  # Its blocker may be giving way, and must now go on.
+            self._standing.changed()
 
     def require(self, keys: Iterable[Key], piece: Piece, durable: bool = False) -> None:
         """For the running errand. Raises `Elsewhere` or `Occupied` unless the host has them all.
@@ -233,7 +235,13 @@ class Tokens:
         return any(
             callback.blockers and rights.clash(callback.ask.piece, piece)
             for callback in self._callbacks.get(key, {}).values()
-        ) and not any(errand.party in callback.blockers for callback in self._all_callbacks())
+        ) and not self._is_awaited(errand.party)
+
+    def _is_awaited(self, party: Party | None) -> bool:
+        """Then the request that it would give way to may be waiting for it, through others."""
+        return any(party in callback.blockers for callback in self._all_callbacks()) or any(
+            party == holder for locks in self.locks.values() for _, holder in locks.waits()
+        )
 
     def _ask(self, errand: Errand, key: Key, piece: Piece) -> None:
         if (key, piece) not in errand.asks:

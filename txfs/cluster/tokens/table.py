@@ -118,13 +118,19 @@ class Table:
         }
 
     def _gives_way(self, waiting: _Waiting, queue: list[_Waiting]) -> bool:
-        """Never to a request that is waiting for this very host."""
+        """Never to a request that is waiting for this very host. A transaction does not while
+        anyone waits for its host, since the earlier request may be behind that one."""
         ask = waiting.ask
-        return trio.current_time() < waiting.since + COURTESY and any(
-            earlier.ask.host != ask.host
-            and ask.host not in earlier.called
-            and rights.clash(earlier.ask.piece, ask.piece)
-            for earlier in queue[: queue.index(waiting)]
+        everyone = (one for some in self._waiting.values() for one in some)
+        return (
+            trio.current_time() < waiting.since + COURTESY
+            and any(
+                earlier.ask.host != ask.host
+                and ask.host not in earlier.called
+                and rights.clash(earlier.ask.piece, ask.piece)
+                for earlier in queue[: queue.index(waiting)]
+            )
+            and not (ask.party and any(ask.host in one.called for one in everyone))
         )
 
     def _grant(self, file: _File, ask: Ask, queue: list[_Waiting]) -> None:
