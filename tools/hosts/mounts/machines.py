@@ -62,8 +62,9 @@ class Machine:
         if self._daemon:
             self._daemon.send_signal(number)
 
-    def kill(self) -> None:
-        began = time.monotonic_ns()
+    def kill(self, began: int = 0) -> None:
+        """`began` is for one that has had its signal already."""
+        began = began or time.monotonic_ns()
         self.send(signal.SIGKILL)
         self._reap()
         self.losses.append(Loss(self.index, began, time.monotonic_ns()))
@@ -85,10 +86,11 @@ class Machine:
     def look(self) -> bool:
         """Notes a loss if it has been given a new number. Returns whether it is the coordinator."""
         daemon, began = self._daemon, time.monotonic_ns()
-        try:
-            status = json.loads((self.point / ".txfs/status").read_bytes())
-        except OSError:
+        # Were it open here, any new child would have to close it, and hang if the daemon is paused.
+        cat = subprocess.run(["cat", self.point / ".txfs/status"], capture_output=True, check=False)
+        if cat.returncode:
             return False
+        status = json.loads(cat.stdout)
         number = status["cluster"]["host"]
         with self._noting:
             if daemon and daemon is self._daemon and number >= self._number:

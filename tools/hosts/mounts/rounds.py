@@ -149,10 +149,11 @@ class Site:
 
     def _kill_all(self, _: Machine) -> None:
         self._count("kills of all")
+        began = time.monotonic_ns()
         for machine in self._machines:
-            machine.send(signal.SIGSTOP)
+            machine.send(signal.SIGKILL)
         for machine in self._machines:
-            machine.kill()
+            machine.kill(began)
         self._check()
         for machine in self._draw.sample(self._machines, HOSTS):
             self._start(machine)
@@ -198,7 +199,7 @@ class Site:
 
 
 def _watch(machine: Machine, over: threading.Event) -> None:
-    while not over.wait(0.5):
+    while not over.wait(1):
         machine.look()
 
 

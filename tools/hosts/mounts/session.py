@@ -18,7 +18,7 @@ from tools.history.syscalls import MountSession
 from tools.history.workload import Style
 from tools.hosts.client import HOSTS, OUTAGES, HostClient
 
-_THINKING = 0.06
+_THINKING = 0.02
 
 
 class Stage(NamedTuple):
