@@ -93,7 +93,8 @@ class Committer:
         """Commits the changes of a transaction of another tree, and leaves its locks alone."""
 
         async def commit(_: Transaction, draft: Draft) -> None:
-            self.store.commit(draft, shrinks=True)  # Saving work is worth some of the reserve.
+            with GrowthAttempts():
+                self.store.commit(draft, shrinks=True)  # Saving work is worth some of the reserve.
             self._writer.committed()
 
         return await self._with_draft(tx, commit)

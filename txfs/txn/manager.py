@@ -10,6 +10,7 @@ import trio
 from txfs.errors import ConflictError, TxfsError
 from txfs.store.layout import Extent
 from txfs.store.records import Prepare
+from txfs.store.stalls.attempts import GrowthAttempts, Stalled
 from txfs.store.store import Store
 from txfs.store.writer import Writer
 from txfs.text import show
@@ -264,11 +265,17 @@ class Manager:
             if tx.needs_rescue:
                 self._rescuer.take_over(tx)
             return self._forget(tx, "aborts")
-        await self.writer.wait_for_turn()
-        tx.check_usable()
-        draft = self.store.draft()
-        draft.resolve(tx.name)
-        number = self.store.commit(draft)
+        while True:
+            await self.writer.wait_for_turn()
+            tx.check_usable()
+            draft = self.store.draft()
+            draft.resolve(tx.name)
+            try:
+                with GrowthAttempts():
+                    number = self.store.commit(draft)
+                break
+            except Stalled as stalled:
+                await stalled.wait()
         self.writer.committed()
         self._forget(tx, "aborts")
         await self.writer.sync(number)

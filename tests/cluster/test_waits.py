@@ -1,7 +1,8 @@
-"""Scenes in which an operation's needs change while it waits for a token."""
+"""Scenes in which an operation has to wait for another host."""
 
 from functools import partial
 
+import pytest
 import trio
 
 from tools.history.engine import read, write
@@ -40,3 +41,24 @@ def test_a_plain_call_that_no_longer_needs_a_busy_lock_goes_on_without_it():
         )
 
     assert rounds.without_faults(pauses.quiet("fast"), 2, work) == 0o600
+
+
+@pytest.mark.parametrize("end", ["commit", "abort"])
+def test_a_host_that_has_no_pages_waits_for_a_grant_to_prepare_and_to_resolve(end):
+    def take_all_pages(host):
+        pool = host.volume.store.space.pool
+        pool.take(pool.free.pages)
+        pool.take_holes(pool.holes.pages)
+
+    async def resolve(host):
+        manager = host.volume.manager
+        await manager.start(tx := manager.begin())
+        await manager.perform(tx, partial(write, Op("create", keys.ROOT, ("a",))))
+        take_all_pages(host)
+        await manager.prepare(tx)
+        take_all_pages(host)
+        await getattr(manager, end)(tx)
+        return dict(await host.volume.read(partial(read, Op("list", keys.ROOT))))
+
+    names = rounds.without_faults(pauses.quiet("fast"), 2, lambda all: all.call_on(1, resolve))
+    assert ("a" in names) == (end == "commit")
