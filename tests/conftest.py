@@ -27,9 +27,11 @@ def pytest_runtest_setup(item):
 @pytest.fixture(scope="session", autouse=True)
 def signals_reach_children():
     """Under nohup or a shell's `&` these are ignored. Children inherit that, but not a handler."""
-    for number in signal.SIGHUP, signal.SIGINT, signal.SIGQUIT:
+    for number in signal.SIGHUP, signal.SIGQUIT:
         if signal.getsignal(number) == signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -23,6 +23,7 @@ from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.store import longdraft
 from txfs.store.btree import Tree
+from txfs.store.mirror import host as mirror_host
 from txfs.store.store import StoreOptions
 
 OLD = {b"kept": b"k" * 9000, b"dir/small": b"s"}
@@ -113,8 +114,8 @@ def test_an_import_heeds_prepared_transactions(tmp_path):
 
 @pytest.mark.uncompiled
 def test_memory_does_not_grow_with_the_number_of_files(tmp_path, monkeypatch):
-    monkeypatch.setattr(opening, "StoreOptions", partial(StoreOptions, 256 << 10, 64 << 10))
-
+    for opener in opening, mirror_host:
+        monkeypatch.setattr(opener, "StoreOptions", partial(StoreOptions, 256 << 10, 64 << 10))
     monkeypatch.setattr(longdraft, "CHANGES_BETWEEN_LOOKS", 32)
 
     def peak(command, *arguments):

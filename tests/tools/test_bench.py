@@ -23,6 +23,7 @@ from txfs.compiled import is_compiled
 
 SVG = "{http://www.w3.org/2000/svg}"
 LONG = 400
+PARTS = 4
 
 
 @pytest.fixture
@@ -66,9 +67,11 @@ def assert_nothing_left(place):
 
 
 @pytest.mark.timeout(LONG + PATIENCE)
-def test_every_benchmark_reports_its_figures(place):
-    results = json.loads(bench(place, "--json"))
-    assert [result["name"] for result in results] == list(BENCHMARKS)
+@pytest.mark.parametrize("part", range(PARTS))
+def test_every_benchmark_reports_its_figures(place, part):
+    names = list(BENCHMARKS)[part::PARTS]
+    results = json.loads(bench(place, "--json", "--only", *names))
+    assert [result["name"] for result in results] == names
     for result in results:
         assert result["rows"]
         for row in result["rows"]:
@@ -77,9 +80,10 @@ def test_every_benchmark_reports_its_figures(place):
             for goal in row["goals"]:
                 unmeasured = goal["verdict"] == "not measured"
                 assert unmeasured == (goal["peer"] in result["missing"]), (row["title"], goal)
-    creates = results[list(BENCHMARKS).index("small-files")]["rows"][0]["series"]
-    assert creates["floor"]["round_trips"][0] >= 2  # a create and a write, at least
-    assert creates["txfs plain"]["round_trips"][0] >= 2
+        if result["name"] == "small-files":
+            creates = result["rows"][0]["series"]
+            assert creates["floor"]["round_trips"][0] >= 2  # a create and a write, at least
+            assert creates["txfs plain"]["round_trips"][0] >= 2
 
 
 def test_partial_runs_accumulate_in_the_page(scratch, place):
