@@ -37,7 +37,6 @@ class SharedLocks(LockManager):
         self, post: Post, tokens: Tokens, tree: bytes, defer: Callable[[SmallSteps], None]
     ) -> None:
         super().__init__(versions=False, defer=defer)
-        self.notes.most = 0  # The tokens look into the tables.
         self._post = post
         self._tokens = tokens
         self._tree = tree
@@ -54,6 +53,8 @@ class SharedLocks(LockManager):
     def acquire(
         self, locker: Locker, file: int, low: int, high: int, mode: int, entry: bytes | None = None
     ) -> None:
+        if (low, high, mode) in locker.noted.get(file, ()):
+            return
         holding, tokens = locker.holdings.get(file), self._tokens
         if holding and holding.covers(low, high, mode):
             return
@@ -89,6 +90,7 @@ class SharedLocks(LockManager):
     # What the tokens need to know
 
     def _users(self, file: int) -> Iterator[tuple[Locker, Holding]]:
+        self._enter_notes(file)
         for holder, holding in self.files[file].holdings.items() if file in self.files else ():
             if file in holder.holdings and (holder.active or holder.leaving):
                 yield holder, holding
@@ -110,6 +112,8 @@ class SharedLocks(LockManager):
                         yield piece_for(low, min(high, LOCKABLE), mode)
 
     def files_in_use(self) -> Iterable[int]:
+        for locker in self._uncommitted:
+            self.holdings_of(locker)
         return [file for file in self.files if any(self._users(file))]
 
     def waits(self) -> Iterator[tuple[Party, Party]]:

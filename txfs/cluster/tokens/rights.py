@@ -33,6 +33,8 @@ def piece_for(low: int, high: int, mode: int) -> Piece:
 
 
 def covers(rights: Rights, piece: Piece) -> bool:
+    if rights == EVERYTHING:
+        return True
     at, high, modes = piece
     index = bisect_right(rights, at, key=_LOW) - 1
     while 0 <= index < len(rights):
