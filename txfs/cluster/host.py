@@ -234,7 +234,7 @@ class Host:
     def _make_file(self, file: HostFile, header: Header) -> None:
         disk, safe = self._world.disk, self.parts.store.safe
         disk.create(file.name)
-        disk.write(file.name, 0, bytes(CIRCLE))
+        file.clear()
         file.write_header(0, header)
         safe.file = file.name
         safe.prewrite(0, safe.size)

@@ -76,6 +76,12 @@ class HostFile:
         except FileNotFoundError:
             return b""
 
+    def clear(self) -> None:
+        """One root slot at a time: if a crash tore both, that would look like damage."""
+        self._disk.write(self.name, 0, bytes(CIRCLE - PAGE))
+        self._disk.sync(self.name)
+        self._disk.write(self.name, CIRCLE - PAGE, bytes(PAGE))
+
     def write_header(self, slot: int, header: Header) -> None:
         payload = encode(header)
         framed = _FRAME.pack(_MAGIC, xxh3_64_intdigest(payload), len(payload)) + payload
