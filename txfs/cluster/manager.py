@@ -33,7 +33,7 @@ from txfs.txn.locker import Request
 from txfs.txn.locks import LockManager
 from txfs.txn.manager import Manager
 from txfs.txn.transaction import State, Transaction
-from txfs.txn.waiting import WaitLimits, Watch
+from txfs.txn.waiting import NotNow, WaitLimits, Watch
 
 T = TypeVar("T")
 
@@ -65,6 +65,11 @@ class _NameWatch(Watch):
         )
 
 
+def _never_now(operation: Callable[[Transaction], T]) -> T:
+    """A plain change may have to wait for other hosts to show it."""
+    raise NotNow
+
+
 class SharedManager(Manager):
     locks: SharedLocks
 
@@ -87,6 +92,8 @@ class SharedManager(Manager):
         super().__init__(peers.writer, store, meaning, limits, False, mount)
         self.perform = self._perform
         self.perform_plain = self._perform_plain
+        self.perform_now = self._perform_now
+        self.perform_plain_now = _never_now
         self.install_stranger = self._install_stranger
 
     def _lock_manager(self, versions: bool) -> LockManager:
@@ -107,6 +114,14 @@ class SharedManager(Manager):
         with self._tokens.running(errand), self._post.standing.on_behalf_of(watch):
             attempts = partial(self._tokens.attempt, errand, operation)
             return await self._operations.perform(tx, attempts, watch)
+
+    def _perform_now(self, tx: Transaction, operation: Callable[[Transaction], T]) -> T:
+        errand = Errand(tx.locker.age, self.locks.party(tx.locker), may_ask=False)
+        try:
+            attempt = partial(self._tokens.attempt, errand, operation)
+            return self._operations.perform_now(tx, attempt)
+        finally:
+            self._tokens.leave(errand)
 
     async def _perform_plain(
         self, operation: Callable[[Transaction], T], watch: Watch | None = None

@@ -71,6 +71,8 @@ class Manager:
         )
         self.perform = self._operations.perform
         self.perform_plain = self._operations.perform_plain
+        self.perform_now = self._operations.perform_now
+        self.perform_plain_now = self._operations.perform_plain_now
         self._counters: Counter[str] = Counter()
         self.awaited = 0
         """The last commit whose committer is waiting for its sync."""

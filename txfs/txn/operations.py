@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from txfs.errors import TxfsError
+from txfs.store.draft import Draft
 from txfs.store.stalls.attempts import Attempts, Stalled
 from txfs.store.writer import Writer
 from txfs.text import show
@@ -17,7 +18,7 @@ from txfs.txn.locker import Blocked, Cycle, Locker, Request
 from txfs.txn.locks import LockManager
 from txfs.txn.shares import Shares
 from txfs.txn.transaction import Options, State, Transaction
-from txfs.txn.waiting import Wait, WaitLimits, Watch
+from txfs.txn.waiting import NotNow, Wait, WaitLimits, Watch
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -29,6 +30,8 @@ _PLAIN_STEPS = 300
 
 
 class Operations:
+    """Each way to run an operation has a twin that never waits, and raises `NotNow` instead."""
+
     def __init__(
         self,
         writer: Writer,
@@ -84,15 +87,41 @@ class Operations:
         finally:
             if wait:
                 wait.end()
-            # Also after a failure: looking up a name that is missing takes a lock.
-            if tx.state is State.ACTIVE and not tx.count_memory():
-                self._doom(tx, self._shares.memory.refusal(tx.locker.uid))
+            self._count_memory(tx)
         if tx.doomed:
             tx.check_usable()
-        loose = tx.workspace.loose_bytes
-        if loose and loose > tx.spill_limit(len(self._transactions) or 1) and not tx.prepared:
+        if self._must_spill(tx):
             await self.perform(tx, lambda tx: tx.workspace.spill())
         return result
+
+    def perform_now(self, tx: Transaction, operation: Callable[[Transaction], T]) -> T:
+        """If this leaves too much in memory, the next operation has to go through `perform`."""
+        tx.check_usable()
+        if self._must_spill(tx):
+            raise NotNow
+        steps = tx.workspace.steps
+        try:
+            with Attempts(lambda: tx.workspace.steps == steps):
+                result = operation(tx)
+        except Exception as error:
+            self._refusal(tx, error, tx.workspace.steps == steps, False)
+            raise NotNow from None
+        finally:
+            self._count_memory(tx)
+        if tx.doomed:
+            tx.check_usable()
+        return result
+
+    def _count_memory(self, tx: Transaction) -> None:
+        """Also after a failure: looking up a name that is missing takes a lock."""
+        if tx.state is State.ACTIVE and not tx.count_memory():
+            self._doom(tx, self._shares.memory.refusal(tx.locker.uid))
+
+    def _must_spill(self, tx: Transaction) -> bool:
+        loose = tx.workspace.loose_bytes
+        if not loose or tx.prepared:
+            return False
+        return loose > tx.spill_limit(len(self._transactions) or 1)
 
     async def perform_plain(
         self, operation: Callable[[Transaction], T], watch: Watch | None = None
@@ -103,8 +132,7 @@ class Operations:
             while True:
                 if not self._writer.ready:
                     await self._writer.wait_ready()
-                locker = self._locks.begin(Locker(None))
-                tx = Transaction(self._store, self._locks, self._shares, locker, _PLAIN)
+                tx = self._begin_plain()
                 try:
                     with attempts:
                         result = operation(tx)
@@ -115,9 +143,7 @@ class Operations:
                         await self._committer.finish_plain(tx, draft, steps)
                     else:
                         self._committer.adopt(tx, draft)
-                    if tx.workspace.has_private_pages:
-                        self._chores.add(tx.workspace.discard(draft.mapped))
-                    self.plain_commits += 1
+                    self._end_plain(tx, draft)
                     return result
                 except Exception as error:
                     self._chores.add(tx.end())
@@ -135,6 +161,33 @@ class Operations:
             if wait:
                 wait.end()
 
+    def perform_plain_now(self, operation: Callable[[Transaction], T]) -> T:
+        if not self._writer.ready:
+            raise NotNow
+        tx = self._begin_plain()
+        try:
+            with Attempts():
+                result = operation(tx)
+                draft = self._store.draft()
+                if take_slice(self._meaning.install(tx, draft), _PLAIN_STEPS):
+                    raise NotNow
+            self._committer.adopt(tx, draft)
+        except Exception as error:
+            self._chores.add(tx.end())
+            self._refusal(tx, error, True, False)
+            raise NotNow from None
+        self._end_plain(tx, draft)
+        return result
+
+    def _begin_plain(self) -> Transaction:
+        locker = self._locks.begin(Locker(None))
+        return Transaction(self._store, self._locks, self._shares, locker, _PLAIN)
+
+    def _end_plain(self, tx: Transaction, draft: Draft) -> None:
+        if tx.workspace.has_private_pages:
+            self._chores.add(tx.workspace.discard(draft.mapped))
+        self.plain_commits += 1
+
     def _wait(self, watch: Watch | None) -> Wait:
         return Wait(self._locks, self._limits, self._shares.waiters, watch)
 
@@ -150,7 +203,7 @@ class Operations:
             if (error.errno in _DOOMING and not tx.kept) or not clean:
                 self._doom(tx, error)
             raise error
-        if isinstance(error, Blocked | Cycle | Stalled) and clean:
+        if isinstance(error, Blocked | Cycle | Stalled | NotNow) and clean:
             return error
         failure = internal_error(error)
         self._doom(tx, failure)

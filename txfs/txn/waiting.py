@@ -13,6 +13,10 @@ from txfs.txn.shares import Limit
 POLL_INTERVAL = 0.2
 
 
+class NotNow(Exception):
+    """An operation that may not wait would have to. It has changed nothing."""
+
+
 @dataclass(frozen=True)
 class WaitLimits:
     lock_wait: float = 60.0

@@ -39,6 +39,7 @@ from txfs.cluster.tokens.rights import ALL, EVERYTHING, LOCKABLE, NOTHING, OPEN,
 from txfs.cluster.tokens.table import COURTESY
 from txfs.store.stalls.attempts import Stalled
 from txfs.txn.atoms import READ
+from txfs.txn.waiting import NotNow
 
 T = TypeVar("T")
 
@@ -144,8 +145,11 @@ class Tokens:
         try:
             yield
         finally:
-            if errand in self._errands:
-                self.end(errand)
+            self.leave(errand)
+
+    def leave(self, errand: Errand) -> None:
+        if errand in self._errands:
+            self.end(errand)
 
     def end(self, errand: Errand) -> None:
         self._errands.pop(errand, None)
@@ -244,6 +248,8 @@ class Tokens:
         )
 
     def _ask(self, errand: Errand, key: Key, piece: Piece) -> None:
+        if not errand.may_ask:
+            raise NotNow
         if (key, piece) not in errand.asks:
             post = self._post
             number = errand.asks[key, piece] = post.new_number()

@@ -19,15 +19,18 @@ class Errand:
         "busy",
         "firm",
         "is_due",
+        "may_ask",
         "needs",
         "party",
         "wake",
         "winner",
     )
 
-    def __init__(self, age: int, party: Party | None = None) -> None:
+    def __init__(self, age: int, party: Party | None = None, may_ask: bool = True) -> None:
         self.age = age
         self.party = party
+        self.may_ask = may_ask
+        """If not, it has one attempt, with the tokens that the host has already."""
         self.began = 0.0
         """When it first had to wait."""
         self.needs: dict[Key, list[Piece]] = {}
