@@ -74,6 +74,7 @@ class Realms:
         self.store_path = store_path
         self.shared = shared
         self.upkeep = Upkeep()
+        volume.writer.is_alone = lambda: not registry.notifier.kernel.has_request()
         self.announcer = Announcer(registry, shared)
         self.mount = kind(self, volume, ())
         self._by_plain_view: dict[View, Realm] = {self.mount.views.plain: self.mount}

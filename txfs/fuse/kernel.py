@@ -21,6 +21,9 @@ class Notifications:
     def maps_direct_handles(self) -> bool:
         return _companion.can_map_direct_handles()
 
+    def has_request(self) -> bool:
+        return self._pump.has_request()
+
     async def drained(self) -> None:
         await self._pump.drained()
 

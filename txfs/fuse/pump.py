@@ -77,10 +77,10 @@ class Pump:
         On a busy mount the queue may never be empty, but it is in order and has a bound.
         """
         enough = self._requests + self._max_tasks
-        while not self._closed and self._requests < enough and self._has_request():
+        while not self._closed and self._requests < enough and self.has_request():
             await trio.lowlevel.checkpoint()
 
-    def _has_request(self) -> bool:
+    def has_request(self) -> bool:
         """A connection that has ended polls as ready for ever, but with an error."""
         return any(events & select.POLLIN for _, events in self._poller.poll(0))
 

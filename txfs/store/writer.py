@@ -6,6 +6,8 @@ Commit batching needs no timer: whatever is committed during one sync shares the
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
+from typing import NamedTuple
 
 import trio
 
@@ -17,7 +19,7 @@ from txfs.store.durability.streaming import StreamingDraft
 from txfs.store.pagefile import pointer_to
 from txfs.store.root import Snapshot
 from txfs.store.stalls.attempts import GrowthAttempts, attempt, repeating
-from txfs.store.stalls.calls import Threads
+from txfs.store.stalls.calls import Call, Threads
 from txfs.store.steps import Steps, in_turns
 from txfs.store.store import Store
 
@@ -52,6 +54,12 @@ class Signal:
         await self._lot.park()
 
 
+class BegunBatch(NamedTuple):
+    write: BatchWrite
+    call: Call[None] | None
+    """Set if the loop has stood by for it. Otherwise no thread has it yet."""
+
+
 class Writer:
     def __init__(self, store: Store, run_blocking: RunBlocking | None = None) -> None:
         self.store = store
@@ -65,7 +73,10 @@ class Writer:
         self._quick_thread = Threads(1, "batch")
         self._wanted = 0
         self._drafting = False
-        self._writing_batch = False
+        self._batch: BegunBatch | None = None
+        self._takes_batches = False
+        self.is_alone: Callable[[], bool] = lambda: False
+        """Whether no other request is at the door, which might bring a commit to share a sync."""
         self._forcing = trio.Lock()
         self._queued = Signal()
         self._urged = Signal()
@@ -143,6 +154,7 @@ class Writer:
     async def sync(self, number: int) -> None:
         """Returns once commit `number` and all before it are durable."""
         store = self.store
+        self._sync_at_once(number)
         while store.durable < number:
             store.check_writable()
             self.urge(number)
@@ -284,56 +296,103 @@ class Writer:
 
     async def _give_way(self) -> None:
         """A loop that only takes turns keeps the interpreter from a batch's thread."""
-        if self._writing_batch and self._wanted > self.store.durable:
+        if self._batch and self._wanted > self.store.durable:
             with trio.move_on_after(_LONGEST_WAY_GIVEN):
                 await self._progress.wait()
         else:
             await trio.lowlevel.checkpoint()
 
+    # Batches. One is written at a time.
+
     async def _write_batches(self) -> None:
+        store, self._takes_batches = self.store, True
+        try:
+            while not store.failure:
+                if self._batch:
+                    await self._see_batch_through(self._batch)
+                    await self._gather()
+                elif not store.commits:
+                    await self._queued.wait()
+                else:
+                    await self._begin_batch_when_due()
+        finally:
+            self._takes_batches = False
+            if self._batch:
+                await self._see_batch_through(self._batch)
+
+    async def _begin_batch_when_due(self) -> None:
         store = self.store
-        while not store.failure:
-            if not store.commits:
-                await self._queued.wait()
-                continue
-            if self._wanted <= store.durable and not store.commits.wants_batch:
-                with trio.move_on_after(LAZY_SYNC_DELAY):
-                    await self._urged.wait()
-            write = None if store.failure else store.commits.start_batch()
-            if write is None:
-                if store.commits and not store.failure:
-                    self._filled.notify()
-                    await self._progress.wait()
-                continue
-            self._writing_batch = True
-            try:
-                with trio.CancelScope(shield=True):
-                    await self._write(write)
-                store.commits.finish_batch(write)
-            except Exception as error:
-                store.fail(error)
-            self._writing_batch = False
-            if store.wants_force:
-                self._filled.notify()
-            self._progress.notify()
-            await self._gather()
+        if self._wanted <= store.durable and not store.commits.wants_batch:
+            with trio.move_on_after(LAZY_SYNC_DELAY):
+                await self._urged.wait()
+        if not (store.failure or self._batch or self._begin_batch()) and store.commits:
+            self._filled.notify()
+            await self._progress.wait()
 
-    async def _write(self, write: BatchWrite) -> None:
-        """While syncs are quick, the loop stands by for a moment: that is sooner than a wake-up."""
-
-        def timed() -> None:
-            started = time.monotonic()
-            write.run()
-            self._quick_syncs = self._quick_syncs + 1 if time.monotonic() < started + _QUICK else 0
-
-        light = not (write.names_pages or self.is_forcing) and len(write.batch.data) < 1 << 16
-        if light and self._may_block and self._quick_syncs >= _QUICK_IN_A_ROW:
-            call = self._quick_thread.start(timed)
-            if not call.finishes_within(_QUICK_PATIENCE):
-                await call.finished()
-            call.result()
+    def _sync_at_once(self, number: int) -> None:
+        """Spares a lone committer on a quick disk the turns to and from `_write_batches`."""
+        store = self.store
+        if store.durable >= number or self._batch or store.failure or not self._takes_batches:
+            return
+        if not (self._is_quick and self.is_alone() and (batch := self._begin_batch())):
+            return
+        if batch.call and batch.call.done and not batch.call.error() and self._counts_at_once():
+            self._end_batch(batch, None)
         else:
-            await self.run_blocking(timed)
+            self.urge(number)
+
+    def _counts_at_once(self) -> bool:
+        """Whether a batch that has just been synced needs nothing more."""
+        return True
+
+    @property
+    def _is_quick(self) -> bool:
+        return self._may_block and self._quick_syncs >= _QUICK_IN_A_ROW and not self.is_forcing
+
+    def _begin_batch(self) -> BegunBatch | None:
+        """While syncs are quick, the loop stands by for a moment: that is sooner than a wake-up."""
+        if (write := self.store.commits.start_batch()) is None:
+            return None
+        call = None
+        if self._is_quick and not write.names_pages and len(write.batch.data) < 1 << 16:
+            with suppress(RuntimeError):  # There is no thread to be had. `_write` tries again.
+                call = self._quick_thread.start(self._timed, write)
+                call.finishes_within(_QUICK_PATIENCE)
+        self._batch = BegunBatch(write, call)
+        return self._batch
+
+    def _timed(self, write: BatchWrite) -> None:
+        started = time.monotonic()
+        write.run()
+        self._quick_syncs = self._quick_syncs + 1 if time.monotonic() < started + _QUICK else 0
+
+    async def _see_batch_through(self, batch: BegunBatch) -> None:
+        try:
+            with trio.CancelScope(shield=True):
+                await self._write(batch)
+        except Exception as error:
+            self._end_batch(batch, error)
+        else:
+            self._end_batch(batch, None)
+
+    async def _write(self, batch: BegunBatch) -> None:
+        if batch.call is None:
+            return await self.run_blocking(partial(self._timed, batch.write))
+        if not batch.call.done:
+            await batch.call.finished()
+        batch.call.result()
+
+    def _end_batch(self, batch: BegunBatch, failure: Exception | None) -> None:
+        store, self._batch = self.store, None
+        try:
+            if failure:
+                raise failure
+            store.commits.finish_batch(batch.write)
+        except Exception as error:
+            store.fail(error)
+        if store.wants_force:
+            self._filled.notify()
+        self._progress.notify()
 
     async def _gather(self) -> None:
         """Lets the committers that were just answered join the next batch, if they are quick."""

@@ -24,6 +24,9 @@ class Kernel(Protocol):
 
     def maps_direct_handles(self) -> bool: ...
 
+    def has_request(self) -> bool:
+        """Whether the kernel has queued one that the daemon has not read."""
+
     async def drained(self) -> None:
         """Returns once the daemon has begun on every request that the kernel has queued by now."""
 

@@ -111,7 +111,8 @@ class Recall:
                         until_synced.enter_context(self._unsynced.holding(files, number))
                     await self._drop_pages(files, effects.rewritten, before, newest)
                 # A later answer renews the attributes, but not an ACL that was read in between.
-                await self.drop_attributes([*effects.access, *tx.bumped])
+                if effects.access or tx.bumped:
+                    await self.drop_attributes([*effects.access, *tx.bumped])
                 await installed()
                 await self._volume.writer.sync(number)
             await self._volume.manager.publish(tx)
@@ -119,7 +120,8 @@ class Recall:
             failure = error if isinstance(error, TxfsError) else internal_error(error)
             self._volume.manager.thaw(tx, failure)
             raise failure from None
-        await self._views.registry.follow(view, self._volume.latest, effects.directories)
+        if effects.directories:
+            await self._views.registry.follow(view, self._volume.latest, effects.directories)
         self._announce(effects.news)
 
     async def settle(self, files: set[int]) -> bool:
@@ -183,7 +185,7 @@ class Recall:
         files = list(filter(self._view.held.__contains__, wanted))
         # If the kernel lacks an inode that it was given, then either its FORGET is on the way, or
         # it is about to make the inode from a reply with a long time-out.
-        for _ in range(_INSTANTIATION_TRIES):
+        for _ in range(_INSTANTIATION_TRIES if files else 0):
             files = await self._notifier.attributes(files, self._view.base)
             files = [node & FILE_MASK for node in files]
             if files:

@@ -13,12 +13,11 @@ import trio
 from txfs.cluster.replica.store import SharedStore
 from txfs.cluster.standing import Elsewhere, Standing
 from txfs.errors import TxfsError
-from txfs.store.durability.commits import BatchWrite
 from txfs.store.durability.force import Force
 from txfs.store.durability.forces import NewSnapshot, Relocation
 from txfs.store.space.ledger import Retired
 from txfs.store.steps import Steps
-from txfs.store.writer import RunBlocking, Writer
+from txfs.store.writer import BegunBatch, RunBlocking, Writer
 
 _ROOM_PAUSE = 0.1
 
@@ -55,7 +54,7 @@ class SharedWriter(Writer):
         self.callers = 0
         """Those that wait for a force which they have asked for."""
         self._waiting = self._holding = self._closing = 0
-        self._writing = self._has_gap = False
+        self._has_gap = False
 
     async def run(self) -> None:
         """Each life of the host runs `run_for_a_life` instead."""
@@ -139,7 +138,7 @@ class SharedWriter(Writer):
     async def drain(self) -> None:
         """While `at_rest`: makes all commits durable, and waits for whatever is being written."""
         store = self.store
-        while self.unsynced or self._writing or not self.is_idle:
+        while self.unsynced or self._batch or not self.is_idle:
             store.check_writable()
             self.urge(store.number)
             await self._standing.pause()
@@ -166,26 +165,27 @@ class SharedWriter(Writer):
                 self.urge(number)
             return store.durable >= number
 
+        if standing.in_touch and not store.is_blank:
+            self._sync_at_once(number)
         try:
             await standing.until(is_durable)
         except TxfsError as error:
             doubt = "the last changes may or may not have taken effect"
             raise TxfsError(error.errno, f"{doubt}, since {error}") from None
 
-    async def _write(self, write: BatchWrite) -> None:
-        self._writing = True
-        try:
-            self._has_gap = True
-            await super()._write(write)
-            self._has_gap = False
-            if not self._standing.is_leased:
-                await self._standing.confirm()
-        finally:
-            self._writing = False
+    def _counts_at_once(self) -> bool:
+        return self._standing.is_leased
+
+    async def _write(self, batch: BegunBatch) -> None:
+        self._has_gap = True
+        await super()._write(batch)
+        self._has_gap = False
+        if not self._standing.is_leased:
+            await self._standing.confirm()
 
     async def write_last_batch(self) -> None:
         """For a host that is out. Nobody is promised these commits, but recovery may find them."""
-        await self._standing.for_ever_until(lambda: not self._writing)
+        await self._standing.for_ever_until(lambda: not self._batch)
         if not self._has_gap and (write := self.store.commits.start_batch()):
             with suppress(OSError), trio.CancelScope(shield=True):
                 await self.run_blocking(write.run)
