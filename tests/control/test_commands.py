@@ -108,6 +108,16 @@ def test_a_request_that_is_slow_to_parse_is_refused(piece):
         trio.run(syntax.split, piece * (syntax.MAX_REQUEST // len(piece)))
 
 
+@pytest.mark.parametrize(
+    "sized",
+    [b"4\nsyn", b"4\nsync\n", b"4", b"-4\nsync", b"\n", b"0 " * 1024 + b"4\nsync"],
+    ids=range(6),
+)
+def test_words_that_do_not_fit_their_sizes_are_refused(sized):
+    with pytest.raises(TxfsError, match="`sizes` line"):
+        trio.run(syntax.split, b"sizes " + sized)
+
+
 def test_the_limit_on_open_transactions(mount):
     with opened(mount.path / ".txfs/ctl", os.O_RDWR) as ctl:
         for _ in range(MAX_TRANSACTIONS):
@@ -182,6 +192,8 @@ def test_a_read_only_mount(mount):
 @given(st.lists(st.binary()))
 def test_quoted_words_come_back(words):
     assert trio.run(syntax.split, b" ".join(map(quote, words))) == words
+    line = b"sizes%b\n" % b"".join(b" %d" % len(word) for word in [b"w", *words])
+    assert trio.run(syntax.split, line + b"".join([b"w", *words])) == [b"w", *words]
     shown = [text if text[0] == '"' else '"' + text + '"' for text in map(show, words)]
     assert trio.run(syntax.split, " ".join(shown).encode()) == words
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import errno
-import json
 import os
+from _json import make_scanner
 
 from txfs.errors import ConflictError, TxfsError
 from txfs.text import show
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator
-    from typing import Any, Self, TypeAlias
+    from collections.abc import Iterable, Iterator, Sequence
+    from typing import Any, ClassVar, Self, TypeAlias
 
     Reply: TypeAlias = dict[str, Any]
 
@@ -20,6 +20,17 @@ MAX_WRITE = 64 << 10
 MAX_REQUEST = 16 << 20
 DAEMON_GONE = (errno.ENOTCONN, errno.ECONNABORTED)
 _READ_SIZE = 128 << 10
+_MOST_SIZES = 1024
+
+
+class _JsonRules:
+    """For the scanner behind `json.loads`. Importing `json` takes a quarter of a `txfs run`."""
+
+    strict, object_hook, object_pairs_hook = True, None, None
+    parse_int, parse_float, parse_constant = int, float, float
+
+
+_scan_json = make_scanner(_JsonRules)  # type: ignore[arg-type]
 
 
 class Control:
@@ -31,10 +42,17 @@ class Control:
         self._root = root
         self._unread = b""
         try:
-            # With O_CREAT the kernel queues simultaneous opens. Without, each restarts all others.
-            self.descriptor = os.open(root + "/.txfs/ctl", os.O_RDWR | os.O_CREAT | os.O_CLOEXEC)
+            self.descriptor = self._open(root + "/.txfs/")
         except OSError as error:
             raise _unreachable(root, error) from error
+
+    def _open(self, directory: str) -> int:
+        # With O_CREAT the kernel queues simultaneous opens. Without, each restarts all others.
+        return os.open(directory + "ctl", os.O_RDWR | os.O_CREAT | os.O_CLOEXEC)
+
+    @staticmethod
+    def encode(words: Sequence[str | bytes]) -> bytes:
+        return b" ".join(map(quote, words))
 
     def duplicate(self) -> Self:
         """To the daemon the two are one handle, which is open until both are closed."""
@@ -62,7 +80,11 @@ class Control:
 
     def send(self, *words: str | bytes) -> None:
         """Run a command. Its reply costs another round trip, so it is read only on failure."""
-        pieces = _pieces(b" ".join(map(quote, words)))
+        self.submit(self.encode(words))
+
+    def submit(self, request: bytes) -> None:
+        """`send`, for words that have been through `encode`."""
+        pieces = _pieces(request)
         try:
             for piece in pieces:
                 os.write(self.descriptor, piece)
@@ -99,7 +121,7 @@ class Control:
                 f"the daemon of {show(self._root)} gave no reply; "
                 "see its log, and 'txfs status' for what is still open",
             )
-        reply: Reply = json.loads(line)
+        reply: Reply = _scan_json(line.decode(), 0)[0]
         return reply
 
     def _explain(self, error: OSError) -> TxfsError:
@@ -109,6 +131,51 @@ class Control:
         except TxfsError:
             return _unreachable(self._root, error)
         return _unreachable(self._root, error) if reply.get("ok", True) else failure(reply)
+
+
+class _OwnName:
+    """A name for `ctl` that nobody else has. It is free again once no handle refers to this."""
+
+    free: ClassVar[list[str]] = []
+
+    def __init__(self) -> None:
+        self._home = self.free
+        try:
+            self.text = self._home.pop()
+        except IndexError:
+            self.text = "ctl-" + os.urandom(12).hex()
+
+    def __del__(self) -> None:
+        self._home.append(self.text)
+
+
+os.register_at_fork(after_in_child=lambda: setattr(_OwnName, "free", []))
+
+
+class QuickControl(Control):
+    """For a process that comes back: its name stays in the kernel's cache, which spares lookups.
+
+    It cannot be opened in an ordinary directory, nor with a daemon that would not know `sizes`.
+    """
+
+    _name: _OwnName | None
+
+    def _open(self, directory: str) -> int:
+        self._name = _OwnName()
+        return os.open(directory + self._name.text, os.O_RDWR | os.O_CLOEXEC)
+
+    def close(self) -> None:
+        super().close()
+        self._name = None
+
+    @staticmethod
+    def encode(words: Sequence[str | bytes]) -> bytes:
+        data = [word if isinstance(word, bytes) else os.fsencode(word) for word in words]
+        sizes = tuple(map(len, data))
+        line = b"sizes%b\n" % (b" %d" * len(sizes) % sizes)
+        if len(sizes) > _MOST_SIZES or len(line) + sum(sizes) > MAX_WRITE:
+            return Control.encode(data)
+        return b"".join([line, *data])
 
 
 def ask(root: str, *words: str | bytes) -> Reply:

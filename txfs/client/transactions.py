@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias, Typ
 
 from txfs.client import inplace, protocol
 from txfs.client.location import Location, join, locate
-from txfs.client.protocol import Control, options, selection
+from txfs.client.protocol import Control, QuickControl, options, selection
 from txfs.client.scope import Guest, Scope, inherited_savepoints, nest
 from txfs.errors import ConflictError, TxfsError
 from txfs.mountinfo import below, mount_id, proc_field
@@ -351,17 +351,31 @@ def commit_files(
     `files` maps each path to its new content, or to None to delete it. Missing directories are
     made. If `dir` is inside a transaction, the changes join that one.
     """
-    location, handle = _open_control(os.fsdecode(dir))
-    root, directory = location.root, join(location.root, location.file_path())
+    root = os.fsdecode(dir)
+    # Whichever tree or view is at a root by now, its paths start there. The request is made first,
+    # so that the daemon does not fall asleep between the open and the write.
+    if files and root in _known_roots:
+        request = QuickControl.encode(_commit_words(root, root, files, durability))
+        if handle := _reopen(root):
+            with handle:
+                return handle.submit(request)
+    location, handle = _locate_control(root)
     with handle:
-        umask = proc_field("/proc/thread-self/status", b"Umask").strip()
-        words: list[str | bytes] = ["commit_files", "--umask", umask]
-        words += [*options(durability=durability), "--"]
-        for name, content in files.items():
-            path = path_from_root(root, directory, name)
-            words += ("delete", path) if content is None else ("put", path, _bytes(content))
+        directory = join(location.root, location.file_path())
         if files:
-            handle.send(*words)
+            handle.send(*_commit_words(location.root, directory, files, durability))
+
+
+def _commit_words(
+    root: str, directory: str, files: Mapping[Any, str | bytes | None], durability: str | None
+) -> list[str | bytes]:
+    umask = proc_field("/proc/thread-self/status", b"Umask").strip()
+    words: list[str | bytes] = [b"commit_files", b"--umask", umask]
+    words += [*options(durability=durability), b"--"]
+    for name, content in files.items():
+        path = path_from_root(root, directory, name)
+        words += (b"delete", path) if content is None else (b"put", path, _bytes(content))
+    return words
 
 
 def changes(entries: Iterable[Mapping[str, Any]]) -> list[Change]:
@@ -371,6 +385,8 @@ def changes(entries: Iterable[Mapping[str, Any]]) -> list[Change]:
 
 def path_from_root(root: str, directory: str, path: AnyPath) -> str:
     """`path`, absolute or relative to `directory`, as commands want it: relative to `root`."""
+    if directory == root and type(path) is str and path and "/" not in path and path != "..":
+        return path
     absolute = os.path.normpath(os.path.join(directory, os.fsdecode(path)))
     relative = below(root, absolute)
     if relative is None:
@@ -383,14 +399,22 @@ def path_from_root(root: str, directory: str, path: AnyPath) -> str:
 
 def _open_control(directory: str) -> tuple[Location, Control]:
     """Where `directory` lies, and the `ctl` that governs it."""
-    if known := _known_roots.get(directory):
-        # Reading the mount table costs as much as a small commit. But what is mounted here may
-        # have changed, and writing to some ordinary file named `ctl` would pass for success.
-        with contextlib.suppress(TxfsError):
-            handle = Control(directory)
-            if mount_id(handle.descriptor) == known.mount.id:
-                return known, handle
-            handle.close()
+    if (known := _known_roots.get(directory)) and (handle := _reopen(directory)):
+        if mount_id(handle.descriptor) == known.mount.id:  # Else a view may be bound there now.
+            return known, handle
+        handle.close()
+    return _locate_control(directory)
+
+
+def _reopen(directory: str) -> Control | None:
+    """The `ctl` of a root that has been used before. The mount table costs as much as a commit."""
+    try:
+        return QuickControl(directory)
+    except TxfsError:
+        return None
+
+
+def _locate_control(directory: str) -> tuple[Location, Control]:
     location = locate(directory)
     location.file_path()  # Refuses a control file.
     if directory == location.mount.point and not location.is_bound:
@@ -405,6 +429,8 @@ def _savepoints_around() -> list[str]:
 
 
 def _bytes(data: str | bytes) -> bytes:
+    if type(data) is bytes:
+        return data
     # By way of memoryview, since bytes(3) would quietly be three zeros.
     return data.encode() if isinstance(data, str) else bytes(memoryview(data))
 

@@ -40,6 +40,7 @@ _ESCAPES = {
     },
 }
 _LENGTH = re.compile(rb"(?:\xef\xbb\xbf)?\s*+length[ \t]++([0-9]++)[ \t]*+\r?\n", re.IGNORECASE)
+_SIZES = re.compile(rb"sizes((?: [0-9]{1,8}){1,%d}+)\n" % _PIECES_AT_ONCE)
 _INTEGER = re.compile(rb"[-+]?[0-9]{1,30}")
 
 
@@ -88,6 +89,8 @@ class Assembler:
 
 async def split(request: bytes) -> list[bytes]:
     """Other requests are served meanwhile, if this one is long."""
+    if request.startswith(b"sizes "):
+        return _cut(request)
     if request.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         try:
             request = request.decode("utf-16").encode()
@@ -125,6 +128,16 @@ async def split(request: bytes) -> list[bytes]:
         f"a request holds at most {_MOST_PIECES} words, blanks and escapes; "
         "write this much through a transaction's view",
     )
+
+
+def _cut(request: bytes) -> list[bytes]:
+    """Words that follow a line with their sizes, and so need no quotes."""
+    if not (line := _SIZES.match(request)):
+        raise usage(f"a `sizes` line holds up to {_PIECES_AT_ONCE} numbers, each after one space")
+    bounds = list(itertools.accumulate(map(int, line[1].split()), initial=line.end()))
+    if bounds[-1] != len(request):
+        raise usage("the request is not as long as its `sizes` line says")
+    return [request[start:end] for start, end in itertools.pairwise(bounds)]
 
 
 def _unescaped(text: bytes) -> bytes:

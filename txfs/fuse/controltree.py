@@ -29,9 +29,10 @@ from txfs.views.nodes import (
     STATUS,
     TRANSACTIONS,
 )
-from txfs.views.view import View
+from txfs.views.view import FOREVER, View
 
 _FIXED = {b"status": STATUS, b"tx": TRANSACTIONS, b"snapshots": SNAPSHOTS, b"branches": BRANCHES}
+_OWN_CTL = b"ctl-"
 # Anyone may ask. What they get depends on who they are, which the modes cannot express.
 _MODES = {
     CONTROL: stat.S_IFDIR | 0o777,
@@ -81,11 +82,15 @@ class ControlTree:
             snapshot = realm.volume.store.snapshot(name)
             reader = Fixed(realm.volume.store.snapshot_tree(snapshot))
             return self._root_of(realm.views.of(snapshot), reader, directory, name, True)
-        if name not in self.names(view, directory, caller):
+        is_own = name.startswith(_OWN_CTL)
+        if not is_own and name not in self.names(view, directory, caller):
             raise TxfsError(errno.ENOENT)
         # The kernel lets one write at a time into an inode, so each user of ctl gets a new one.
         file = _FIXED.get(name) or FIRST_CTL + next(self._ctl_numbers) % CTL_NUMBERS
-        return self._child(view, file, directory, name)
+        record = self._child(view, file, directory, name)
+        if is_own:  # Nobody else uses this name, so the kernel may keep it.
+            record.entry_timeout = FOREVER
+        return record
 
     @contextmanager
     def _keeping_entry(self) -> Iterator[None]:
