@@ -89,12 +89,15 @@ def loaded_by(code):
 
 
 def test_run_loads_nothing_heavy():
-    loaded = loaded_by(
-        "import txfs.cli.main, txfs.cli.run; txfs.cli.grammar.parse(['run', '--', 'true'])"
-    )
+    loaded = loaded_by("import txfs.cli.run, txfs.cli.grammar as g; g.parse(['run', 'true'])")
     heavy = {"typing", "dataclasses", "pathlib", "subprocess", "shutil", "logging", "trio"}
     heavy.add("txfs.client.transactions")
     assert loaded & heavy == set()
+
+
+def test_run_without_options_loads_less_still():
+    loaded = loaded_by("import txfs.cli.main, txfs.cli.run")
+    assert loaded & {"argparse", "collections", "ctypes", "enum", "json", "re"} == set()
 
 
 def test_the_daemon_of_a_directory_defers_what_it_seldom_uses():

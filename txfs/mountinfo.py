@@ -1,7 +1,6 @@
 """The kernel's table of this process's mounts."""
 
 import os
-import re
 
 FILESYSTEM_TYPE = "fuse.txfs"
 
@@ -83,5 +82,7 @@ def below(directory: str, path: str) -> str | None:
 
 def _unescape(field: bytes) -> str:
     if b"\\" in field:
+        import re  # It takes as long as the rest of a command's start.
+
         field = re.sub(rb"\\([0-3][0-7]{2})", lambda match: bytes([int(match[1], 8)]), field)
     return os.fsdecode(field)

@@ -1,7 +1,5 @@
 """Shows users' bytes as text that cannot forge a line or drive a terminal."""
 
-import re
-
 # Controls other than tab, line separators, overrides of direction, and bytes that are not UTF-8.
 _UNSAFE = "[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\udc80-\udcff]"
 _ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t", '"': '\\"', "\\": "\\\\"}
@@ -28,6 +26,8 @@ def show(name: str | bytes) -> str:
 
 def harmless(line: str) -> str:
     """`line` with everything escaped that could end it or drive a terminal."""
+    import re  # It takes as long as the rest of a command's start.
+
     return re.sub(_UNSAFE, lambda match: "".join(f"\\x{b:02x}" for b in encode(match[0])), line)
 
 

@@ -7,7 +7,9 @@ import pytest
 from tests.support.commands import refusal
 from tests.support.mounts import CHECKOUT, execute, txfs
 from txfs import __version__
+from txfs.cli import grammar
 from txfs.cli.grammar import COMMANDS
+from txfs.cli.run import without_options
 from txfs.store import btree
 
 
@@ -108,3 +110,12 @@ def test_completion_of_transactions_and_snapshots(mount):
     assert complete("branch", "merge", "", cwd=mount.path) == ["agent"]
     assert complete("commit", "", cwd=mount.path) == ["edit"]
     assert complete("-C", mount.path, "dump", "monday", "--since", "m") == ["monday"]
+
+
+@pytest.mark.parametrize("command", [[], ["true"], ["sh", "--help", "--", "-C", "--ask"]])
+def test_run_without_options_means_what_the_grammar_says(command):
+    parsed = grammar.parse(["run", "--", *command])
+    short = without_options(["--", *command])
+    for arguments in parsed, short:  # Versions of argparse differ in this.
+        arguments.command = arguments.command[arguments.command[:1] == ["--"] :]
+    assert vars(short) == vars(parsed)

@@ -10,8 +10,7 @@ from argparse import Namespace
 
 from txfs.cli import child, places
 from txfs.cli.diffs import chosen, diff_options, print_diff
-from txfs.cli.parser import check_review_options
-from txfs.cli.terminal import age, complain, counted, print_json, size, user
+from txfs.cli.terminal import age, check_review_options, complain, counted, print_json, size, user
 from txfs.cli.waits import WaitNotices
 from txfs.client import binding, protocol
 from txfs.client.location import Location, inner_root, join

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import os
-import signal
 import time
 
 from txfs.cli.terminal import listing
 from txfs.client.location import is_control_path
 from txfs.mountinfo import below, proc_field
 from txfs.text import show
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    import signal
+else:
+    import _signal as signal  # `signal` adds only enums, which are slow to import
 
 GRACE_SECONDS = 2.0  # between SIGTERM and SIGKILL
 _POLL_SECONDS = 0.01

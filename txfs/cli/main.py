@@ -4,16 +4,15 @@ import errno
 import gc
 import io
 import os
-import signal
 import sys
 
-from txfs.cli import grammar
 from txfs.cli.terminal import UsageError, complain, complain_of
 from txfs.errors import ConflictError
 
 FAILURE = 1
 USAGE = 2
 CONFLICT = 75  # EX_TEMPFAIL
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
 def main() -> int:
@@ -25,14 +24,14 @@ def main() -> int:
         complain(str(error))
         return USAGE
     except KeyboardInterrupt:
-        return 128 + signal.SIGINT
+        return _INTERRUPTED
     except ImportError as error:
         complain(f"{error}; install txfs again with pip, which brings what it depends on")
         return FAILURE
     except OSError as error:
         _drop_unwritten_output()
         if error.errno == errno.EPIPE:
-            return 128 + signal.SIGPIPE
+            return _BROKEN_PIPE
         complain_of(error)
         return CONFLICT if isinstance(error, ConflictError) else FAILURE
     gc.freeze()  # Python would otherwise spend a tenth of a short command collecting at its exit
@@ -41,7 +40,14 @@ def main() -> int:
 
 def _dispatch(words: list[str]) -> int | None:
     gc.disable()  # Parsing and importing make many objects, and next to no garbage.
-    arguments = grammar.parse(words)
+    if words[:2] == ["run", "--"]:
+        from txfs.cli.run import without_options
+
+        arguments = without_options(words[1:])
+    else:
+        from txfs.cli.grammar import parse
+
+        arguments = parse(words)
     module, _, function = arguments.handler.rpartition(".")
     handlers = __import__(f"txfs.cli.{module}", fromlist=[function])
     gc.freeze()

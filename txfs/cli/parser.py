@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from txfs import durations
-from txfs.cli.terminal import UsageError
+from txfs.cli.terminal import refuse
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -40,18 +40,6 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         refuse(self.prog.removeprefix("txfs").strip(), message)
-
-
-def refuse(command: str, problem: str) -> NoReturn:
-    raise UsageError(f"{problem}; see '{f'txfs {command}'.strip()} --help'")
-
-
-def check_review_options(command: str, arguments: argparse.Namespace) -> None:
-    shows_diff = arguments.dry_run or arguments.ask
-    if arguments.dry_run and arguments.ask:
-        refuse(command, "--dry-run changes nothing, so it cannot be used with --ask")
-    if (arguments.patch or arguments.stat or arguments.json) and not shows_diff:
-        refuse(command, "--patch, --stat and --json need --dry-run or --ask")
 
 
 def duration(text: str) -> float:

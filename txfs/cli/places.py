@@ -1,13 +1,18 @@
 """Turns the paths and transaction names on a command line into locations."""
 
+from __future__ import annotations
+
 import errno
 import os
-from argparse import Namespace
 
 from txfs.client.location import Location, join, locate
 from txfs.errors import TxfsError
 from txfs.mountinfo import below
 from txfs.text import show
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from argparse import Namespace
 
 
 def path_of(arguments: Namespace, path: str) -> str:

@@ -1,9 +1,10 @@
 """The commands that are one request about one transaction."""
 
+from __future__ import annotations
+
 import errno
 import os
 import sys
-from argparse import Namespace
 
 from txfs.cli import places
 from txfs.cli.diffs import chosen, diff_options, print_diff
@@ -13,6 +14,10 @@ from txfs.client.location import Location, join, locate
 from txfs.client.protocol import options
 from txfs.errors import TxfsError
 from txfs.text import show
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from argparse import Namespace
 
 _APPEND_CHUNK = 1 << 20
 

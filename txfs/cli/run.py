@@ -9,9 +9,8 @@ import os
 from txfs.cli import child, places
 from txfs.cli.diffs import chosen
 from txfs.cli.ending import Ending
-from txfs.cli.parser import check_review_options, refuse
 from txfs.cli.requests import begin_options, subtree
-from txfs.cli.terminal import complain
+from txfs.cli.terminal import check_review_options, complain, refuse
 from txfs.cli.waits import WaitNotices
 from txfs.client import binding
 from txfs.client.location import Location, join
@@ -24,6 +23,25 @@ from txfs.text import show
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from argparse import Namespace
+else:
+    from types import SimpleNamespace as Namespace
+
+
+def without_options(command: list[str]) -> Namespace:
+    """What the grammar gives for `run -- CMD`. Loading it would double the time to start CMD."""
+    unset = "branch dir durability granularity join keep timeout within"
+    flags = "ask dry_run interactive json no_namespace patch read_only stat"
+    defaults = dict.fromkeys(unset.split()) | dict.fromkeys(flags.split(), False)
+    return Namespace(
+        **defaults,
+        handler="run.run",
+        directory="",
+        command=command,
+        retry=0,
+        linger=10.0,
+        only=[],
+        exclude=[],
+    )
 
 
 def run(arguments: Namespace) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import sys
 
@@ -11,7 +10,8 @@ from txfs.text import harmless, show
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import TextIO
+    from argparse import Namespace
+    from typing import NoReturn, TextIO
 
 _COLOURS = {"red": 31, "green": 32, "yellow": 33, "cyan": 36, "dim": 2}
 _MOST_LISTED = 10
@@ -19,6 +19,18 @@ _MOST_LISTED = 10
 
 class UsageError(Exception):
     """The command line makes no sense."""
+
+
+def refuse(command: str, problem: str) -> NoReturn:
+    raise UsageError(f"{problem}; see '{f'txfs {command}'.strip()} --help'")
+
+
+def check_review_options(command: str, arguments: Namespace) -> None:
+    shows_diff = arguments.dry_run or arguments.ask
+    if arguments.dry_run and arguments.ask:
+        refuse(command, "--dry-run changes nothing, so it cannot be used with --ask")
+    if (arguments.patch or arguments.stat or arguments.json) and not shows_diff:
+        refuse(command, "--patch, --stat and --json need --dry-run or --ask")
 
 
 def complain(message: str, colour: str = "red") -> None:
@@ -46,6 +58,8 @@ def tell_of_kept(branch: str | None) -> None:
 
 
 def print_json(value: object) -> None:
+    import json
+
     print(json.dumps(value), flush=True)
 
 

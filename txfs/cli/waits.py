@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 import sys
 
 from txfs.cli.terminal import complain
@@ -30,6 +29,7 @@ class WaitNotices:
     def __enter__(self) -> None:
         if self._scope is None or not sys.stderr.isatty():
             return
+        import signal
         import threading
 
         ended = threading.Event()

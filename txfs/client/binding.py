@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import ctypes
 import errno
 import os
 
+from txfs.client import libc
 from txfs.client.location import inner_root, is_control_path, join
 from txfs.errors import TxfsError
 from txfs.mountinfo import Mount, MountTable, below
@@ -28,8 +28,6 @@ _RESTRICTIONS = {b"ro": 0x1, b"nosuid": 0x2, b"nodev": 0x4, b"noexec": 0x8, b"no
 _MNT_DETACH = 0x2
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
-
-_libc = ctypes.CDLL(None, use_errno=True)
 
 
 def enter_transaction(location: Location, name: str) -> None:
@@ -85,19 +83,19 @@ def leave_view(mount: Mount, view: str, pids: Iterable[int]) -> bool:
 
 
 def signal_on_parent_death(number: int) -> None:
-    _check(_libc.prctl(_PR_SET_PDEATHSIG, *map(ctypes.c_ulong, (number, 0, 0, 0))))
+    libc.prctl(_PR_SET_PDEATHSIG, number)
 
 
 def adopt_orphans() -> None:
     """Descendants stay descendants of this process when their parents die."""
-    _check(_libc.prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))))
+    libc.prctl(_PR_SET_CHILD_SUBREAPER, 1)
 
 
 def _enter_namespace() -> None:
     try:
         _unshare()
         # Mounts made outside still come in, but our binds do not go out and show the view to all.
-        _mount("none", "/", _MS_REC | _MS_SLAVE)
+        libc.mount("none", "/", _MS_REC | _MS_SLAVE)
     except OSError as error:
         raise _refusal("this system does not let you make a mount namespace", error) from None
 
@@ -106,7 +104,7 @@ def _cover_directory(directory: str, view: str) -> None:
     """Other mounts below it are covered too: a change there must not slip past the transaction."""
     _enter_namespace()
     try:
-        _mount(view, directory, _MS_BIND)
+        libc.mount(view, directory, _MS_BIND)
     except OSError as error:
         raise _refusal(f"cannot show the transaction at {show(directory)}", error) from None
 
@@ -128,10 +126,10 @@ def _cover(alias: Mount, point: str, view: str, inherited: int, children: list[M
                 sources[child.point] = _pin(child.point)
         except (PermissionError, FileNotFoundError):
             continue  # this user could not reach it outside the transaction either
-    _mount(view, point, _MS_BIND | _MS_REC)
+    libc.mount(view, point, _MS_BIND | _MS_REC)
     # A bind has the restrictions of its source, and not those of what it covers.
     if (restrictions := _restrictions(alias) | inherited) != inherited:
-        _mount("none", point, _MS_REMOUNT | _MS_BIND | restrictions)
+        libc.mount("none", point, _MS_REMOUNT | _MS_BIND | restrictions)
     for child_point, source in sources.items():
         _carry_over(source, child_point)
 
@@ -141,7 +139,7 @@ def _carry_over(source: str, point: str) -> None:
     try:
         target = _pin(point)
         if os.readlink(target) == point:  # else the transaction has put a symbolic link there
-            _mount(source, target, _MS_BIND | _MS_REC)
+            libc.mount(source, target, _MS_BIND | _MS_REC)
     except OSError as error:
         # The transaction has no such place, or may not go there.
         if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.EACCES):
@@ -164,39 +162,37 @@ def _uncover_for(pid: int, mount: Mount, view: str) -> bool:
     status = 1
     try:
         user, mounts = (os.open(f"/proc/{pid}/ns/{kind}", os.O_RDONLY) for kind in ("user", "mnt"))
-        if _libc.setns(mounts, _CLONE_NEWNS) != 0:
-            _check(_libc.setns(user, _CLONE_NEWUSER))
-            _check(_libc.setns(mounts, _CLONE_NEWNS))
+        try:
+            libc.setns(mounts, _CLONE_NEWNS)
+        except OSError:
+            libc.setns(user, _CLONE_NEWUSER)
+            libc.setns(mounts, _CLONE_NEWNS)
         while covers := [
             alias.point
             for alias in MountTable().aliases(mount)
             if below(view, alias.root) is not None
         ]:
-            _check(_libc.umount2(os.fsencode(min(covers, key=len)), _MNT_DETACH))
+            libc.umount(min(covers, key=len), _MNT_DETACH)
         status = 0
     finally:
         os._exit(status)
 
 
 def _unshare() -> None:
-    if _libc.unshare(_CLONE_NEWNS) == 0:
-        return
-    # An ordinary user may mount in a user namespace of their own, and keeps their ids in it.
+    try:
+        libc.unshare(_CLONE_NEWNS)
+    except OSError:
+        _unshare_as_user()
+
+
+def _unshare_as_user() -> None:
+    """An ordinary user may mount in a user namespace of their own, and keeps their ids in it."""
     uid, gid = os.geteuid(), os.getegid()
-    _check(_libc.unshare(_CLONE_NEWUSER | _CLONE_NEWNS))
+    libc.unshare(_CLONE_NEWUSER | _CLONE_NEWNS)
     settings = {"uid_map": f"{uid} {uid} 1", "setgroups": "deny", "gid_map": f"{gid} {gid} 1"}
     for name, value in settings.items():
         with open(f"/proc/self/{name}", "wb", buffering=0) as file:
             file.write(value.encode())
-
-
-def _mount(source: str, target: str, flags: int) -> None:
-    _check(_libc.mount(os.fsencode(source), os.fsencode(target), None, ctypes.c_ulong(flags), None))
-
-
-def _check(result: int) -> None:
-    if result != 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
 def _refusal(what: str, error: OSError) -> TxfsError:

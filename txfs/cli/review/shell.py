@@ -11,8 +11,7 @@ from pathlib import Path
 
 from txfs.cli import places, run
 from txfs.cli.grammar import COMMANDS
-from txfs.cli.parser import refuse
-from txfs.cli.terminal import complain
+from txfs.cli.terminal import complain, refuse
 from txfs.errors import TxfsError
 from txfs.text import show
 
