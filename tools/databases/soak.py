@@ -1,5 +1,6 @@
 """One engine's soak: a crowd first, then jobs that have the database to themselves."""
 
+import itertools
 import multiprocessing
 import os
 import random
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -134,15 +136,17 @@ def _work(engine: str, home: Path, name: str, seed: int, seconds: float) -> Outc
     return worker.outcome
 
 
-def soak(engine: str, home: Path, seconds: float, seed: int = 0) -> Outcome:
-    """`home` is a new directory in a mount."""
+def soak(
+    engine: str, home: Path, seconds: float, seed: int = 0, elsewhere: Sequence[Path] = ()
+) -> Outcome:
+    """`home` is a new directory in a mount. `elsewhere` is the same on other hosts."""
     home.mkdir()
     with engines.opened(engine, home, create=True):
         pass
     names = [f"plain{n}" for n in range(_PLAIN_WORKERS)] + [f"job{n}" for n in range(_JOB_WORKERS)]
-    total = Outcome()
+    total, places = Outcome(), zip(itertools.cycle([home, *elsewhere]), names)
     with multiprocessing.get_context("spawn").Pool(len(names)) as pool:
-        work = pool.starmap_async(_work, [(engine, home, name, seed, seconds) for name in names])
+        work = pool.starmap_async(_work, [(engine, *place, seed, seconds) for place in places])
         for outcome in work.get(seconds + _PATIENCE):
             total.add(outcome)
     alone = _Worker(engine, home, "alone", seed)

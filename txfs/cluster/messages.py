@@ -245,6 +245,8 @@ class Surveyed(_Message, tag=41):
     mapped: bool
     for_mapping: bool = False
     """The sender knows that programs have stored into the file through mappings."""
+    could_map: bool = False
+    """Programs outside transactions have it locked there, and open for reading and writing."""
 
 
 class Unlocked(_Message, tag=42):

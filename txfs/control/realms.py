@@ -76,12 +76,12 @@ class Realms:
         self.upkeep = Upkeep()
         volume.writer.is_alone = lambda: not registry.notifier.kernel.has_request()
         self.announcer = Announcer(registry, shared)
+        self.handles: dict[int, Handle] = {}
+        """All open files and directories, by the kernel's numbers for them."""
         self.mount = kind(self, volume, ())
         self._by_plain_view: dict[View, Realm] = {self.mount.views.plain: self.mount}
         """Deleted branches stay here for as long as the kernel can ask about them."""
         self._branches: dict[Volume, Realm] = {}
-        self.handles: dict[int, Handle] = {}
-        """All open files and directories, by the kernel's numbers for them."""
 
     def __iter__(self) -> Iterator[Realm]:
         return iter([self.mount, *self._branches.values()])

@@ -63,6 +63,13 @@ def mounts(pid: int | str) -> list[Mount]:
     return [Mount(line) for line in _read(f"/proc/{pid}/mountinfo").split(b"\n") if line]
 
 
+def mapped_writable(pid: int, device: bytes) -> set[int]:
+    """The inodes on a device, as in b"0:52", that it can store into. This may block."""
+    wanted = b"%02x:%02x" % tuple(map(int, device.split(b":")))
+    mappings = (line.split() for line in _read(f"/proc/{pid}/maps").split(b"\n") if line)
+    return {int(one[4]) for one in mappings if one[1][1::2] == b"ws" and one[3] == wanted}
+
+
 def working_directories() -> set[bytes]:
     """Of all processes that the daemon may see."""
     found = set()

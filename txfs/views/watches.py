@@ -168,16 +168,16 @@ class WriteWatch(DataWatch):
 class WriteBackWatch(Watch):
     """A write-back has no caller. In a transaction, whoever opened the file stands in for one."""
 
-    __slots__ = ("_opener", "blockers")
+    __slots__ = ("blockers", "opener")
 
     def __init__(self, opener: int) -> None:
-        self._opener = opener
+        self.opener = opener
         self.blockers: list[Locker] = []
         """Whom it last waited for."""
 
     def check(self, request: Request, waited: float) -> float:
         self.blockers = request.blockers
-        if request.locker.name and processes.is_told_to_stop(self._opener):
+        if request.locker.name and processes.is_told_to_stop(self.opener):
             raise TxfsError(errno.EINTR)
         return math.inf
 

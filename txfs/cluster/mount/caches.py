@@ -35,6 +35,7 @@ from txfs.views.origin import Origin
 from txfs.views.pagedrop import PageDrop
 from txfs.views.recall import Recall
 from txfs.views.view import PlainView, View
+from txfs.views.watches import CallerWatch
 
 T = TypeVar("T")
 
@@ -44,6 +45,10 @@ _KERNEL_SLACK = 0.05
 
 class SharedPlainView(PlainView):
     _volume: SharedVolume
+    vet: Callable[[int, int | None], Awaitable[None]]
+    evict: Callable[[int], None]
+    note_mappable: Callable[[int], None]
+    """`Guests` supplies these three."""
 
     def __init__(self, number: int, volume: Volume, way: tuple[bytes, ...]) -> None:
         super().__init__(number, volume, way)
@@ -55,6 +60,8 @@ class SharedPlainView(PlainView):
         """Of those, the ones that were open."""
         self.lost: dict[Handle, str] = {}
         """Handles that give EIO, and why."""
+        self.guest_of: dict[int, object] = {}
+        """Files that another host had locked first, each with a mark of the last time."""
         self._is_answer_late = False
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
@@ -64,6 +71,8 @@ class SharedPlainView(PlainView):
         return result
 
     async def write(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
+        if self.guest_of and isinstance(watch, CallerWatch):
+            await self.vet(watch.pid, None)
         store, before = self._volume.store, 0
 
         def noting(tx: Transaction) -> T:
@@ -171,6 +180,7 @@ def _differs(file: int, before: Tree, after: Tree) -> bool:
 class SharedFiles(OpenFiles):
     _volume: SharedVolume
     _plain: SharedPlainView
+    look_for_rivals: Callable[[int], Awaitable[None]]
 
     def __init__(self, volume: Volume, views: Family, recall: Recall, guard: Guard) -> None:
         super().__init__(volume, views, recall, guard)
@@ -184,6 +194,8 @@ class SharedFiles(OpenFiles):
         if view is plain:
             try:
                 await plain.read(partial(self._hold, file), Watch())
+                if handle.mode.mappable and file in plain.guest_of:
+                    await self.look_for_rivals(file)
             except TxfsError:
                 self.close(handle)
                 raise
@@ -196,7 +208,10 @@ class SharedFiles(OpenFiles):
         attributes.get(reader, file)  # Another host may have purged it since the lookup.
 
     def opened(self, view: View, file: int, flags: int, opener: Caller) -> Handle:
+        was_mappable = file in view.usage.mappable
         handle = super().opened(view, file, flags, opener)
+        if view is self._plain and handle.mode.mappable and not was_mappable:
+            self._plain.note_mappable(file)
         handle.keeps_pages = view is not self._plain or file not in self._plain.doubted
         return handle
 
@@ -220,6 +235,29 @@ class SharedFiles(OpenFiles):
         data = await super().read(handle, origin, offset, size)
         self._plain.check_handle(handle)
         return data
+
+    async def write(self, handle: Handle, origin: Origin, offset: int, data: bytes) -> None:
+        if self._plain.guest_of and handle.view is self._plain:
+            await self._plain.vet(origin.pid, handle.file)
+        await super().write(handle, origin, offset, data)
+
+    async def write_back(self, handle: Handle, offset: int, pages: bytes) -> None:
+        plain, file = self._plain, handle.file
+        if handle.view is not plain:
+            return await super().write_back(handle, offset, pages)
+        try:
+            if file in plain.guest_of:
+                self._guard.note_for_mapping(file)
+                plain.evict(file)
+            plain.check_handle(handle)
+            if plain.guest_of:
+                await plain.vet(handle.opener.pid, None)
+            await super().write_back(handle, offset, pages)
+        except TxfsError:
+            # The kernel keeps the refused bytes, and would show them as the file's.
+            plain.doubt({file})
+            self._views.registry.write_back(plain, [file])
+            raise
 
     def _through(
         self, handle: Handle, change: Callable[[Transaction], T]

@@ -17,7 +17,6 @@ from txfs.cluster.messages import (
     Uses,
     WhoUses,
 )
-from txfs.cluster.mount.fence import Fence
 from txfs.cluster.mount.news import Newsroom
 from txfs.cluster.mount.realm import SharedRealm, open_transactions
 from txfs.cluster.parts import Parts
@@ -29,7 +28,7 @@ from txfs.store.root import Snapshot
 from txfs.txn.transaction import Transaction
 from txfs.txn.waiting import Watch
 from txfs.views.nodes import CONTROL
-from txfs.views.watches import CallerWatch
+from txfs.views.watches import CallerWatch, WriteBackWatch
 
 # As on one host, a drop of pages can be stuck behind a write that waits for a transaction.
 _SETTLE_PATIENCE = 5.0
@@ -42,7 +41,7 @@ class MountPresence(Presence):
         self._parts = parts
         self._realms = realms
         self._newsroom = Newsroom(realms)
-        self._fence = Fence(realms.handles)
+        self._fence = self._all()[0].fence
         self._unsettled: set[trio.Event] = set()
         parts.tokens.on_grant = self._note_grant
         parts.post.serve(Survey, self._survey)
@@ -128,23 +127,30 @@ class MountPresence(Presence):
 
     async def ousted(self, lost_commits: bool) -> None:
         for realm in self._all():
-            plain, locked = realm.views.plain, realm.guard.arbiter.drop_own()
+            plain = realm.views.plain
             handles = [one for one in self._realms.handles.values() if one.view is plain]
             realm.files.fail_next_syncs(realm.volume.take_unsynced_files(), handles)
             if lost_commits:
                 realm.files.lose((one for one in handles if one.mode.writes), _LOST_WRITES)
-            realm.files.lose((one for one in handles if one.file in locked), _LOST_LOCKS)
-            self._fence.bar(lock for locks in locked.values() for lock in locks)
+            locked = list(
+                filter(realm.guard.arbiter.own_outside, realm.guard.arbiter.locked_files())
+            )
+            for file in locked:
+                realm.forfeit(file, _LOST_LOCKS)
             if locked:
-                self._start(partial(self._realms.registry.drop_pages, plain, set(locked)))
+                self._start(partial(self._realms.registry.drop_pages, plain, locked))
         # The numbers of lost commits are used again, so none of them may still be waited for.
         await self._parts.standing.for_ever_until(
             lambda: not any(realm.recall.has_unsynced for realm in self._all())
         )
 
     def check_writer(self, watch: Watch | None) -> None:
-        if self._fence.barred and isinstance(watch, CallerWatch):
+        if not self._fence.barred:
+            return
+        if isinstance(watch, CallerWatch):
             self._fence.check(watch.pid)
+        elif isinstance(watch, WriteBackWatch):
+            self._fence.check(watch.opener)
 
     # What other hosts ask
 

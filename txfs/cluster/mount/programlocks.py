@@ -10,16 +10,18 @@ that another has both locked and mapped.
 
 The kernel tells of a mapping only after the first store, and a database locks before it maps. So
 hosts remember, and tell each other, which files have been stored into. Such a file counts as mapped
-wherever it is locked and open for reading and writing.
+wherever it is locked and open for reading and writing. `guests.py` covers the time before that.
 """
 
 import errno
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from txfs.cluster.messages import Key, Piece, ProgramLock, Survey, Surveyed, Unlocked
 from txfs.cluster.mount.caches import SharedFamily
+from txfs.cluster.mount.guests import Guests
 from txfs.cluster.tokens.errands import Errand
 from txfs.cluster.tokens.rights import ALL
 from txfs.cluster.volume import SharedVolume
@@ -44,6 +46,13 @@ _ALONE, _SHARE = (0, 1, ALL), (0, 1, READ)
 _MOST_REMEMBERED = 1 << 16
 _UNKNOWN = AdvisoryLock("flock", 0, END, True, None, -1)
 """Stands for what other hosts may have, until they have been asked."""
+
+
+class _Holder(NamedTuple):
+    """Another host that has locks on a file."""
+
+    mapped: bool = False
+    could_map: bool = False
 
 
 class SharedArbiter(Arbiter):
@@ -94,12 +103,14 @@ class SharedArbiter(Arbiter):
         for waiter in [waiter for waiter in self.waiters if waiter.place == place]:
             self._dismiss(waiter, refusal)
 
-    def drop_own(self) -> dict[int, list[AdvisoryLock]]:
-        """Those of the programs outside any transaction. Returns them by file."""
-        own = {file: _own(self.locks_on(file).of(None)) for file in self.locked_files()}
-        dropped = {file: locks for file, locks in own.items() if locks}
-        for file in dropped:
-            self._drop((SHARED, file), lambda lock: not lock.tx)
+    def own_outside(self, file: int) -> list[AdvisoryLock]:
+        """Those of this host's programs outside any transaction."""
+        return _own(self.locks_on(file).of(None))
+
+    def drop_own(self, file: int) -> list[AdvisoryLock]:
+        """Drops and returns the same."""
+        dropped = self.own_outside(file)
+        self._drop((SHARED, file), lambda lock: not (lock.tx or lock.host))
         return dropped
 
 
@@ -116,13 +127,17 @@ class SharedGuard(Guard):
     def __init__(self, volume: Volume, views: Family, recall: Recall) -> None:
         self._told: dict[int, tuple[list[ProgramLock], set[int]]] = {}
         """By file, the locks of this host that others have been told of, and those hosts."""
+        self._holders: dict[int, dict[int, _Holder]] = {}
+        """By file and host."""
+        assert isinstance(volume, SharedVolume) and isinstance(views, SharedFamily)
+        self.guests = Guests(
+            volume, views, lambda file: self.arbiter.own_outside(file), self._has_rival
+        )
         super().__init__(volume, views, recall)
         self._post, self._tokens = self._volume.peers.post, self._volume.peers.tokens
         self.arbiter.knows_others, self.arbiter.look_soon = self._knows_others, self.look_soon
         self._surveyed: set[int] = set()
         """Since their tokens were last granted."""
-        self._holders: dict[int, dict[int, bool]] = {}
-        """By file, the other hosts that had locks, and whether they had it mapped."""
         self._hints: WeakValueDictionary[int, set[object]] = WeakValueDictionary()
         self._for_mapping: dict[int, None] = {}
         """The files that have been stored into through mappings, the latest last."""
@@ -165,7 +180,9 @@ class SharedGuard(Guard):
 
     async def _look_for_waiters(self, file: int) -> None:
         place = SHARED, file
-        while self._looking[file] and any(one.place == place for one in self.arbiter.waiters):
+        while self._looking[file] and (
+            file in self.guests.files or any(one.place == place for one in self.arbiter.waiters)
+        ):
             self._looking[file] = False
             try:
                 await self._learn(file)
@@ -179,8 +196,17 @@ class SharedGuard(Guard):
         try:
             await self._survey(errand, file, {WHOLE_TREE: _SHARE, file: _ALONE})
             self.arbiter.retry(file)
+            self.guests.review_soon(file)
         finally:
             self._views.registry.start_soon(self._end_errand, errand)
+
+    async def look_for_rivals(self, file: int) -> None:
+        await self._learn(file)
+        await self.guests.review(file)
+
+    def _has_rival(self, file: int) -> bool:
+        holders = self._holders.get(file, {}).values()
+        return file not in self._surveyed or any(one.could_map for one in holders)
 
     async def _end_errand(self, errand: Errand) -> None:
         self._tokens.end(errand)
@@ -223,13 +249,13 @@ class SharedGuard(Guard):
         for count, lock in enumerate(reply.locks, 2):
             by_file.setdefault(lock.file, []).append(_as_foreign(lock, host, count))
         for file, locks in by_file.items():
-            self.arbiter.replace(file, [host], locks)
             holders = self._holders.pop(file, {})
-            was_mapped = holders.pop(host, False)
+            was, now = holders.pop(host, _Holder()), _Holder(reply.mapped, reply.could_map)
             if locks:
-                holders[host] = was_mapped if surveyed == WHOLE_TREE else reply.mapped
+                holders[host] = was if surveyed == WHOLE_TREE else now
             if holders:
                 self._holders[file] = holders
+            self.arbiter.replace(file, [host], locks)
 
     def end_epoch(self) -> None:
         """Any of the others may be gone."""
@@ -237,6 +263,8 @@ class SharedGuard(Guard):
         for file, hosts in holders.items():
             self.arbiter.replace(file, hosts, [])
             self.arbiter.retry(file)
+        for file in self.guests.files:
+            self.look_soon(file)
 
     # Answering them
 
@@ -249,7 +277,7 @@ class SharedGuard(Guard):
         if locks := self._listed(file):
             self._told.setdefault(file, (locks, set()))[1].add(asker)
         mapped = any(map(partial(self._has_mapped, file), self._own_locks(file)))
-        return Surveyed(locks, mapped, file in self._for_mapping)
+        return Surveyed(locks, mapped, file in self._for_mapping, self.guests.could_map(file))
 
     def _own_locks(self, file: int) -> list[AdvisoryLock]:
         """Not those of a prepared transaction that was restored here: every host has these."""
@@ -273,6 +301,7 @@ class SharedGuard(Guard):
 
     def _note_change(self, file: int, locks: AdvisoryLocks) -> None:
         super()._note_change(file, locks)
+        self.guests.note_locks(file)
         if file in self._told and self._told[file][0] != self._listed(file):
             for host in self._told.pop(file)[1]:
                 self._post.send(host, Unlocked((self._volume.tree, file)))
@@ -294,14 +323,15 @@ class SharedGuard(Guard):
             self._refuse_mapped(handle.file)
         await super().acquire(handle, lock, origin, wait)
         try:
-            self._views.plain.check_handle(handle)
             self._refuse_mapped(handle.file)
+            await self.guests.review(handle.file)
+            self._views.plain.check_handle(handle)
         except TxfsError:
             self.arbiter.unlock(handle, lock)
             raise
 
     def _refuse_mapped(self, file: int) -> None:
-        if any(self._holders.get(file, {}).values()):
+        if any(one.mapped for one in self._holders.get(file, {}).values()):
             raise TxfsError(errno.ENOLCK, "another host has that file both locked and mapped")
 
     # Commits that heed all locks

@@ -2,22 +2,26 @@
 
 import errno
 from contextlib import suppress
+from typing import cast
 
 import trio
 
 from txfs.cluster.messages import Inquiry, Transactions, Uses, WhoUses
 from txfs.cluster.mount.caches import SharedFamily, SharedFiles, SharedRecall
+from txfs.cluster.mount.fence import Fence
 from txfs.cluster.mount.programlocks import SharedGuard
 from txfs.cluster.volume import SharedVolume
 from txfs.control.lifecycle import Lifecycle, Step, Work
-from txfs.control.realms import Realm
+from txfs.control.realms import Realm, Realms
 from txfs.control.replies import Reply, Status, may_see
 from txfs.control.session import Session
 from txfs.errors import TxfsError
 from txfs.fs.access import Caller
 from txfs.fs.bypath import Perform
+from txfs.fs.volume import Volume
 from txfs.text import decode, show
 from txfs.txn.transaction import State, Transaction
+from txfs.views.advisory import AdvisoryLock
 
 _INQUIRY_PATIENCE = 0.5
 _ONLY_ALONE = {"compact": "moves", "scrub": "repairs"}
@@ -157,6 +161,26 @@ class SharedRealm(Realm):
     recall: SharedRecall
     guard: SharedGuard
     files: SharedFiles
+
+    def __init__(self, realms: Realms, volume: Volume, way: tuple[bytes, ...]) -> None:
+        super().__init__(realms, volume, way)
+        self._handles = realms.handles
+        self.fence: Fence = cast(SharedRealm, realms.mount).fence if way else Fence(realms.handles)
+        """One for all trees, since a lock can guard files of any."""
+        self.guard.guests.programs_of = self.fence.programs_of
+        self.guard.guests.forfeit = self.forfeit
+        self.files.look_for_rivals = self.guard.look_for_rivals
+
+    def forfeit(self, file: int, why: str) -> None:
+        """The programs outside transactions lose their locks on the file, and their handles."""
+        plain, handles = self.views.plain, self._handles.values()
+
+        def may_have_written(lock: AdvisoryLock) -> bool:
+            """Under a shared lock, a program can hold a mutex in the mapped file."""
+            return lock.exclusive or file in plain.usage.mappable
+
+        self.fence.bar(filter(may_have_written, self.guard.arbiter.drop_own(file)))
+        self.files.lose((one for one in handles if one.view is plain and one.file == file), why)
 
     def check_command(self, name: str) -> None:
         if name in _ONLY_ALONE:
