@@ -1,6 +1,8 @@
 """The database engines, each reduced to: open, add a row, list the rows, check."""
 
 import contextlib
+import errno
+import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +14,8 @@ JOURNAL_MODES = ("delete", "truncate", "persist", "memory", "off", "wal")
 NAMES = (*JOURNAL_MODES, "lmdb", "lmdb-writemap")
 REFUSALS = (sqlite3.OperationalError, lmdb.LockError, OSError)
 """Errors that acknowledge nothing. Any other, such as "malformed", is a finding."""
+_LMDB_REFUSALS = errno.ENOLCK, errno.EBUSY
+"""Its binding has no class for these, and gives only their text."""
 
 
 class Database(Protocol):
@@ -67,8 +71,14 @@ def opened(
     engine: str, directory: Path, patience: float = 0.1, create: bool = False
 ) -> Iterator[Database]:
     if engine.startswith("lmdb"):
-        with lmdb.open(str(directory), 1 << 30, writemap=engine != "lmdb") as environment:
-            yield _LMDB(environment)
+        try:
+            with lmdb.open(str(directory), 1 << 30, writemap=engine != "lmdb") as environment:
+                yield _LMDB(environment)
+        except lmdb.Error as error:
+            for code in _LMDB_REFUSALS:
+                if str(error).endswith(os.strerror(code)):
+                    raise OSError(code, str(error)) from None
+            raise
         return
     connection = sqlite3.connect(directory / "db", patience, isolation_level=None)
     with contextlib.closing(connection):

@@ -11,22 +11,22 @@ import trio
 from txfs.cluster.host import Host, joined
 from txfs.cluster.mount.presence import MountPresence
 from txfs.cluster.mount.realm import SharedRealm
+from txfs.cluster.net.founding import make_if_missing
 from txfs.cluster.net.opening import open_surroundings
 from txfs.cluster.net.shareddisk import SharedDisk
 from txfs.control.realms import Realms
 from txfs.daemon.options import MountOptions
 from txfs.daemon.serving import serve_running
 from txfs.errors import TxfsError
-from txfs.store.disk import Disk, HostDisk
-from txfs.store.layout import MIRROR_FILE, PAGE_FILE
-from txfs.store.recovery import open_store
+from txfs.store.disk import Disk
+from txfs.store.layout import MIRROR_FILE
 from txfs.store.root import read_roots
 from txfs.store.stalls.promptdisk import PromptDisk
 from txfs.text import show
 
 
 def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[], None]) -> None:
-    _make_if_missing(store, options)
+    make_if_missing(store, options.store)
     if os.path.lexists(os.path.join(store, MIRROR_FILE)):
         raise TxfsError(
             errno.EINVAL,
@@ -37,16 +37,6 @@ def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[]
         source, point = os.path.abspath(store), os.path.realpath(mountpoint)
         if failure := trio.run(_serve, disk, source, point, options, ready):
             raise failure
-
-
-def _make_if_missing(store: str, options: MountOptions) -> None:
-    pages = os.path.join(store, PAGE_FILE)
-    try:
-        if not os.path.lexists(pages):
-            open_store(HostDisk(store, create=True), options.store, create=True).close()
-    except OSError:
-        if not os.path.lexists(pages):  # Else another host has been quicker.
-            raise
 
 
 async def _serve(

@@ -8,13 +8,15 @@ import time
 from typing import Protocol
 
 from txfs.errors import TxfsError
-from txfs.store.layout import SAFE_FILE
+from txfs.store.layout import PAGE_FILE, SAFE_FILE
 from txfs.store.space import sparse
 from txfs.store.space.sparse import Allocation
 from txfs.text import show
 
 # A killed daemon's lock outlives the signal by the moment that its exit takes.
 _LOCK_PATIENCE = 1.0
+UNFINISHED_FILE = PAGE_FILE + ".new"
+"""The page file of a store that is being made."""
 
 
 class Disk(Protocol):
@@ -151,7 +153,7 @@ class HostDisk:
         self._can_tell_cached = True
         try:
             if create and not os.path.lexists(path):
-                _make_directory(os.path.abspath(path), 0o700)
+                make_directory(os.path.abspath(path), 0o700)
             self._directory = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         except OSError as error:
             raise TxfsError(
@@ -181,7 +183,8 @@ class HostDisk:
         self._files[name] = os.open(name, flags, 0o600, dir_fd=self._directory)
         if name == SAFE_FILE and self._held:
             self._held.take_file()
-        os.ftruncate(self._files[name], 0)
+        if name not in (UNFINISHED_FILE, SAFE_FILE):  # They may be a store of another machine's.
+            os.ftruncate(self._files[name], 0)
 
     def rename(self, old: str, new: str) -> None:
         os.rename(old, new, src_dir_fd=self._directory, dst_dir_fd=self._directory)
@@ -274,12 +277,16 @@ class HostDisk:
         os.close(self._directory)
 
 
-def _make_directory(path: str, mode: int) -> None:
+def make_directory(path: str, mode: int) -> None:
     """Like `makedirs`, but a power cut cannot take the new names away again."""
     parent = os.path.dirname(path)
     if not os.path.isdir(parent):
-        _make_directory(parent, 0o777)
-    os.mkdir(path, mode)
+        make_directory(parent, 0o777)
+    try:
+        os.mkdir(path, mode)
+    except FileExistsError:
+        if not os.path.isdir(path):  # Else another mount has been quicker.
+            raise
     descriptor = os.open(parent, os.O_RDONLY | os.O_DIRECTORY)
     try:
         os.fsync(descriptor)

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 
 from txfs.errors import DamageError, TxfsError
-from txfs.store.disk import Disk
+from txfs.store.disk import UNFINISHED_FILE, Disk
 from txfs.store.durability.replay import replay
 from txfs.store.layout import FORMAT_VERSION, MIRROR_FILE, PAGE_FILE, ROOT_SLOTS, SAFE_FILE
 from txfs.store.mirror.disk import MirroredDisk
@@ -18,7 +18,6 @@ from txfs.store.shared.files import hosts_in
 from txfs.store.space.pool import HOST_IS_FULL
 from txfs.store.store import DEFAULT_SAFE_SIZE, Store, StoreOptions
 
-_UNFINISHED = PAGE_FILE + ".new"
 FIRST_FILE = 2
 _LEAST_PAGE_FILE = 2 << 20
 Report = Callable[[str], None]
@@ -44,11 +43,10 @@ def open_store(
         if MIRROR_FILE in names and not mirror:
             check_usable_alone(disk, options.read_only, salvage)
         if PAGE_FILE not in names:
-            unfinished = _UNFINISHED in names and names <= {_UNFINISHED, SAFE_FILE}
+            unfinished = UNFINISHED_FILE in names and names <= {UNFINISHED_FILE, SAFE_FILE}
             if not create or (names and not unfinished):
                 raise not_a_store(disk)
-            _check_max_size(options, DEFAULT_SAFE_SIZE)
-            _create(disk, options.safe_size or DEFAULT_SAFE_SIZE)
+            create_store(disk, options)
         return _recover(disk, options, salvage, mirror)
     except BaseException as error:
         disk.close()
@@ -73,20 +71,35 @@ def _check_max_size(options: StoreOptions, safe_size: int) -> None:
         )
 
 
-def _create(disk: Disk, safe_size: int) -> None:
-    """The page file gets its name last. Until then its other name marks the files as ours."""
+def create_store(disk: Disk, options: StoreOptions) -> None:
+    """The page file gets its name last. Until then its other name marks the files as ours.
+
+    If another machine has made the store meanwhile, that one stays.
+    """
+    _check_max_size(options, DEFAULT_SAFE_SIZE)
+    safe_size = options.safe_size or DEFAULT_SAFE_SIZE
     salt = int.from_bytes(os.urandom(8))
     root = Root(os.urandom(16), salt, 0, 0, FIRST_FILE, safe_size, 0, None, None, FORMAT_VERSION)
-    disk.create(_UNFINISHED)
+    disk.create(UNFINISHED_FILE)
     disk.sync_directory()
-    disk.create(SAFE_FILE)
+    try:
+        disk.create(SAFE_FILE)  # Nothing is written before: only its lock reaches other machines.
+    except FileExistsError:
+        if PAGE_FILE not in disk.names():
+            raise
+    if PAGE_FILE in disk.names():
+        with contextlib.suppress(FileNotFoundError):
+            disk.remove(UNFINISHED_FILE)
+        return
+    if disk.size(SAFE_FILE):
+        disk.resize(SAFE_FILE, 0)
     safe = Safe(disk, root.store_id, salt, safe_size, 0)
     safe.write_identity()
     safe.prewrite(0, safe_size)
-    disk.write(_UNFINISHED, 0, pack_root(root) * ROOT_SLOTS)
-    disk.sync(_UNFINISHED)
+    disk.write(UNFINISHED_FILE, 0, pack_root(root) * ROOT_SLOTS)
+    disk.sync(UNFINISHED_FILE)
     disk.sync_directory()
-    disk.rename(_UNFINISHED, PAGE_FILE)
+    disk.rename(UNFINISHED_FILE, PAGE_FILE)
 
 
 def _recover(

@@ -17,7 +17,7 @@ import re
 from txfs.cluster.net.direct import DirectFile, refresh
 from txfs.errors import TxfsError
 from txfs.store.disk import StoreLock
-from txfs.store.layout import PAGE, PAGE_FILE, pages_for
+from txfs.store.layout import PAGE, PAGE_FILE, SAFE_FILE, pages_for
 from txfs.store.space import sparse
 from txfs.store.space.sparse import Allocation
 from txfs.text import show
@@ -91,6 +91,8 @@ class SharedDisk:
             with contextlib.suppress(OSError):  # Only `txfs forget` looks, and not only here.
                 fcntl.flock(file.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._kept[name] = file
+        elif name == SAFE_FILE:
+            self._lock.take_file()
 
     def is_locked(self, name: str) -> bool:
         """Whether the process that created this safe is seen to be alive."""
