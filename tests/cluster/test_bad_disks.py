@@ -18,7 +18,7 @@ from tools.hosts.world.network import ETCD
 from txfs.cluster.membership import life
 from txfs.cluster.messages import Envelope, Renew, Stopped
 from txfs.errors import DamageError
-from txfs.fs import keys
+from txfs.fs import directories, keys
 from txfs.store.layout import PAGE_FILE, encode
 from txfs.store.recovery import open_store
 from txfs.store.shared.files import HEADERS, hosts_in, safe_name
@@ -261,4 +261,113 @@ async def test_a_salvage_passes_over_damaged_roots_of_a_host(cluster, crowd, _):
     options = StoreOptions(read_only=True)
     assert open_store(SharedDisk(cluster.server), options, salvage=reports.append).number > 10
     assert reports == [f"both roots in {name} fail their checksums"]
+    pages |= before
+
+
+async def prepare_files(cluster, machine, count):
+    async def prepare(host):
+        manager = host.volume.manager
+        await manager.start(tx := manager.begin(b"promised"))
+        for number in range(count):
+            create = Op("create", keys.ROOT, (b"promised%d" % number,))
+            file = await manager.perform(tx, partial(write, create))
+            await manager.perform(tx, partial(write, Op("write", file, (0, b"x" * 3000))))
+        await manager.prepare(tx)
+
+    await cluster.call_on(machine, prepare)
+
+
+def has_promised_files(cluster, machine):
+    def look(reader):
+        return directories.lookup(reader, keys.ROOT, b"promised599")
+
+    return cluster.call_on(machine, lambda host: host.volume.read(look))
+
+
+async def commit_promised(host):
+    manager = host.volume.manager
+    await manager.commit(manager.transactions[b"promised"])
+
+
+@scripted
+async def test_any_host_commits_what_was_prepared_before_the_disk_filled(cluster, crowd, _):
+    server = cluster.server
+    await prepare_files(cluster, 1, 600)
+    server.capacity = server.used_pages
+    await cluster.call_on(2, commit_promised)
+    server.capacity *= 10
+    assert await has_promised_files(cluster, 0)
+
+
+@scripted
+async def test_a_host_that_got_no_room_for_a_prepared_commit_leaves_it_to_another(
+    cluster, crowd, _
+):
+    server = cluster.server
+    await cluster.leave(2, cleanly=True)
+    await prepare_files(cluster, 1, 600)
+    server.capacity = server.used_pages + 100
+    cluster.start(2)
+    await trio.sleep(cluster.lease)
+    server.capacity = server.used_pages
+    with pytest.raises(OSError, match="stays prepared; commit it on another host") as refusal:
+        await cluster.call_on(2, commit_promised)
+    assert refusal.value.errno == errno.ENOSPC
+    await cluster.call_on(1, commit_promised)
+    server.capacity *= 10
+    assert await has_promised_files(cluster, 2)
+
+
+@scripted
+async def test_a_host_that_wakes_in_a_read_does_not_take_used_pages_for_damage(cluster, crowd, _):
+    victim, other = (cluster.coordinator + 1) % 3, cluster.coordinator
+    process, errands = cluster.daemons[victim].process, crowd.errands[other]
+    await errands.write(70 * PAGE)
+    await errands.force()
+    trap = Trap(process, "read pages", 0, process.pause)
+
+    async def overtake():
+        await trap.sprung.wait()
+        await trio.sleep(2 * cluster.lease)
+        await errands.write(100)
+        await errands.force()
+        await trio.sleep(2 * cluster.lease)
+        process.resume()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(overtake)
+        with pytest.raises(OSError, match="out of touch"):
+            await errands.read(victim)
+
+
+@scripted
+async def test_a_bad_copy_is_not_logged_while_an_overwritten_version_is_read(cluster, crowd, _):
+    host = cluster.daemons[1].host
+    store, pages = host.parts.store, cluster.server.files[PAGE_FILE].pages
+
+    async def read_past_a_bad_copy(_):
+        first = (pointer := store.root.catalog).runs[0][0]
+        before, pages[first] = pages[first], b"?" * PAGE
+        store.pages.read_blob(pointer)
+        pages[first] = before
+        return store.pages.mender.unrepaired
+
+    with store.space.keeping(store.number):
+        cluster.etcd.resign(host.number)
+        await trio.sleep(3 * cluster.lease)
+        assert host.parts.standing.in_touch
+        assert await cluster.call_on(1, read_past_a_bad_copy) == 0
+    assert await cluster.call_on(1, read_past_a_bad_copy) == 1
+
+
+@scripted
+async def test_a_host_with_its_lease_reports_damage(cluster, crowd, _):
+    await crowd.errands[0].write(70 * PAGE)
+    await crowd.errands[0].force()
+    await crowd.errands[0].read(1)
+    pages = cluster.server.files[PAGE_FILE].pages
+    before = dict(pages)
+    pages |= dict.fromkeys(pages, b"?" * PAGE)
+    with pytest.raises(DamageError, match="fails its checksum"):
+        await crowd.errands[0].read(1)
     pages |= before

@@ -70,6 +70,15 @@ def _never_now(operation: Callable[[Transaction], T]) -> T:
     raise NotNow
 
 
+def _no_room(name: bytes) -> TxfsError:
+    return TxfsError(
+        errno.ENOSPC,
+        f"the disk was full before this host could set room aside for {show(name)}, which stays "
+        "prepared; commit it on another host, or `txfs forget` the hosts that have crashed, "
+        "or make room on the disk",
+    )
+
+
 class SharedManager(Manager):
     locks: SharedLocks
 
@@ -174,6 +183,10 @@ class SharedManager(Manager):
                 await self._gather(tx, errand)
                 number = await super().install(tx)
                 followers = self._followers(changed)
+        except TxfsError as error:
+            if was_prepared and error.errno == errno.ENOSPC:
+                raise _no_room(tx.name) from None
+            raise
         finally:
             del self._installing[tx]
         if was_prepared or followers:

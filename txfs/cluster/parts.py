@@ -27,6 +27,7 @@ from txfs.cluster.post import Post
 from txfs.cluster.presence import Presence
 from txfs.cluster.replica.follower import Follower
 from txfs.cluster.replica.horizon import Horizons
+from txfs.cluster.replica.mender import HostMender
 from txfs.cluster.replica.store import SharedStore
 from txfs.cluster.replica.supply import Supply
 from txfs.cluster.replica.transfer import Transfers
@@ -37,7 +38,9 @@ from txfs.cluster.tokens.cache import Tokens
 from txfs.cluster.tokens.deadlocks import Deadlocks
 from txfs.cluster.tokens.table import Table
 from txfs.cluster.volume import SharedVolume
+from txfs.errors import TxfsError
 from txfs.store.root import Root
+from txfs.store.stalls.attempts import attempt
 from txfs.store.steps import in_turns
 from txfs.store.store import StoreOptions
 from txfs.txn.waiting import WaitLimits
@@ -62,6 +65,7 @@ class Parts:
         self.post = post = Post(standing)
         store_options = replace(store_options, repairs_in_place=False)
         self.store = store = SharedStore(world.disk, any_root, store_options)
+        store.pages.mender = HostMender(store, standing)
         self.writer = writer = SharedWriter(store, standing, world.run_blocking)
         self.horizons = Horizons(post, store)
         self.follower = follower = Follower(post, writer, self.horizons)
@@ -141,6 +145,9 @@ class Parts:
 
     async def _show(self, sender: int, show: Show) -> Shown:
         await self.follower.reach(show.commit, sender)
+        if self.store.prepared:  # Any host may have to commit it, however full the disk is by then.
+            with suppress(TxfsError):
+                await attempt(self.store.budget.restore_margin)
         await self.presence.settled()
         return Shown([key for key in show.keys if not self.presence.follows(key)])
 

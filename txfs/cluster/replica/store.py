@@ -34,6 +34,8 @@ class SharedStore(Store):
         """It is empty until `adopt`: only a member may be sure that a root's pages stay."""
         super().__init__(disk, replace(any_root, number=0, tree=None, catalog=None), options)
         self.is_blank = True
+        self.lost_at: int | None = None
+        """Its last commit when it was last out. Others may have overwritten versions up to that."""
         self.budget.leave_room_for(2 * self._force_pages)  # With more to force, commits pause.
 
     def _safe_for(self, root: Root) -> HostSafe:
@@ -93,6 +95,7 @@ class SharedStore(Store):
 
     def lose_all(self) -> None:
         """The cluster has gone on without this host. Nothing of it is under way any more."""
+        self.lost_at = self.number
         self.commits.lose_all()
         self.space.lose_all()
         self.pages.unstage()
