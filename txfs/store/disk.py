@@ -5,12 +5,14 @@ import errno
 import fcntl
 import os
 import time
+from collections.abc import Iterator
 from typing import Protocol
 
 from txfs.errors import TxfsError
 from txfs.store.layout import PAGE_FILE, SAFE_FILE
 from txfs.store.space import sparse
 from txfs.store.space.sparse import Allocation
+from txfs.store.stalls.readahead import BULK, LONG, ReadAhead
 from txfs.text import show
 
 # A killed daemon's lock outlives the signal by the moment that its exit takes.
@@ -68,9 +70,7 @@ class _Stream:
     disk, so the commit finds little left to sync, and are dropped at a later step.
     """
 
-    _BULK = 64 << 10
     _STEP = 4 << 20
-    _LONG = 64 << 20
 
     def __init__(self) -> None:
         self._span = 0, 0
@@ -78,17 +78,17 @@ class _Stream:
     def may_advise(self, start: int, end: int) -> bool:
         """Whether noting these bytes may call the host."""
         steps_on = end // self._STEP > self._span[1] // self._STEP
-        return steps_on and end - start >= self._BULK and end - self._span[0] > self._LONG
+        return steps_on and end - start >= BULK and end - self._span[0] > LONG
 
     def note(self, descriptor: int, start: int, end: int) -> None:
-        if end - start < self._BULK:
+        if end - start < BULK:
             return
         began, last = self._span
         if not 0 <= start - last <= self._STEP:
             began = start
-        elif end - began > self._LONG + self._STEP and end // self._STEP > last // self._STEP:
-            behind = end // self._STEP * self._STEP - self._LONG
-            os.posix_fadvise(descriptor, behind, self._LONG, os.POSIX_FADV_DONTNEED)
+        elif end - began > LONG + self._STEP and end // self._STEP > last // self._STEP:
+            behind = end // self._STEP * self._STEP - LONG
+            os.posix_fadvise(descriptor, behind, LONG, os.POSIX_FADV_DONTNEED)
         self._span = began, end
 
 
@@ -150,6 +150,7 @@ class HostDisk:
         self._access = os.O_RDONLY if read_only else os.O_RDWR
         self._files: dict[str, int] = {}
         self._reads, self._writes = _Stream(), _Stream()
+        self._ahead = ReadAhead(lambda: self._file(PAGE_FILE))
         self._can_tell_cached = True
         try:
             if create and not os.path.lexists(path):
@@ -204,7 +205,8 @@ class HostDisk:
     def resize(self, name: str, size: int) -> None:
         present = self.size(name)
         if size <= present:
-            os.ftruncate(self._file(name), size)
+            with self._changing(name, size, present):
+                os.ftruncate(self._file(name), size)
             return
         try:
             os.posix_fallocate(self._file(name), present, size - present)
@@ -222,7 +224,16 @@ class HostDisk:
             raise
 
     def punch(self, name: str, offset: int, length: int) -> None:
-        sparse.punch(self._file(name), offset, length)
+        with self._changing(name, offset, offset + length):
+            sparse.punch(self._file(name), offset, length)
+
+    @contextlib.contextmanager
+    def _changing(self, name: str, start: int, end: int) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            if name == PAGE_FILE:
+                self._ahead.forget(start, end)
 
     def allocation(self, name: str) -> Allocation:
         return sparse.allocation(self._file(name))
@@ -232,18 +243,23 @@ class HostDisk:
             os.posix_fadvise(self._file(name), offset, length, os.POSIX_FADV_WILLNEED)
 
     def evict(self, name: str) -> None:
+        self._ahead.forget()
         with contextlib.suppress(OSError):
             os.posix_fadvise(self._file(name), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def read(self, name: str, offset: int, length: int) -> bytes:
+        if name == PAGE_FILE and (data := self._ahead.take(offset, offset + length, wait=True)):
+            return data
         data = os.pread(self._file(name), length, offset)
         self._reads.note(self._file(name), offset, offset + length)
         return data
 
     def read_cached(self, name: str, offset: int, length: int) -> bytes | None:
-        """None unless the host has all of these bytes in memory, and can tell that it has."""
+        """None unless all of these bytes are known to be in memory. Only the loop calls this."""
         if self._in_memory:
             return self.read(name, offset, length)
+        if name == PAGE_FILE and self._ahead.follow(offset, offset + length):
+            return self._ahead.take(offset, offset + length, wait=False)
         if not self._can_tell_cached or self._reads.may_advise(offset, offset + length):
             return None
         buffer = bytearray(length)
@@ -257,9 +273,10 @@ class HostDisk:
         return bytes(buffer)
 
     def write(self, name: str, offset: int, data: bytes | memoryview) -> None:
-        done = os.pwrite(self._file(name), data, offset)
-        while done < len(data):
-            done += os.pwrite(self._file(name), memoryview(data)[done:], offset + done)
+        with self._changing(name, offset, offset + len(data)):
+            done = os.pwrite(self._file(name), data, offset)
+            while done < len(data):
+                done += os.pwrite(self._file(name), memoryview(data)[done:], offset + done)
         self._writes.note(self._file(name), offset, offset + done)
 
     def sync(self, name: str) -> None:
@@ -270,6 +287,7 @@ class HostDisk:
         return host.f_bavail * host.f_frsize
 
     def close(self) -> None:
+        self._ahead.close()
         while self._files:
             os.close(self._files.popitem()[1])
         if self._held:

@@ -6,6 +6,9 @@ hold.
 """
 
 import struct
+from collections.abc import Callable
+from functools import lru_cache
+from operator import itemgetter
 from typing import Annotated, Final, NamedTuple, TypeVar
 
 import msgspec
@@ -46,8 +49,20 @@ def pages_for(length: int) -> int:
 
 
 def page_checksums(data: bytes | memoryview) -> bytes:
-    view = memoryview(data)
-    return b"".join([xxh3_64_digest(view[at : at + PAGE]) for at in range(0, len(view), PAGE)])
+    if len(data) <= PAGE:
+        return xxh3_64_digest(data) if data else b""
+    return b"".join(map(xxh3_64_digest, _cutter(pages_for(len(data)))(memoryview(data))))
+
+
+@lru_cache(EXTENT_PAGES)
+def _cutter(pages: int) -> Callable[[memoryview], tuple[memoryview, ...]]:
+    """Cuts two or more pages apart, with no loop in Python."""
+    return itemgetter(*map(_page_slice, range(pages)))
+
+
+@lru_cache(EXTENT_PAGES)
+def _page_slice(page: int) -> slice:
+    return slice(page * PAGE, (page + 1) * PAGE)
 
 
 class Pointer(msgspec.Struct, array_like=True, frozen=True, gc=False):
