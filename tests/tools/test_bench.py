@@ -132,6 +132,16 @@ def test_the_bystander_sees_a_stall_of_the_daemon(place):
     assert 0 < series["one"].median < 250 < series["one, on the clock"].median
 
 
+def test_a_daemon_stops_although_another_namespace_holds_its_mount(place):
+    with lab.opened(place, TINY, None) as opened, opened.session(1):
+        mount = mounted(Txfs(opened))
+        command = ["unshare", "--mount", "sh", "-c", "echo; read -r line"]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+            holder.stdout.readline()
+            mount.unmount()
+            assert (mount.daemon.returncode, holder.poll()) == (0, None)
+
+
 def test_kept_stores_are_reused_and_never_changed(scratch, place):
     def run():
         bench(place, "--only", "recovery", "--keep-stores", scratch / "stores")

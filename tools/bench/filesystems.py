@@ -194,6 +194,12 @@ class Txfs(Pyfuse):
         arguments = "mount", "-f", "-o", self._options, self.backing, self.path
         self.daemon = self.lab.start(*self.lab.txfs, *arguments, log=self.log)
 
+    def _finish(self) -> None:
+        """A mount namespace that anyone has made meanwhile may hold a copy of the mount, and then
+        the kernel tells the daemon nothing. So it is told to stop, as `txfs umount` does."""
+        self.daemon.terminate()
+        super()._finish()
+
     def settle(self) -> None:
         protocol.send(str(self.path), "sync")
 
