@@ -146,3 +146,19 @@ def test_recovery_heeds_locks_too(project):
         made.recover(wait=0)
     assert (made.path / "f").read_text() == "1\n"
     assert made.recover() and made.differences() == []
+
+
+def test_many_files_are_locked_to_the_end_and_then_all_closed(project):
+    made = project("touch $(seq 200)", "rm *")
+
+    def finish(*arguments, real=redo.finish, **options):
+        for path in made.path.glob("[0-9]*"):
+            with open(path) as file, pytest.raises(BlockingIOError):
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        return real(*arguments, **options)
+
+    before = len(os.listdir("/proc/self/fd"))
+    with mock.patch.object(redo, "finish", side_effect=finish) as called:
+        made.commit()
+    assert called.call_count == 1 and not made.differences()
+    assert len(os.listdir("/proc/self/fd")) == before

@@ -79,6 +79,12 @@ def test_holes_stay_holes(served):
     assert blocks == [8, 8] and (served.path / "copy").read_bytes() == bytes(9 << 20) + b"end\n"
 
 
+def test_the_holes_of_a_short_file_are_found(served):
+    served.shell("echo start > f; truncate -s 40K f; echo end >> f")
+    with served.begin() as tx, open(tx.path / "f") as file:
+        assert os.lseek(file.fileno(), 0, os.SEEK_HOLE) == 4096
+
+
 @pytest.mark.parametrize("exclude", [[], ["other"]])
 def test_a_write_reaches_a_name_that_was_never_seen(served, exclude):
     served.shell("echo 1 > seen; ln seen unseen")

@@ -76,8 +76,9 @@ def test_a_record_that_is_not_obeyed_stops_only_those_who_enter(project):
 
 
 def test_a_file_that_was_torn_since_the_run_began_is_not_read_torn(served):
-    served.shell("head -c 1024 /dev/zero | tr '\\0' a > f")
+    served.shell("head -c 1024 /dev/zero | tr '\\0' a > f; echo > earlier")
     with served.begin() as tx:
+        (tx.path / "earlier").read_bytes()  # That found no commit in this directory.
         ticks.wait_out(time.time_ns())
         whole = Contents(size=1024, read=lambda _, length: b"b" * length, written=[(0, 1024)])
         interrupt(served.path, "f", contents=whole)

@@ -35,15 +35,15 @@ def open_up(handle: int, bits: int) -> None:
 def give(handle: int, wanted: Attributes) -> None:
     """Sets what is not yet as wanted. A new owner clears capabilities and set-ID bits, and an ACL
     sets the mode, hence the order."""
-    path, found = host.through(handle), host.status(handle)
-    uid = -1 if wanted.uid is None or wanted.uid == found.uid else wanted.uid
-    gid = -1 if wanted.gid is None or wanted.gid == found.gid else wanted.gid
+    path, found = host.through(handle), os.fstat(handle)
+    uid = -1 if wanted.uid is None or wanted.uid == found.st_uid else wanted.uid
+    gid = -1 if wanted.gid is None or wanted.gid == found.st_gid else wanted.gid
     if (uid, gid) != (-1, -1):
         os.chown(path, uid, gid)
     if wanted.xattrs:
         _give_xattrs(handle, wanted)
-    if wanted.mode is not None and not stat.S_ISLNK(found.mode):  # noqa: SIM102
-        if stat.S_IMODE(host.status(handle).mode) != wanted.mode:
+    if wanted.mode is not None and not stat.S_ISLNK(found.st_mode):  # noqa: SIM102
+        if stat.S_IMODE(os.fstat(handle).st_mode) != wanted.mode:
             os.chmod(path, wanted.mode)
     if wanted.atime_ns is not None or wanted.mtime_ns is not None:
         _give_times(handle, wanted)
@@ -72,9 +72,9 @@ def _give_xattrs(handle: int, wanted: Attributes) -> None:
 
 
 def _give_times(handle: int, wanted: Attributes) -> None:
-    found = host.status(handle)
-    atime = found.atime_ns if wanted.atime_ns is None else wanted.atime_ns
-    mtime = found.mtime_ns if wanted.mtime_ns is None else wanted.mtime_ns
+    found = os.fstat(handle)
+    atime = found.st_atime_ns if wanted.atime_ns is None else wanted.atime_ns
+    mtime = found.st_mtime_ns if wanted.mtime_ns is None else wanted.mtime_ns
     try:
         os.utime(host.through(handle), ns=(atime, mtime))
     except PermissionError:

@@ -35,31 +35,36 @@ def take_locks(
     are more files than descriptors, the locks on the last ones are only tested.
     """
     ordered = sorted(files, key=lambda file: not file[1])
-    room = _make_room(len(ordered), held)
-    met: set[host.Identity] = set()
+    room = _make_room(tree, len(ordered), held)
+    met: set[tuple[int, int]] = set()
+    locked: list[int] = []
+    held.callback(host.close_all, locked)
     for path, written in ordered:
-        with suppress(*ABSENT), tree.handle(path) as handle, ExitStack() as this:
-            found = host.status(handle)
-            if not stat.S_ISREG(found.mode) or found.identity in met:
+        with suppress(*ABSENT), tree.handle(path) as handle:
+            found = os.fstat(handle)
+            if not stat.S_ISREG(found.st_mode) or (found.st_dev, found.st_ino) in met:
                 continue
-            met.add(found.identity)
-            descriptor = _open(tree, path, handle, written)
-            if descriptor is not None:
-                _lock(path, this.enter_context(host.closing(descriptor)), caller)
+            met.add((found.st_dev, found.st_ino))
+            if (descriptor := _open(tree, path, handle, written)) is not None:
+                locked.append(descriptor)
+                _lock(path, descriptor, caller)
+                if len(locked) > room:
+                    os.close(locked.pop())
             elif others := _listed_holders(handle):
                 raise Locked(path, others[0])
-            if len(met) <= room:
-                held.push(this.pop_all())
 
 
-def _make_room(wanted: int, held: ExitStack) -> int:
+def _make_room(tree: Tree, wanted: int, held: ExitStack) -> int:
     soft, hard = limits = resource.getrlimit(resource.RLIMIT_NOFILE)
-    spare = len(os.listdir("/proc/self/fd")) + _SPARE_DESCRIPTORS
-    if wanted + spare > soft:
+    in_use = len(os.listdir("/proc/self/fd"))
+    if wanted + in_use + _SPARE_DESCRIPTORS > soft:
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
         held.callback(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
         soft = hard
-    return soft - spare
+    # In a process with threads, each doubling of the table of descriptors sleeps for milliseconds.
+    with suppress(OSError):
+        os.close(fcntl.fcntl(tree.root, fcntl.F_DUPFD_CLOEXEC, min(wanted + in_use, soft - 1)))
+    return soft - in_use - _SPARE_DESCRIPTORS
 
 
 def _open(tree: Tree, path: bytes, handle: int, written: bool) -> int | None:

@@ -5,6 +5,7 @@ import errno
 import os
 import stat
 import struct
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
@@ -20,6 +21,9 @@ EXCHANGE = 2
 CHUNK = 1 << 20
 
 _libc = ctypes.CDLL(None, use_errno=True)
+_Buffer = ctypes.c_char * 256
+_SECOND = 10**9
+_FEW_FILES, _CLOSERS = 64, 16
 _STATX = struct.Struct("=I4xQIIIH2xQQ16x" + "qI4x" * 4 + "8xIIQ")
 _NO_FOLLOWING = 0x100 | 0x800 | 0x1000  # AT_SYMLINK_NOFOLLOW, AT_NO_AUTOMOUNT, AT_EMPTY_PATH
 _BASIC, _BIRTH, _MOUNT = 0x7FF, 0x800, 0x1000
@@ -68,12 +72,12 @@ class Status(NamedTuple):
 
 def status(descriptor: int, name: bytes = b"") -> Status:
     """Of an open file, or of a name in an open directory. A link is not followed."""
-    buffer = ctypes.create_string_buffer(256)
+    buffer = _Buffer()
     _checked(_libc.statx(descriptor, name, _NO_FOLLOWING, _BASIC | _BIRTH | _MOUNT, buffer))
     known, flags, links, uid, gid, mode, inode, size, *rest = _STATX.unpack_from(buffer)
-    atime, birth, ctime, mtime = (rest[n] * 10**9 + rest[n + 1] for n in (0, 2, 4, 6))
-    identity = inode, birth if known & _BIRTH else 0
-    mount = rest[8], rest[9], rest[10]
+    atime, ctime = rest[0] * _SECOND + rest[1], rest[4] * _SECOND + rest[5]
+    mtime, mount = rest[6] * _SECOND + rest[7], (rest[8], rest[9], rest[10])
+    identity = inode, rest[2] * _SECOND + rest[3] if known & _BIRTH else 0
     return Status(identity, mode, uid, gid, links, size, atime, mtime, ctime, mount, flags)
 
 
@@ -122,7 +126,7 @@ def most_links(descriptor: int) -> int:
 
 
 def _filesystem_type(descriptor: int) -> int:
-    buffer = ctypes.create_string_buffer(256)
+    buffer = _Buffer()
     _checked(_libc.fstatfs(descriptor, buffer))
     return ctypes.c_ulong.from_buffer(buffer).value & 0xFFFFFFFF
 
@@ -154,6 +158,29 @@ def closing(descriptor: int) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def close_all(descriptors: list[int]) -> None:
+    """Empties the list, of files that have nothing left to sync.
+
+    The last close of a deleted file frees its blocks, and can wait for the disk to read a bitmap or
+    to discard them. So many files are closed side by side.
+    """
+
+    def close_some() -> None:
+        with suppress(IndexError):
+            while True:
+                with suppress(OSError):  # It is closed all the same.
+                    os.close(descriptors.pop())
+
+    helpers = []
+    with suppress(RuntimeError):  # The system allows no more threads.
+        for _ in range(min(len(descriptors) // _FEW_FILES, _CLOSERS)):
+            (helper := threading.Thread(target=close_some, name="close")).start()
+            helpers.append(helper)
+    close_some()
+    for helper in helpers:
+        helper.join()
 
 
 def names_in(directory: int) -> list[bytes]:

@@ -64,7 +64,7 @@ def common_directory(plan: Plan) -> bytes:
     for file in plan.files:
         if file.seen is not None:
             places.append(file.origin if file.kind == stat.S_IFDIR else split(file.origin)[0])
-    return os.path.commonpath(places)
+    return os.path.commonpath(list(set(places)))
 
 
 def rebased(plan: Plan, home: str) -> list[File]:

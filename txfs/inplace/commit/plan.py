@@ -7,6 +7,7 @@ nothing of the order in which things happened.
 
 import os
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -32,7 +33,10 @@ class Seen(NamedTuple):
 
     @classmethod
     def of(cls, s: os.stat_result) -> "Seen":
-        return cls(s.st_ino, s.st_mode, s.st_uid, s.st_gid, s.st_size, s.st_mtime_ns, s.st_ctime_ns)
+        return tuple.__new__(cls, _SEEN(s))  # Several times for each file, so without keywords.
+
+
+_SEEN = attrgetter("st_ino", "st_mode", "st_uid", "st_gid", "st_size", "st_mtime_ns", "st_ctime_ns")
 
 
 class Contents(Struct, kw_only=True):

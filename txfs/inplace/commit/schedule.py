@@ -5,6 +5,7 @@ the files that stay, take names away from the deepest up, give names from the to
 directories their attributes. A new round then begins wherever a step depends on an earlier one.
 """
 
+import errno
 import os
 import stat
 from collections.abc import Iterable
@@ -72,9 +73,8 @@ class Schedule:
 
     def status(self, path: bytes) -> Status:
         if path not in self._status:
-            with self._tree.handle(path):
-                found = self._tree.status(path)
-            assert found is not None
+            if (found := self._tree.status(path)) is None:
+                raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), self._tree.absolute(path))
             self._status[path] = found
         return self._status[path]
 

@@ -53,19 +53,26 @@ def _make_new_files(work: Work, schedule: Schedule, syncs: host.Syncs) -> None:
         with tree.blaming(file.added[0]):
             if file in first:
                 tree.link(first[file], place)
+            elif file.kind == stat.S_IFREG and len(file.added) == 1:
+                with host.closing(_write(tree, place, file)) as descriptor:
+                    _finish(descriptor, file, syncs)
             else:
                 make(tree, place, file)
                 first[file] = place
     # From the bottom up, so that nothing inherits a default ACL or spoils a directory's time.
     for file, place in reversed(first.items()):
-        wanted = attributes.of(file)
         with tree.handle(place) as handle, tree.blaming(file.added[0]):
-            syncs.add(handle)
-            attributes.give(handle, wanted)
-            if file.kind == stat.S_IFDIR:
-                attributes.open_up(handle, stat.S_IRWXU)  # A step gives it its mode.
+            _finish(handle, file, syncs)
     for place, step in schedule.unborn:
         step.expected.identity = tree.status_of(*tree.entry(place)).identity
+
+
+def _finish(handle: int, file: File, syncs: host.Syncs) -> None:
+    """For a new file that has all its names, or a new directory with all that is below it."""
+    syncs.add(handle)
+    attributes.give(handle, attributes.of(file))
+    if file.kind == stat.S_IFDIR:
+        attributes.open_up(handle, stat.S_IRWXU)  # A step gives it its mode.
 
 
 def make(tree: Tree, place: bytes, file: File) -> None:
@@ -81,13 +88,25 @@ def make(tree: Tree, place: bytes, file: File) -> None:
     elif file.kind != stat.S_IFREG:
         os.mknod(name, file.kind | 0o600, file.device, dir_fd=directory)
     else:
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        with host.closing(os.open(name, flags, 0o600, dir_fd=directory)) as descriptor:
-            if contents := file.contents:
-                for start, end in contents.written:
-                    for offset, length in host.chunks(start, end):
-                        host.write_all(descriptor, contents.read(offset, length), offset)
+        os.close(_write(tree, place, file))
+
+
+def _write(tree: Tree, place: bytes, file: File) -> int:
+    """Makes a regular file, and leaves it open."""
+    directory, name = tree.entry(place)
+    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=directory)
+    try:
+        if contents := file.contents:
+            end = 0
+            for start, end in contents.written:
+                for offset, length in host.chunks(start, end):
+                    host.write_all(descriptor, contents.read(offset, length), offset)
+            if end < contents.size:
                 os.ftruncate(descriptor, contents.size)
+    except BaseException:
+        os.close(descriptor)
+        raise
+    return descriptor
 
 
 def _record_rewrites(work: Work, schedule: Schedule, syncs: host.Syncs) -> None:

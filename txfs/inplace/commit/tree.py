@@ -114,10 +114,12 @@ class Tree:
 
     def status(self, path: bytes) -> Status | None:
         try:
-            with self.blaming(path):
-                found = host.status(*self.entry(path))
+            found = host.status(*self.entry(path))
         except ABSENT:
             return None
+        except OSError as error:
+            self._blame(path, error)
+            raise
         self._require_here(path, found)
         return self._lasting(found)
 
@@ -131,11 +133,17 @@ class Tree:
     @contextmanager
     def handle(self, path: bytes) -> Iterator[int]:
         """The file itself, of whatever type, opened with O_PATH."""
-        with self.blaming(path):
+        try:
             directory, name = self.entry(path)
-            with host.closing(os.open(name or b".", _HANDLE, dir_fd=directory)) as descriptor:
+            descriptor = os.open(name or b".", _HANDLE, dir_fd=directory)
+            try:
                 self._require_here(path, host.status(descriptor))
                 yield descriptor
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            self._blame(path, error)
+            raise
 
     def allows(self, path: bytes, access: int) -> bool:
         with self.handle(path) as handle:
@@ -154,10 +162,13 @@ class Tree:
         try:
             yield
         except OSError as error:
-            named = isinstance(error.filename, str) and error.filename.startswith(self.path)
-            if not named and not isinstance(error, TxfsError):
-                error.filename = self.absolute(path)
+            self._blame(path, error)
             raise
+
+    def _blame(self, path: bytes, error: OSError) -> None:
+        named = isinstance(error.filename, str) and error.filename.startswith(self.path)
+        if not named and not isinstance(error, TxfsError):
+            error.filename = self.absolute(path)
 
     def scattered(self) -> TxfsError:
         return TxfsError(

@@ -71,12 +71,14 @@ class Original:
 
 
 class Directory(Original):
-    __slots__ = ("_subdirectories", "entries", "is_listed", "was_entered")
+    __slots__ = ("_subdirectories", "entries", "is_listed", "no_commit_at", "was_entered")
 
     def __init__(self, number: int, status: os.stat_result, xattrs: dict[bytes, bytes]) -> None:
         super().__init__(number, status, xattrs)
         self.entries: dict[bytes, Original | None] = {pending.WORK: None}
         self.is_listed = self.was_entered = False
+        self.no_commit_at = 0
+        """All commits of its entries that had begun by this moment are known to be over."""
         self._subdirectories = 0
 
     def add(self, name: bytes, file: Original) -> None:
@@ -166,9 +168,13 @@ class Originals:
         directory, name = file.names[0]
         return self._descriptor(directory), name
 
-    def await_commits(self, file: Original) -> None:
+    def await_commits(self, file: Original, ctime_ns: int) -> None:
         """Lets another run finish a commit that may be in the middle of this file."""
-        pending.finish_around(self._absolute(file.names[0][0].path), self._tell, self._check)
+        directory = file.names[0][0]
+        if not ticks.is_before(ctime_ns, directory.no_commit_at):
+            moment = ticks.now()
+            pending.finish_around(self._absolute(directory.path), self._tell, self._check)
+            directory.no_commit_at = moment
 
     def _enter(self, directory: Directory) -> int:
         if not directory.was_entered:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import trio
+from msgspec.structs import astuple
 
 from txfs.changes.pacing import Pace
 from txfs.fs import acls, commuting, directories, inodes, keys
@@ -62,7 +63,6 @@ class Planner:
         file = File(kind=stat.S_IFMT(inode.mode))
         if original:
             file.seen, file.origin = original.seen, original.path
-        untouched = File(kind=file.kind, seen=file.seen, origin=file.origin)
         self._add_names(file, (key for key in items if keys.kind_of(key) == keys.BACKLINK))
         if inode.links:
             self._add_access(file, inode, original)
@@ -75,7 +75,7 @@ class Planner:
             self._add_xattrs(file, inode, original, items)
         if not original:
             return file
-        if all(getattr(file, name) == getattr(untouched, name) for name in File.__struct_fields__):
+        if astuple(file) == astuple(File(kind=file.kind, seen=file.seen, origin=file.origin)):
             return None
         self.originals[file] = original
         return file

@@ -91,14 +91,16 @@ class Reading:
             descriptor, status = self._open_anew(file)
             # Any commit that was interrupted before we began has been finished.
             if status.st_ctime_ns > self._originals.began_ns - _RECENT_NS:
-                self._originals.await_commits(file)
+                self._originals.await_commits(file, status.st_ctime_ns)
                 if not attempt:  # A log that never rests would otherwise never be read.
                     ticks.wait_out(status.st_ctime_ns)
-            _await_write(descriptor)
+            is_solid = _await_write(descriptor, status.st_size)
             is_short = status.st_size <= BLOCK
             data = os.pread(descriptor, status.st_size, 0) if is_short else b""
             is_steady = not is_short or data == os.pread(descriptor, status.st_size, 0)
             if is_steady and Seen.of(os.fstat(descriptor)) == Seen.of(status):
+                if is_solid:
+                    self._solid.add(file)
                 break
         else:
             self.mixed[file] += 1
@@ -175,11 +177,14 @@ class Reading:
             is_sound &= known == found
         return data, is_sound
 
+    def is_solid(self, file: Original) -> bool:
+        """Looking for the first hole of a long file can mean looking at all of it."""
+        return file in self._solid or (file.inode.size > _MOST_SEARCHED and file.is_dense)
+
     def data_within(self, file: Original, low: int, high: int) -> Iterator[Range]:
         """The parts of a range that are no holes."""
         high = min(high, file.inode.size)
-        # Looking for the first hole of a long file can mean looking at all of it.
-        if file in self._solid or (file.inode.size > _MOST_SEARCHED and file.is_dense):
+        if self.is_solid(file):
             yield from [(low, high)] * (low < high)
             return
         while low < high:
@@ -250,7 +255,13 @@ def _is_version(status: os.stat_result, version: Seen) -> bool:
     return version == (found if status.st_nlink else found._replace(ctime_ns=version.ctime_ns))
 
 
-def _await_write(descriptor: int) -> None:
-    """A write sets the times first and copies afterwards. This needs the lock that it holds."""
+def _await_write(descriptor: int, size: int) -> bool:
+    """A write sets the times first and copies afterwards. A search needs the lock that it holds.
+
+    Returns whether the search has shown that the file has no holes.
+    """
     with contextlib.suppress(OSError):
+        if size <= _MOST_SEARCHED:
+            return os.lseek(descriptor, 0, os.SEEK_HOLE) == size
         os.lseek(descriptor, 0, os.SEEK_DATA)
+    return False

@@ -13,9 +13,22 @@ _PAUSE = 0.001
 _LONGEST_WAIT = 2 * _SECOND
 
 
+def now() -> int:
+    return time.clock_gettime_ns(_COARSE_CLOCK)
+
+
+def is_before(ctime_ns: int, moment: int) -> bool:
+    """Whether no change from this moment on can be given this time. `now` tells moments."""
+    return _last_moment_of(ctime_ns) < moment
+
+
 def wait_out(ctime_ns: int) -> None:
     """Returns once a change could no longer be given this time."""
-    # A whole second means a filesystem that keeps no fractions, as ext4 with small inodes.
-    last = ctime_ns if ctime_ns % _SECOND else ctime_ns + _SECOND
-    while 0 <= last - time.clock_gettime_ns(_COARSE_CLOCK) < _LONGEST_WAIT:
+    last = _last_moment_of(ctime_ns)
+    while 0 <= last - now() < _LONGEST_WAIT:
         time.sleep(_PAUSE)
+
+
+def _last_moment_of(ctime_ns: int) -> int:
+    """A whole second means a filesystem that keeps no fractions, as ext4 with small inodes."""
+    return ctime_ns if ctime_ns % _SECOND else ctime_ns + _SECOND

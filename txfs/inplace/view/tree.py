@@ -85,7 +85,10 @@ class HostTree(Tree):
             return iter(())
         kind = keys.kind_of(low)
         if kind == DATA[0]:
-            return self._extents(file, key_page(low), key_page(high))
+            first, last = key_page(low), min(key_page(high), pages_for(file.inode.size))
+            if first < last <= first + EXTENT_PAGES and self.reading.is_solid(file):
+                return iter([_extent(file, first, last)])
+            return self._extents(file, first, last)
         items = self._items(file, kind)
         span = range(bisect_left(items, (low,)), bisect_left(items, (high,)))
         return map(items.__getitem__, span)
@@ -121,5 +124,9 @@ class HostTree(Tree):
             bounds = [*range(max(first, low // PAGE), pages_for(high), EXTENT_PAGES)]
             first = pages_for(high)
             for start, end in itertools.pairwise([*bounds, first]):
-                extent = Extent(start, file.number, bytes((end - start) * CHECKSUM_BYTES))
-                yield page_key(file.number, start), extent.pack()
+                yield _extent(file, start, end)
+
+
+def _extent(file: Original, first: int, last: int) -> Item:
+    extent = Extent(first, file.number, bytes((last - first) * CHECKSUM_BYTES))
+    return page_key(file.number, first), extent.pack()
