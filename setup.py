@@ -162,7 +162,8 @@ if __name__ == "__main__":
         ext_modules=[
             Extension(
                 COMPANION,
-                ["txfs/fuse/_companion.c"],
+                sorted(map(str, Path("txfs/fuse").glob("*.c"))),
+                depends=["txfs/fuse/_companion.h"],
                 extra_compile_args=["-Wall", "-Wextra", *libfuse("--cflags")],
                 extra_link_args=[*libfuse("--libs"), "-ldl"],
                 py_limited_api=True,

@@ -4,7 +4,7 @@ import sys
 
 from txfs.cli.main import main
 from txfs.fs import contents, directories, namespace
-from txfs.fuse import listing
+from txfs.fuse.express import wire
 from txfs.views import recall
 
 
@@ -25,6 +25,6 @@ if __name__ == "__main__":
     fail_after(directories, "lookup", lambda reader, directory, name, *_: name == b"lookup-bug")
     for change in "write", "replace":
         fail_after(contents, change, lambda *arguments: b"bug" in arguments)
-    fail_after(listing, "entry", lambda node, inode, *_: inode.mode & 0o777 == 0o123)
+    fail_after(wire, "listed", lambda name, node, mode, *_: mode & 0o777 == 0o123)
     fail_after(recall.inodes, "unpack_delta", lambda value: b"\xcd\x81\x53" in value)  # 0o100523
     sys.exit(main())

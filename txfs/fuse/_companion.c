@@ -10,25 +10,15 @@
  *   fuse_reply_entry etc.     lets the inode number that programs see differ from the node id
  *
  * It uses only libfuse's public interface and the kernel's wire format. pyfuse3 makes all of these
- * calls on one thread, with the GIL held. _companion.pyi describes the Python side.
+ * calls on one thread, with the GIL held. _reader.c reads the requests, and _companion.pyi
+ * describes the Python side of both files.
  */
 
-#define PY_SSIZE_T_CLEAN
-#define Py_LIMITED_API 0x030B0000
-#include <Python.h>
+#include "_companion.h"
 
-#define FUSE_USE_VERSION 35
-#include <dlfcn.h>
-#include <errno.h>
 #include <fcntl.h>
-#include <fuse_lowlevel.h>
-#include <linux/fuse.h>
-#include <poll.h>
-#include <string.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
-#include <time.h>
-#include <unistd.h>
 
 /* From the wire format. The kernel headers of older distributions lack them. */
 #define OPCODE_TMPFILE 51
@@ -40,91 +30,16 @@
 #define INIT_OUT_SECOND_FLAGS_WORD 8
 #define INIT_OUT_WORDS 16
 
-/* Defines `real_NAME`, which finds libfuse's own NAME. */
-#define REAL(name)                                                                                 \
-    static __typeof__(name) *real_##name(void)                                                     \
-    {                                                                                              \
-        static __typeof__(name) *found;                                                            \
-        if (!found)                                                                                \
-            found = (__typeof__(name) *)dlsym(RTLD_NEXT, #name);                                   \
-        return found;                                                                              \
-    }
-
 /* What `configure` was given. */
 static PyObject *deliver;
 static unsigned max_background;
 static unsigned long long hidden_node_bits;
 static unsigned ioctl_family;
 
-static struct fuse_session *the_session;
+struct fuse_session *the_session;
 static int session_was_extended;
 static int maps_direct_handles;
 static void (*pyfuse3_init)(void *, struct fuse_conn_info *);
-
-/* The request that is being processed. */
-static struct {
-    struct fuse_in_header header;
-    uint32_t flags;
-    int direct;
-    int write_back;
-} present;
-static PyTypeObject *origin_type;
-
-/* ---- What is known without asking Python ---- */
-
-#define SLOTS 4096
-#define SLOT(node) ((node) % SLOTS) /* by the file's number, so the same in every view */
-
-/* Nodes without any extended attribute or access control list. One may push another out. */
-static fuse_ino_t bare[SLOTS];
-/* Nodes without capabilities, which the kernel asks for before most changes to a file. */
-static fuse_ino_t powerless[SLOTS];
-/* Whether an `fcntl` lock has ever been asked for on a file of this slot. */
-static char may_be_locked[SLOTS];
-
-/* Only for names that are stored. The daemon makes up the values of some others. */
-static int lacks_xattr(fuse_ino_t node, const char *name)
-{
-    if (!strcmp(name, "security.capability"))
-        return powerless[SLOT(node)] == node;
-    return bare[SLOT(node)] == node && (!strcmp(name, "system.posix_acl_access") ||
-                                        !strcmp(name, "system.posix_acl_default"));
-}
-
-static int answer(const struct fuse_in_header *request, int error, size_t zeros)
-{
-    struct {
-        struct fuse_out_header header;
-        struct fuse_getxattr_out body;
-    } reply = {{(uint32_t)(sizeof reply.header + zeros), -error, request->unique}, {0, 0}};
-
-    /* It fails only if the request has been withdrawn, or the connection is gone. */
-    (void)!write(fuse_session_fd(the_session), &reply, reply.header.len);
-    return 1;
-}
-
-/* Returns whether it has answered. */
-static int answer_if_known(const struct fuse_in_header *request)
-{
-    const struct fuse_getxattr_in *xattr = (const void *)(request + 1);
-    size_t slot = SLOT(request->nodeid);
-
-    switch (request->opcode) {
-    case FUSE_SETLK:
-    case FUSE_SETLKW:
-        may_be_locked[slot] = 1;
-        return 0;
-    case FUSE_FLUSH:
-        return !may_be_locked[slot] && answer(request, 0, 0);
-    case FUSE_GETXATTR:
-        return lacks_xattr(request->nodeid, (const char *)(xattr + 1)) &&
-               answer(request, ENODATA, 0);
-    case FUSE_LISTXATTR:
-        return bare[slot] == request->nodeid &&
-               answer(request, 0, xattr->size ? 0 : sizeof(struct fuse_getxattr_out));
-    }
-    return 0;
-}
 
 /* ---- The operations that are added ---- */
 
@@ -286,50 +201,6 @@ struct fuse_session *fuse_session_new(struct fuse_args *arguments,
 REAL(fuse_session_receive_buf)
 REAL(fuse_session_process_buf)
 
-/* pyfuse3 copies what it needs of a request before it reads the next, so one buffer is enough. */
-static struct fuse_buf received;
-static int received_size;
-
-static double seconds(void)
-{
-    struct timespec now;
-
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
-}
-
-static void doze(double length)
-{
-    struct pollfd device = {.fd = fuse_session_fd(the_session), .events = POLLIN};
-
-    ppoll(&device, 1, &(struct timespec){.tv_nsec = (long)(length * 1e9)}, NULL);
-}
-
-/* Returns whether there is something for pyfuse3: a request, the session's end, or an error. */
-static int read_request(double linger, double deadline, int may_doze)
-{
-    PyThreadState *thread = NULL;
-    double now = seconds(), give_up = now + linger;
-    int found;
-
-    for (;;) {
-        received_size = real_fuse_session_receive_buf()(the_session, &received);
-        found = received_size != -EAGAIN && received_size != -EINTR;
-        if (received_size > 0 && answer_if_known(received.mem))
-            found = 0, give_up = seconds() + linger;
-        if (found || (now = seconds()) >= deadline || (now >= give_up && !may_doze))
-            break;
-        /* Other threads may run meanwhile. None of them touches what is known here. */
-        if (!thread)
-            thread = PyEval_SaveThread();
-        if (now >= give_up)
-            doze(deadline - now);
-    }
-    if (thread)
-        PyEval_RestoreThread(thread);
-    return found;
-}
-
 int fuse_session_receive_buf(struct fuse_session *session, struct fuse_buf *buffer)
 {
     return session_was_extended ? received_size : real_fuse_session_receive_buf()(session, buffer);
@@ -383,9 +254,6 @@ void fuse_session_process_buf(struct fuse_session *session, const struct fuse_bu
         return;
     }
     buffer = &received;
-    present.header = *header;
-    present.flags = 0;
-    present.direct = present.write_back = 0;
     switch (header->opcode) {
     case FUSE_INIT:
         process_init(session, buffer);
@@ -395,24 +263,8 @@ void fuse_session_process_buf(struct fuse_session *session, const struct fuse_bu
         hand_over(NULL, Py_BuildValue("(sK)", "interrupt",
                                       U((struct fuse_interrupt_in *)body)->unique));
         return;
-    case FUSE_READ:
-        /* The kernel names a lock owner only for I/O that bypasses the page cache. */
-        present.direct = !!(((struct fuse_read_in *)body)->read_flags & FUSE_READ_LOCKOWNER);
-        break;
-    case FUSE_WRITE: {
-        const struct fuse_write_in *write_in = body;
-
-        present.flags = write_in->flags;
-        present.direct = !!(write_in->write_flags & FUSE_WRITE_LOCKOWNER);
-        present.write_back = !!(write_in->write_flags & FUSE_WRITE_CACHE);
-        break;
-    }
-    case FUSE_SETATTR:
-        present.flags = ((struct fuse_setattr_in *)body)->valid;
-        break;
     case FUSE_SETXATTR:
         /* Given these flags, pyfuse3 would check them in a step of its own, before the write. */
-        present.flags = ((struct fuse_setxattr_in *)body)->flags;
         ((struct fuse_setxattr_in *)body)->flags = 0;
         break;
     case OPCODE_TMPFILE:
@@ -474,7 +326,6 @@ size_t fuse_add_direntry_plus(fuse_req_t request, char *buffer, size_t size, con
 
 /* ---- The module ---- */
 
-#define FUNCTION(name) static PyObject *name(PyObject *Py_UNUSED(module), PyObject *arguments)
 #define REQUEST(number) ((fuse_req_t)(uintptr_t)(number))
 
 FUNCTION(configure)
@@ -499,72 +350,6 @@ FUNCTION(can_map_direct_handles)
 {
     (void)arguments;
     return PyBool_FromLong(maps_direct_handles);
-}
-
-FUNCTION(receive)
-{
-    double linger, deadline;
-    int may_doze;
-
-    if (!PyArg_ParseTuple(arguments, "ddp", &linger, &deadline, &may_doze))
-        return NULL;
-    return PyBool_FromLong(read_request(linger, deadline, may_doze));
-}
-
-FUNCTION(note_absent)
-{
-    unsigned long long node;
-    int is_bare;
-
-    if (!PyArg_ParseTuple(arguments, "Kp", &node, &is_bare))
-        return NULL;
-    powerless[SLOT(node)] = node;
-    if (is_bare)
-        bare[SLOT(node)] = node;
-    Py_RETURN_NONE;
-}
-
-FUNCTION(doubt_absent)
-{
-    unsigned long long node = PyLong_AsUnsignedLongLong(arguments);
-
-    if (PyErr_Occurred())
-        return NULL;
-    if (bare[SLOT(node)] == node)
-        bare[SLOT(node)] = 0;
-    if (powerless[SLOT(node)] == node)
-        powerless[SLOT(node)] = 0;
-    Py_RETURN_NONE;
-}
-
-static PyStructSequence_Field origin_fields[] = {
-    {"unique", NULL}, {"uid", NULL},    {"gid", NULL},        {"pid", NULL},
-    {"flags", NULL},  {"direct", NULL}, {"write_back", NULL}, {NULL, NULL},
-};
-
-FUNCTION(origin)
-{
-    const struct fuse_in_header *header = &present.header;
-    unsigned long long numbers[] = {header->unique, header->uid, header->gid, header->pid,
-                                    present.flags};
-    PyObject *result = PyStructSequence_New(origin_type);
-    Py_ssize_t index = 0;
-
-    (void)arguments;
-    if (!result)
-        return NULL;
-    for (; index < (Py_ssize_t)(sizeof numbers / sizeof *numbers); index++) {
-        PyObject *number = PyLong_FromUnsignedLongLong(numbers[index]);
-
-        if (!number) {
-            Py_DECREF(result);
-            return NULL;
-        }
-        PyStructSequence_SetItem(result, index, number);
-    }
-    PyStructSequence_SetItem(result, index, PyBool_FromLong(present.direct));
-    PyStructSequence_SetItem(result, index + 1, PyBool_FromLong(present.write_back));
-    return result;
 }
 
 /* A reply fails only if its request has been withdrawn, so no result is passed on. */
@@ -633,10 +418,6 @@ static PyMethodDef functions[] = {
     {"configure", configure, METH_VARARGS, NULL},
     {"took_effect", took_effect, METH_NOARGS, NULL},
     {"can_map_direct_handles", can_map_direct_handles, METH_NOARGS, NULL},
-    {"receive", receive, METH_VARARGS, NULL},
-    {"note_absent", note_absent, METH_VARARGS, NULL},
-    {"doubt_absent", doubt_absent, METH_O, NULL},
-    {"origin", origin, METH_NOARGS, NULL},
     {"reply_error", reply_error, METH_VARARGS, NULL},
     {"reply_written", reply_written, METH_VARARGS, NULL},
     {"reply_offset", reply_offset, METH_VARARGS, NULL},
@@ -647,12 +428,11 @@ static PyMethodDef functions[] = {
 
 PyMODINIT_FUNC PyInit__companion(void)
 {
-    static PyStructSequence_Desc origin_description = {
-        "txfs.fuse._companion.Origin", NULL, origin_fields,
-        sizeof origin_fields / sizeof *origin_fields - 1};
     static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_companion",
                                             .m_size = -1, .m_methods = functions};
+    PyObject *module = PyModule_Create(&definition);
 
-    origin_type = PyStructSequence_NewType(&origin_description);
-    return origin_type ? PyModule_Create(&definition) : NULL;
+    if (module && add_reader(module) < 0)
+        Py_CLEAR(module);
+    return module;
 }

@@ -16,12 +16,35 @@ def took_effect() -> bool:
     """Whether `pyfuse3.init` went through this module."""
 
 def can_map_direct_handles() -> bool: ...
-def receive(linger: float, deadline: float, may_doze: bool, /) -> bool:
-    """Reads the device, which must not block, and answers what needs no Python.
 
-    Returns True once it has something for pyfuse3, which must take that before the next call. When
-    nothing has come for `linger` seconds, it dozes or gives up. It gives up in any case when
-    `time.monotonic` reaches the `deadline`, which is less than a second away.
+QUIET: int
+BUSY: int
+FOUND: int
+
+def receive(linger: float, deadline: float, may_doze: bool, /) -> int:
+    """Reads the device, which must not block, and answers what does not need pyfuse3.
+
+    Returns `FOUND` once it has something for pyfuse3, which must take that before the next call.
+    When nothing has come for `linger` seconds it dozes, or else returns `QUIET`. It returns in any
+    case when `time.monotonic` reaches the `deadline`, which is less than a second away: with `BUSY`
+    if it has only just answered a request.
+    """
+
+def count_requests() -> int:
+    """How many have been read so far."""
+
+def set_express(
+    opcode: int,
+    layout: str,
+    handler: Callable[..., bytes | int | None],
+    judge: Callable[[int, Exception], int | None],
+    /,
+) -> None:
+    """Has `receive` call `handler(node, pid, *fields)` for each request with this opcode.
+
+    `layout` has a letter for each field: `I` for 32 bits, `Q` for 64, `q` for 64 with a sign, `s`
+    for a name and `y` for all the rest. A `-` skips 32 bits. The handler returns the answer, or an
+    errno, or None to leave the request to pyfuse3. If it raises, `judge(node, error)` decides.
     """
 
 def note_absent(node: int, is_bare: bool, /) -> None:

@@ -1,16 +1,11 @@
-"""Turns inodes into the kernel's attribute records."""
-
-import stat
+"""Turns inodes into pyfuse3's attribute records."""
 
 from pyfuse3 import EntryAttributes
 
 from txfs.fs.inodes import Inode
+from txfs.fuse.express.wire import PREFERRED_IO, may_keep
 from txfs.store.layout import PAGE
 from txfs.views.view import FOREVER
-
-# Programs size their buffers by this, and every request costs a round trip.
-_PREFERRED_IO = 128 << 10
-_PRIVILEGES = stat.S_ISUID | stat.S_ISGID
 
 
 def entry(
@@ -22,9 +17,7 @@ def entry(
 ) -> EntryAttributes:
     record = EntryAttributes()
     record.st_ino = node
-    # A write can clear these bits, and its answer has no room to tell the kernel.
-    privileged = inode.mode & _PRIVILEGES and stat.S_ISREG(inode.mode)
-    record.attr_timeout = times[0] if keep_attributes and not privileged else 0
+    record.attr_timeout = times[0] if keep_attributes and may_keep(inode.mode) else 0
     record.entry_timeout = times[1] if keep_name else 0
     record.st_mode = inode.mode
     record.st_nlink = inode.nlink
@@ -32,7 +25,7 @@ def entry(
     record.st_gid = inode.gid
     record.st_rdev = inode.rdev
     record.st_size = inode.size
-    record.st_blksize = _PREFERRED_IO
+    record.st_blksize = PREFERRED_IO
     record.st_blocks = inode.pages * (PAGE // 512)
     record.st_atime_ns = inode.atime
     record.st_mtime_ns = inode.mtime

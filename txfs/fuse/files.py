@@ -7,6 +7,7 @@ from pyfuse3 import FileInfo, RequestContext
 
 from txfs.control.realms import Realm
 from txfs.errors import TxfsError
+from txfs.fuse import work
 from txfs.fuse._companion import origin
 from txfs.fuse.handler import Handlers, handler
 from txfs.fuse.pump import under_way
@@ -26,13 +27,12 @@ class FileHandlers(Handlers):
         handle = await self.realms.of(view).files.open(view, file, flags, sender)
         # The truncation took its capabilities, and no other request can have given it new ones.
         if flags & os.O_TRUNC and was_alone and origin().unique == sender.unique:
-            self.found_absent(view, file, False)
+            work.found_absent(view, file, False)
         return self.file_info(handle)
 
     def file_info(self, handle: Handle) -> FileInfo:
-        return FileInfo(
-            self.register(handle), direct_io=handle.mode.direct, keep_cache=handle.keeps_pages
-        )
+        number = work.register(self.handles, handle)
+        return FileInfo(number, direct_io=handle.mode.direct, keep_cache=handle.keeps_pages)
 
     async def _open_control(self, view: View, file: int, flags: int) -> FileInfo:
         session = self.commands.session(view.tx, origin())
@@ -40,7 +40,7 @@ class FileHandlers(Handlers):
             if flags & os.O_ACCMODE != os.O_RDONLY:
                 raise TxfsError(errno.EACCES)
             session.answer(await self.control.status(view, session.caller))
-        number = self.register(Handle(view, file, session.caller))
+        number = work.register(self.handles, Handle(view, file, session.caller))
         self.sessions[number] = session
         return FileInfo(number, direct_io=True, keep_cache=False)
 

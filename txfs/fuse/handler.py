@@ -5,7 +5,6 @@ A handler that needs `origin()` calls it before its first `await`, while its req
 
 import errno
 import functools
-import itertools
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -15,14 +14,14 @@ from txfs.control.commands import Commands
 from txfs.control.realms import Realm, Realms
 from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.fuse._companion import note_absent, origin
+from txfs.fuse._companion import origin
 from txfs.fuse.controltree import ControlTree
 from txfs.fuse.pretence import Pretence
 from txfs.fuse.pump import under_way
 from txfs.txn.operations import internal_error
 from txfs.views.nodes import CONTROL
 from txfs.views.opening import Handle
-from txfs.views.view import FOREVER, View
+from txfs.views.view import View
 from txfs.views.watches import ChangeWatch
 
 P = ParamSpec("P")
@@ -46,15 +45,6 @@ class Handlers(pyfuse3.Operations):
         """By handle: for control files, and for whatever has taken a command by ioctl."""
         self.listings: dict[int, list[bytes]] = {}
         """By handle: the names of a control directory when its listing began."""
-        self._handle_numbers = itertools.count(1)
-
-    def register(self, handle: Handle) -> int:
-        """A handle's number, like a node's, has the view's above it, so either can be blamed."""
-        number = handle.view.base | next(self._handle_numbers) % CONTROL
-        while number in self.handles:
-            number = handle.view.base | next(self._handle_numbers) % CONTROL
-        self.handles[number] = handle
-        return number
 
     def opened(self, number: int) -> tuple[Realm, Handle]:
         handle = self.handles[number]
@@ -79,14 +69,6 @@ class Handlers(pyfuse3.Operations):
         if file >= CONTROL:
             raise TxfsError(errno.EPERM)
         return view, file
-
-    def found_absent(self, view: View, file: int, is_bare: bool) -> None:
-        """The file has no capabilities, and if it is bare no other xattr and no ACL either.
-
-        The companion keeps that where, and for as long as, the kernel would keep a `stat`.
-        """
-        if view.may_cache(file) and view.cache_times[0] == FOREVER:
-            note_absent(view.base | file, is_bare)
 
     def blame(self, subject: object, error: Exception) -> None:
         failure = internal_error(error)

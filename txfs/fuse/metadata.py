@@ -6,26 +6,19 @@ from collections.abc import Sequence
 from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
 
 from txfs.errors import TxfsError
-from txfs.fs import acls, attributes, clock, directories, inodes, keys, xattrs
-from txfs.fs.access import SYSTEM
+from txfs.fs import acls, attributes, directories, inodes, keys, xattrs
 from txfs.fs.attributes import Attributes
-from txfs.fs.inodes import Inode
-from txfs.fs.privileges import CAPABILITY
+from txfs.fuse import work
 from txfs.fuse._companion import doubt_absent, origin
 from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handlers, handler
+from txfs.fuse.work import CTL_XATTR, STATUS_XATTR
 from txfs.store.layout import PAGE
-from txfs.txn.transaction import Transaction
-from txfs.txn.versions import Reader
 from txfs.views.nodes import CONTROL
 from txfs.views.origin import caller_of
 from txfs.views.watches import CallWatch, ChangeWatch, HeldBackWatch
 
-CTL_XATTR = b"user.txfs.ctl"
-STATUS_XATTR = b"user.txfs.status"
-
 _INODE_BYTES = 256
-_ATIME_NOW, _MTIME_NOW = 1 << 7, 1 << 8
 
 
 class MetadataHandlers(Handlers):
@@ -74,19 +67,9 @@ class MetadataHandlers(Handlers):
             attr.st_atime_ns if fields.update_atime else None,
             attr.st_mtime_ns if fields.update_mtime else None,
         )
-
-        def update(tx: Transaction) -> Inode:
-            if view.tx:
-                attributes.get(tx, file)  # The kernel caches the whole answer.
-            if sender.flags & (_ATIME_NOW | _MTIME_NOW):
-                # The kernel's "now" comes from a coarser clock than the times of writes do.
-                now = clock.now()
-                wanted.atime = now if sender.flags & _ATIME_NOW else wanted.atime
-                wanted.mtime = now if sender.flags & _MTIME_NOW else wanted.mtime
-            attributes.update(tx, watch.caller, file, wanted)
-            return inodes.peek(tx, file)
-
-        changed = await view.write(update, watch)
+        changed = await view.write(
+            lambda tx: work.update(view, tx, watch.caller, file, wanted, sender.flags), watch
+        )
         return entry(inode, changed, view.may_cache(file), False, view.cache_times)
 
     @handler
@@ -105,17 +88,9 @@ class MetadataHandlers(Handlers):
             raise TxfsError(errno.ENODATA)
         if name == acls.ACCESS_NAME and view.only_leads_to_control(file):
             return xattrs.get(view.plain.latest, file, name)
-
-        def get(reader: Reader) -> bytes:
-            try:
-                return xattrs.get(reader, file, name)
-            except TxfsError as error:
-                if error.errno == errno.ENODATA and name == CAPABILITY:
-                    self.found_absent(view, file, False)
-                raise
-
+        watch = CallWatch(origin())
         try:
-            return await view.read(get, CallWatch(origin()))
+            return await view.read(lambda reader: work.get_xattr(view, reader, file, name), watch)
         finally:
             await self.realms.of(view).recall.shown(view, file)
 
@@ -125,16 +100,9 @@ class MetadataHandlers(Handlers):
         if file >= CONTROL:
             return []
         caller, watch = caller_of(origin()), CallWatch(origin())
-
-        def list_names(reader: Reader) -> list[bytes]:
-            every = xattrs.names(reader, SYSTEM, file)
-            if not every:
-                self.found_absent(view, file, True)
-            return xattrs.names(reader, caller, file) if every and caller.uid else every
-
-        names = await view.read(list_names, watch)
+        names = await view.read(lambda reader: work.list_xattrs(view, reader, caller, file), watch)
         await self.realms.of(view).recall.shown(view, file)
-        return [name for name in names if name not in (CTL_XATTR, STATUS_XATTR)]
+        return names
 
     @handler
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
@@ -156,19 +124,15 @@ class MetadataHandlers(Handlers):
         if name == STATUS_XATTR:
             raise TxfsError(errno.EPERM)
         view, file = self.ordinary(inode)
-        watch, flags = (
-            ChangeWatch(self.realms.of(view).recall, origin(), (file,), False),
-            origin().flags,
-        )
-
-        def put(tx: Transaction) -> None:
-            doubt_absent(inode)
-            xattrs.put(tx, watch.caller, file, name, value, flags=flags)
-
+        sender = origin()
+        watch = ChangeWatch(self.realms.of(view).recall, sender, (file,), False)
         try:
-            await view.write(put, watch)
+            await view.write(
+                lambda tx: work.put_xattr(view, tx, watch.caller, file, name, value, sender.flags),
+                watch,
+            )
         finally:
-            doubt_absent(inode)  # A plain change may be installed some time after `put`.
+            doubt_absent(inode)  # A plain change may be installed some time after it is made.
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
@@ -181,11 +145,3 @@ class MetadataHandlers(Handlers):
         answer.f_ffree = answer.f_favail = free // _INODE_BYTES
         answer.f_namemax = keys.MAX_NAME
         return answer
-
-    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
-        for node, count in inode_list:
-            doubt_absent(node)  # Nobody is told of changes to a node that the kernel lacks.
-            try:
-                self.registry.forget(node, count)
-            except Exception as error:  # The kernel takes no answer, not even an error.
-                self.blame(node, error)

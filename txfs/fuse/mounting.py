@@ -11,6 +11,8 @@ import pyfuse3
 
 from txfs.errors import TxfsError
 from txfs.fuse import _companion, connection
+from txfs.fuse.express import table
+from txfs.fuse.express.door import Door
 from txfs.fuse.extras import Extras
 from txfs.fuse.ioctl import IOCTL_FAMILY
 from txfs.fuse.operations import Operations
@@ -34,6 +36,8 @@ def mount(
     name = urllib.parse.quote(os.fsencode(source), safe=_PRINTABLE)
     options = {"default_permissions", "subtype=txfs", f"fsname={name}", *flags}
     _companion.configure(Extras(operations, pump).deliver, _BACKGROUND, EPOCH_MASK, IOCTL_FAMILY)
+    door = Door(operations.realms, operations.sessions, operations.blame)
+    table.install(door, operations.registry.notifier.kernel.drops_after_direct_write)
     try:
         os.makedirs(mountpoint, exist_ok=True)
         pyfuse3.init(operations, mountpoint, options)

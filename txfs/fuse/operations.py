@@ -9,9 +9,9 @@ import stat
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 
 from txfs.errors import TxfsError
-from txfs.fs import attributes, directories, keys, namespace
+from txfs.fs import keys, namespace
 from txfs.fs.inodes import Inode
-from txfs.fuse import entries
+from txfs.fuse import entries, work
 from txfs.fuse._companion import origin
 from txfs.fuse.files import FileHandlers
 from txfs.fuse.handler import handler
@@ -19,9 +19,7 @@ from txfs.fuse.ioctl import IoctlHandlers
 from txfs.fuse.listing import ListingHandlers
 from txfs.fuse.locking import LockHandlers
 from txfs.fuse.metadata import MetadataHandlers
-from txfs.txn.transaction import Transaction
-from txfs.txn.versions import Reader
-from txfs.views import opening, unmapped
+from txfs.views import unmapped
 from txfs.views.nodes import CONTROL, FILE_MASK
 from txfs.views.opening import Handle
 from txfs.views.origin import caller_of
@@ -52,12 +50,9 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
                 await view.until_current(CallerWatch(sender))
             return self.control.lookup(view, directory, name, caller_of(sender))
 
-        def look(reader: Reader) -> tuple[int, Inode] | None:
-            named = directories.lookup(reader, directory, name)
-            return (named.file, attributes.get(reader, named.file)) if named else None
-
         recall = self.realms.of(view).recall
-        found = await view.read(look, LookupWatch(recall, origin(), directory))
+        watch = LookupWatch(recall, origin(), directory)
+        found = await view.read(lambda reader: work.look(reader, directory, name), watch)
         record = self._entry(view, directory, name, found) if found else None
         if view is view.plain:
             if recall.has_unsynced:
@@ -127,15 +122,9 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
             return self.file_info(ghost), record
         view, directory = self.ordinary(parent_inode)
         watch, place = self.changing(view, directory), (directory, name)
-
-        def create(tx: Transaction) -> tuple[int, Inode]:
-            before = len(tx.created)
-            file, inode = opening.create(view, tx, watch.caller, place, mode, ctx.umask, flags)
-            if view.tx and len(tx.created) > before:
-                self.found_absent(view, file, not inode.acl)
-            return file, inode
-
-        made = await view.write(create, watch)
+        made = await view.write(
+            lambda tx: work.create(view, tx, watch.caller, place, mode, ctx.umask, flags), watch
+        )
         record = self._entry(view, directory, name, made)
         handle = self.realms.of(view).files.opened(view, made[0], flags, watch.caller)
         return self.file_info(handle), record
@@ -160,13 +149,8 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
 
     async def _remove(self, parent: int, name: bytes, is_directory: bool) -> None:
         view, directory = self.ordinary(parent)
-        watch = self.changing(view, directory)
-
-        def remove(tx: Transaction) -> None:
-            with view.removing(tx, directory, name):
-                namespace.remove(tx, watch.caller, directory, name, is_directory)
-
-        await view.write(remove, watch)
+        watch, place = self.changing(view, directory), (directory, name)
+        await view.write(lambda tx: work.remove(view, tx, watch.caller, place, is_directory), watch)
 
     @handler
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
@@ -199,15 +183,10 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
         view, source, destination = self._in_one_view(parent_inode_old, parent_inode_new)
         old, new = (source, name_old), (destination, name_new)
         watch = self.changing(view, source, destination)
-
-        def rename(tx: Transaction) -> int:
-            if view.way and not flags:
-                unmapped.refuse_lost_acl(tx, ctx.pid, old, new)
-            with view.removing(tx, *new):
-                return namespace.rename(tx, watch.caller, old, new, flags)
-
         try:
-            moved = await view.write(rename, watch)
+            moved = await view.write(
+                lambda tx: work.rename(view, tx, watch.caller, old, new, flags), watch
+            )
         except unmapped.LostList as error:
             if view.tx:
                 self.realms.of(view).volume.manager.doom(view.tx, error)

@@ -16,7 +16,7 @@ from collections.abc import Awaitable, Callable
 import pyfuse3
 import trio
 
-from txfs.fuse._companion import receive
+from txfs.fuse._companion import BUSY, FOUND, QUIET, count_requests, receive
 
 # Background work and requests that were waiting get their turn this often.
 _SLICE = 0.001
@@ -37,7 +37,6 @@ class Pump:
     def __init__(self, max_tasks: int) -> None:
         self._max_tasks = max_tasks
         self._nursery: trio.Nursery | None = None
-        self._requests = 0
         self._poller = select.poll()
         self._device: int | None = None
         self._sleeper = trio.Lock()
@@ -76,8 +75,8 @@ class Pump:
 
         On a busy mount the queue may never be empty, but it is in order and has a bound.
         """
-        enough = self._requests + self._max_tasks
-        while not self._closed and self._requests < enough and self.has_request():
+        enough = count_requests() + self._max_tasks
+        while not self._closed and count_requests() < enough and self.has_request():
             await trio.lowlevel.checkpoint()
 
     def has_request(self) -> bool:
@@ -86,31 +85,41 @@ class Pump:
 
     async def _wait_readable(self, device: int) -> None:
         """Returns once the companion has read a request, for pyfuse3 to take at once."""
-        self._requests += 1
         worker = trio.lowlevel.current_task()
         # Any other worker is new, or has had to wait: the loop has more to do than lingering.
-        if worker is self._worker:
-            while self._unbegun or time.monotonic() > self._slice_ends:
-                await trio.lowlevel.cancel_shielded_checkpoint()
-                self._slice_ends = time.monotonic() + _SLICE
-            if not self._closed:
-                deadline = self._slice_ends + self._linger
-                if receive(self._linger, deadline, False):
-                    return
-                # Falling asleep in trio and waking there take several turns of the scheduler.
-                if _is_idle() and receive(self._linger, deadline, True):
-                    return
-        elif self._device is None:
+        if worker is self._worker and await self._serve(worker):
+            return
+        if self._device is None:
             self._device = device
             self._poller.register(device, select.POLLIN)
             # The kernel can take a request back at any moment, and a read would then stop the loop.
             os.set_blocking(device, False)
-        async with self._sleeper:
-            while not self._closed and not receive(0, 0, False):
-                await trio.lowlevel.wait_readable(device)
-        if self._closed:
-            raise trio.ClosedResourceError
-        self._worker, self._slice_ends = worker, time.monotonic() + _SLICE
+        while True:
+            async with self._sleeper:
+                while not self._closed and (outcome := receive(self._linger, 0, False)) == QUIET:
+                    await trio.lowlevel.wait_readable(device)
+                if self._closed:
+                    raise trio.ClosedResourceError
+                self._worker, self._slice_ends = worker, time.monotonic() + _SLICE
+                # With the lock, so that no other worker is woken for each of these requests.
+                if outcome == FOUND or await self._serve(worker):
+                    return
+
+    async def _serve(self, worker: trio.lowlevel.Task) -> bool:
+        """Lets the companion answer requests. True if one is for pyfuse3, False if none come."""
+        while True:
+            while self._unbegun or time.monotonic() > self._slice_ends:
+                await trio.lowlevel.cancel_shielded_checkpoint()
+                self._slice_ends = time.monotonic() + _SLICE
+            if self._closed or worker is not self._worker:
+                return False
+            deadline = self._slice_ends + self._linger
+            outcome = receive(self._linger, deadline, False)
+            # Falling asleep in trio and waking there take several turns of the scheduler.
+            if outcome == QUIET and _is_idle():
+                outcome = receive(self._linger, deadline, True)
+            if outcome != BUSY:
+                return outcome == FOUND
 
     def _notify_closing(self, device: int) -> None:
         self._closed = True

@@ -46,6 +46,7 @@ class Bounces:
         self._manager = volume.manager
         self._views = views
         self._by_pid: dict[int, _Bounce] = {}
+        views.plain.bounced = self._by_pid
 
     def __bool__(self) -> bool:
         return bool(self._by_pid)

@@ -12,18 +12,17 @@ from typing import TypeVar
 import trio
 
 from txfs.errors import ConflictError, TxfsError
-from txfs.fs import attributes, contents, holes
+from txfs.fs import contents, holes
 from txfs.fs.access import Caller
 from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.difference import Range, difference
-from txfs.store.layout import PAGE, pages_for
+from txfs.store.layout import PAGE
 from txfs.text import decode, show
-from txfs.txn.atoms import LENGTH
 from txfs.txn.locker import Locker
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
-from txfs.views import opening
+from txfs.views import opening, transfers
 from txfs.views.family import Family
 from txfs.views.guard import Guard
 from txfs.views.opening import Handle
@@ -57,8 +56,11 @@ class OpenFiles:
         self._turn = trio.Lock()
         self._unreadable: deque[int] = deque(maxlen=64)
 
-    async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
+    def before_opening(self, view: View, file: int, flags: int) -> None:
         view.check_open(flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY)
+
+    async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
+        self.before_opening(view, file, flags)
         if flags & os.O_TRUNC:
             watch = ChangeWatch(self._recall, origin, ())
             await view.write(lambda tx: opening.truncate(tx, watch.caller, file), watch)
@@ -97,7 +99,7 @@ class OpenFiles:
                 data = contents.read(reader, file, offset, size)
             except TxfsError as error:
                 if error.errno == errno.EIO:
-                    self._name_unreadable(reader, file, error)
+                    self.name_unreadable(reader, file, error)
                 raise
             if cached:
                 view.usage.note_paged_in(file, offset, size)
@@ -114,7 +116,7 @@ class OpenFiles:
                 self._recall.end_was_read(file)
         return data
 
-    def _name_unreadable(self, reader: Reader, file: int, error: TxfsError) -> None:
+    def name_unreadable(self, reader: Reader, file: int, error: TxfsError) -> None:
         """The program gets only EIO, so the log names the file, once for many reads."""
         if file not in self._unreadable:
             path = b"(file %d)" % file
@@ -154,15 +156,8 @@ class OpenFiles:
 
         def write(tx: Transaction) -> None:
             nonlocal misplaced
-            # The kernel appends where it last knew the end to be.
-            misplaced = bool(origin.flags & os.O_APPEND) and not usage.knows_end(file)
-            start, old = offset // PAGE * PAGE, b""
-            if direct and file in usage.mappable and not misplaced:
-                length = pages_for(offset + len(data)) * PAGE - start
-                old = contents.read(tx.unlocked(), file, start, length)
-            contents.write(tx, caller, file, None if misplaced else offset, data)
-            if old:
-                usage.note_bypassed(file, start, old)
+            misplaced = transfers.is_misplaced(handle, origin.flags)
+            transfers.write(tx, caller, handle, None if misplaced else offset, data, direct)
 
         await view.write_data(self._through(handle, write), WriteWatch(self._recall, origin))
         if not direct:
@@ -195,31 +190,30 @@ class OpenFiles:
         view = target.view
         if source.view is not view:
             raise TxfsError(errno.EXDEV)  # The kernel then reads and writes by itself.
-        watch, done = ChangeWatch(self._recall, origin, (target.file,), False), 0
+        watch = ChangeWatch(self._recall, origin, (target.file,), False)
+        copy = transfers.Copy(watch.caller, source, start, target, offset, length)
 
-        def copy(tx: Transaction) -> int:
-            nonlocal length
-            reader = tx if view.tx else self._volume.latest  # A plain read takes no locks.
-            # Programs ask for far more than there is. This spares them a step that finds the end.
-            length = min(length, attributes.get(reader, source.file, LENGTH).size - start)
-            at, to, left = start + done, offset + done, length - done
-            return contents.copy(tx, watch.caller, reader, source.file, at, target.file, to, left)
+        def step(tx: Transaction) -> int:
+            copy.measure(tx)
+            return copy.step(tx)
 
-        while done < min(length, _MOST_COPIED) and not (done and origin in interrupts):
+        while copy.done < min(copy.length, _MOST_COPIED):
+            if copy.done and origin in interrupts:
+                break
             await self._recall.shown(view, source.file)
             try:
-                step = await view.write(self._through(target, copy), watch)
+                copied = await view.write(self._through(target, step), watch)
             except TxfsError:
-                if not done:
+                if not copy.done:
                     raise
                 break  # The next call meets the error again.
-            if not step:
+            if not copied:
                 break
-            done += step
-            if done < length:
+            copy.done += copied
+            if copy.done < copy.length:
                 await trio.lowlevel.checkpoint()
         await self._changed(target, True, target.mode.synchronous)
-        return done
+        return copy.done
 
     async def _changed(self, handle: Handle, direct: bool, synchronous: bool) -> None:
         if handle.view is not self._plain:

@@ -15,14 +15,15 @@ Git compares only the low 32 bits, so its index is valid in every view.
 import enum
 import itertools
 from collections.abc import Container
+from typing import Final
 
-FILE_BITS = 40
-FILE_MASK = (1 << FILE_BITS) - 1
+FILE_BITS: Final = 40
+FILE_MASK: Final = (1 << FILE_BITS) - 1
 _SLOT_BITS = 15
 _EPOCHS = 1 << 8
-EPOCH_MASK = _EPOCHS - 1 << FILE_BITS + _SLOT_BITS
+EPOCH_MASK: Final = _EPOCHS - 1 << FILE_BITS + _SLOT_BITS
 
-CONTROL = 1 << FILE_BITS - 1
+CONTROL: Final = 1 << FILE_BITS - 1
 """File numbers from here up are not stored anywhere. This one is the directory `.txfs`."""
 TRANSACTIONS = CONTROL + 1
 SNAPSHOTS = CONTROL + 2

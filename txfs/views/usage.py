@@ -1,17 +1,21 @@
 """How the kernel uses the files of one view: which are open, and of which it may have pages."""
 
 import os
-from collections import Counter
 from collections.abc import Iterable, KeysView
 
 from txfs.store.layout import PAGE, pages_for
 
 
-def count_down(counts: Counter[int], files: Iterable[int]) -> None:
+def count_down(counts: dict[int, int], files: Iterable[int]) -> None:
     for file in files:
-        counts[file] -= 1
-        if not counts[file]:
-            del counts[file]
+        _count(counts, file, -1)
+
+
+def _count(counts: dict[int, int], file: int, step: int) -> None:
+    if count := counts.get(file, 0) + step:
+        counts[file] = count
+    else:
+        counts.pop(file, None)
 
 
 class Mode:
@@ -32,9 +36,9 @@ class Mode:
 
 class Usage:
     def __init__(self) -> None:
-        self._open: Counter[int] = Counter()
-        self._reading: Counter[int] = Counter()
-        self._mappable: Counter[int] = Counter()
+        self._open: dict[int, int] = {}
+        self._reading: dict[int, int] = {}
+        self._mappable: dict[int, int] = {}
         self._mapped: set[int] = set()
         self._paged: set[int] = set()
         self._idle: set[int] = set()
@@ -49,21 +53,21 @@ class Usage:
         only_writes = access == os.O_WRONLY and file not in self._mappable
         appends = bool(flags & os.O_APPEND) and access != os.O_RDONLY
         mode = Mode(flags, only_writes or appends or exact, maps_direct)
-        self._open[file] += 1
+        _count(self._open, file, 1)
         if not only_writes:
             self._paged.add(file)
         if mode.reads_pages:
-            self._reading[file] += 1
+            _count(self._reading, file, 1)
         if mode.mappable:
-            self._mappable[file] += 1
+            _count(self._mappable, file, 1)
         return mode
 
     def close(self, file: int, mode: Mode) -> None:
-        count_down(self._open, [file])
+        _count(self._open, file, -1)
         if mode.reads_pages:
-            count_down(self._reading, [file])
+            _count(self._reading, file, -1)
         if mode.mappable:
-            count_down(self._mappable, [file])
+            _count(self._mappable, file, -1)
             if file not in self._mappable:
                 self._mapped.discard(file)
                 self._bypassed.pop(file, None)
@@ -77,6 +81,9 @@ class Usage:
     def mappable(self) -> KeysView[int]:
         """The files whose pages may hold stores that the daemon has not seen."""
         return self._mappable.keys()
+
+    def is_mappable(self, file: int) -> bool:
+        return file in self._mappable
 
     def note_mapped(self, file: int) -> None:
         """The kernel tells of a mapping only by writing back what was stored through it."""

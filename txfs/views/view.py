@@ -5,7 +5,7 @@ import itertools
 import stat
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Awaitable, Callable, Collection, Iterator
+from collections.abc import Awaitable, Callable, Collection, Container, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Final, TypeVar
 
@@ -15,11 +15,11 @@ from mypy_extensions import mypyc_attr
 from txfs.errors import TxfsError
 from txfs.fs import clock, directories, inodes, keys, namespace
 from txfs.fs.volume import Volume
-from txfs.store.stalls.attempts import attempt
+from txfs.store.stalls.attempts import Attempts, Stalled, attempt
 from txfs.txn.atoms import INODE, READ
 from txfs.txn.transaction import State, Transaction
 from txfs.txn.versions import Reader
-from txfs.txn.waiting import Watch
+from txfs.txn.waiting import NotNow, Watch
 from txfs.views.fileindex import FileIndex
 from txfs.views.nodes import FILE_BITS
 from txfs.views.usage import Usage
@@ -62,7 +62,18 @@ class View(ABC):
     @abstractmethod
     def write(self, operation: Callable[[Transaction], T], watch: Watch) -> Awaitable[T]: ...
 
-    def _read_now(self, operation: Callable[[Reader], T], reader: Reader) -> T:
+    def is_calm(self) -> bool:
+        """Whether nothing is under way that holds answers back, or keeps them from the cache."""
+        return not (self.ended or self.gates or self._uncached)
+
+    @abstractmethod
+    def read_now(self, operation: Callable[[Reader], T]) -> T:
+        """For a calm view. Raises `NotNow` where `read` would wait."""
+
+    @abstractmethod
+    def write_now(self, operation: Callable[[Transaction], T]) -> T: ...
+
+    def _read_unless_ended(self, operation: Callable[[Reader], T], reader: Reader) -> T:
         if self.ended:
             raise TxfsError(errno.ESTALE)
         return operation(reader)
@@ -168,10 +179,21 @@ class PlainView(View):
         if not way:
             self.held[keys.ROOT] = 1  # The kernel never looks the mount's root up.
         self._lengthening: set[trio.Event] = set()
+        self.bounced: Container[int] = ()
+        """The threads whose present system call may have been bounced, in any of its views."""
         volume.orphans.in_use = self.held.__contains__
 
     def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]:
-        return attempt(self._read_now, operation, self._volume.latest)
+        return attempt(self._read_unless_ended, operation, self._volume.latest)
+
+    def is_calm(self) -> bool:
+        return super().is_calm() and not self._lengthening
+
+    def read_now(self, operation: Callable[[Reader], T]) -> T:
+        return _attempt_once(operation, self.latest)
+
+    def write_now(self, operation: Callable[[Transaction], T]) -> T:
+        return self._volume.manager.perform_plain_now(operation)
 
     def has_transaction(self, name: bytes) -> bool:
         return name in self._volume.manager.transactions
@@ -253,6 +275,7 @@ class TransactionView(PassingView):
         super().__init__(number, plain, (*plain.way, keys.RESERVED_NAME, b"tx", tx.name))
         self.tx = self._tx = tx
         self._manager = volume.manager
+        self._perform_now = volume.manager.perform_now
         self._removals: Counter[int] = Counter()
         self._pauses: set[trio.Event] = set()
         self._forgotten_in_pause: set[int] = set()
@@ -264,6 +287,15 @@ class TransactionView(PassingView):
         if self._pauses:
             return self._perform_later(operation, watch)
         return self._manager.perform(self._tx, operation, watch)
+
+    def is_calm(self) -> bool:
+        return self._tx.state is State.ACTIVE and super().is_calm() and not self._pauses
+
+    def read_now(self, operation: Callable[[Reader], T]) -> T:
+        return self._perform_now(self._tx, operation)
+
+    def write_now(self, operation: Callable[[Transaction], T]) -> T:
+        return self._perform_now(self._tx, operation)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -341,7 +373,21 @@ class SnapshotView(PassingView):
         self._reader = reader
 
     def read(self, operation: Callable[[Reader], T], watch: Watch) -> Awaitable[T]:
-        return attempt(self._read_now, operation, self._reader)
+        return attempt(self._read_unless_ended, operation, self._reader)
 
     async def write(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
         raise TxfsError(errno.EROFS)
+
+    def read_now(self, operation: Callable[[Reader], T]) -> T:
+        return _attempt_once(operation, self._reader)
+
+    def write_now(self, operation: Callable[[Transaction], T]) -> T:
+        raise TxfsError(errno.EROFS)
+
+
+def _attempt_once(operation: Callable[[Reader], T], reader: Reader) -> T:
+    try:
+        with Attempts():
+            return operation(reader)
+    except Stalled:
+        raise NotNow from None

@@ -66,7 +66,7 @@ class SharedPlainView(PlainView):
 
     async def read(self, operation: Callable[[Reader], T], watch: Watch) -> T:
         with self._standing.on_behalf_of(watch):
-            result = await self._volume.read(partial(self._read_now, operation))
+            result = await self._volume.read(partial(self._read_unless_ended, operation))
         self._is_answer_late = False
         return result
 
@@ -83,6 +83,10 @@ class SharedPlainView(PlainView):
         result = await super().write(noting, watch)
         self._is_answer_late = store.number > before + 1
         return result
+
+    def is_calm(self) -> bool:
+        """Each answer depends on the lease and on tokens."""
+        return False
 
     def is_behind(self) -> bool:
         return not self._standing.in_touch

@@ -18,7 +18,6 @@ from txfs.txn.transaction import Options, State, Transaction
 from txfs.txn.workspace import Mark
 from txfs.views.data import OpenFiles
 from txfs.views.opening import Handle
-from txfs.views.origin import Origin
 from txfs.views.view import View
 
 _COMMANDS = {
@@ -30,17 +29,16 @@ _COMMANDS = {
 class _HostFiles(OpenFiles):
     _volume: HostVolume
 
-    async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
+    def before_opening(self, view: View, file: int, flags: int) -> None:
+        super().before_opening(view, file, flags)
         host, access = self._volume.store.tree, flags & os.O_ACCMODE
         original = host.originals.by_number.get(file)
         if original and view.tx and not flags & os.O_TRUNC and view.tx.changes().cuts.get(file):
-            view.check_open(access != os.O_RDONLY)
             before = original.version
             host.reading.open(original, reads=access != os.O_WRONLY, writes=access != os.O_RDONLY)
             if original.version != before:
                 view.usage.note_changed([file])
                 self._views.notifier.attributes_now([view.base | file])
-        return await super().open(view, file, flags, origin)
 
     def close(self, handle: Handle) -> None:
         super().close(handle)

@@ -1,0 +1,405 @@
+/*
+ * Reads the kernel's requests, and finds the cheapest way to answer each:
+ *
+ *   1. from what is known here, without Python;
+ *   2. by an express handler, a Python function that never waits and may decline;
+ *   3. through pyfuse3.
+ */
+
+#include "_companion.h"
+
+#include <poll.h>
+#include <sys/uio.h>
+#include <time.h>
+
+struct fuse_buf received;
+int received_size;
+static unsigned long long requests_read;
+
+/* Who sent the request that was read last, and with which flags. */
+static struct {
+    struct fuse_in_header header;
+    uint32_t flags;
+    int direct;
+    int write_back;
+} present;
+static PyTypeObject *origin_type;
+
+static void note_origin(const struct fuse_in_header *header)
+{
+    const void *body = header + 1;
+    const struct fuse_write_in *write_in = body;
+
+    present.header = *header;
+    present.flags = 0;
+    present.direct = present.write_back = 0;
+    switch (header->opcode) {
+    case FUSE_READ:
+        /* The kernel names a lock owner only for I/O that bypasses the page cache. */
+        present.direct = !!(((const struct fuse_read_in *)body)->read_flags & FUSE_READ_LOCKOWNER);
+        break;
+    case FUSE_WRITE:
+        present.flags = write_in->flags;
+        present.direct = !!(write_in->write_flags & FUSE_WRITE_LOCKOWNER);
+        present.write_back = !!(write_in->write_flags & FUSE_WRITE_CACHE);
+        break;
+    case FUSE_SETATTR:
+        present.flags = ((const struct fuse_setattr_in *)body)->valid;
+        break;
+    case FUSE_SETXATTR:
+        present.flags = ((const struct fuse_setxattr_in *)body)->flags;
+        break;
+    }
+}
+
+/* Answers the present request. That fails only if it has been withdrawn, or the mount is gone. */
+static int answer(int error, const void *body, size_t size)
+{
+    struct fuse_out_header header = {(uint32_t)(sizeof header + size), -error,
+                                     present.header.unique};
+    struct iovec parts[] = {{&header, sizeof header}, {(void *)body, size}};
+
+    (void)!writev(fuse_session_fd(the_session), parts, size ? 2 : 1);
+    return 1;
+}
+
+/* ---- What is known without asking Python ---- */
+
+#define SLOTS 4096
+#define SLOT(node) ((node) % SLOTS) /* by the file's number, so the same in every view */
+
+/* Nodes without any extended attribute or access control list. One may push another out. */
+static fuse_ino_t bare[SLOTS];
+/* Nodes without capabilities, which the kernel asks for before most changes to a file. */
+static fuse_ino_t powerless[SLOTS];
+/* Whether an `fcntl` lock has ever been asked for on a file of this slot. */
+static char may_be_locked[SLOTS];
+
+/* Only for names that are stored. The daemon makes up the values of some others. */
+static int lacks_xattr(fuse_ino_t node, const char *name)
+{
+    if (!strcmp(name, "security.capability"))
+        return powerless[SLOT(node)] == node;
+    return bare[SLOT(node)] == node && (!strcmp(name, "system.posix_acl_access") ||
+                                        !strcmp(name, "system.posix_acl_default"));
+}
+
+/* Returns whether it has answered. */
+static int answer_if_known(const struct fuse_in_header *request)
+{
+    static const struct fuse_getxattr_out no_names;
+    const struct fuse_getxattr_in *xattr = (const void *)(request + 1);
+    size_t slot = SLOT(request->nodeid);
+
+    switch (request->opcode) {
+    case FUSE_SETLK:
+    case FUSE_SETLKW:
+        may_be_locked[slot] = 1;
+        return 0;
+    case FUSE_FLUSH:
+        return !may_be_locked[slot] && answer(0, NULL, 0);
+    case FUSE_GETXATTR:
+        return lacks_xattr(request->nodeid, (const char *)(xattr + 1)) && answer(ENODATA, NULL, 0);
+    case FUSE_LISTXATTR:
+        return bare[slot] == request->nodeid &&
+               answer(0, &no_names, xattr->size ? 0 : sizeof no_names);
+    }
+    return 0;
+}
+
+/* ---- Express handlers ---- */
+
+#define OPCODES 64
+
+static struct express {
+    PyObject *handler;
+    PyObject *judge;
+    char layout[32];
+    Py_ssize_t arguments;
+} express[OPCODES];
+
+/* Takes one field from `*at`. The kernel sends every field that its opcode has. */
+static PyObject *take_field(char kind, const char **at, const char *end)
+{
+    const char *start = *at;
+    uint32_t word;
+    uint64_t wide;
+
+    switch (kind) {
+    case 'I':
+        memcpy(&word, start, sizeof word), *at += sizeof word;
+        return PyLong_FromUnsignedLong(word);
+    case 'Q':
+    case 'q':
+        memcpy(&wide, start, sizeof wide), *at += sizeof wide;
+        return kind == 'Q' ? PyLong_FromUnsignedLongLong(wide) : PyLong_FromLongLong((int64_t)wide);
+    case 's':
+        *at += strlen(start) + 1;
+        return PyBytes_FromString(start);
+    default:
+        *at = end;
+        return PyBytes_FromStringAndSize(start, end - start);
+    }
+}
+
+static PyObject *arguments_for(const struct express *way, const struct fuse_in_header *request)
+{
+    const char *at = (const char *)(request + 1), *end = (const char *)request + request->len;
+    PyObject *arguments = PyTuple_New(way->arguments);
+    Py_ssize_t index = 2;
+
+    if (!arguments)
+        return NULL;
+    PyTuple_SetItem(arguments, 0, PyLong_FromUnsignedLongLong(request->nodeid));
+    PyTuple_SetItem(arguments, 1, PyLong_FromUnsignedLong(request->pid));
+    for (const char *kind = way->layout; *kind && !PyErr_Occurred(); kind++) {
+        if (*kind == '-')
+            at += sizeof(uint32_t);
+        else
+            PyTuple_SetItem(arguments, index++, take_field(*kind, &at, end));
+    }
+    if (PyErr_Occurred())
+        Py_CLEAR(arguments);
+    return arguments;
+}
+
+/* Turns the exception that is set into what a handler would return. */
+static PyObject *judged(const struct express *way, fuse_ino_t node)
+{
+    PyObject *type, *error, *traceback, *result;
+
+    PyErr_Fetch(&type, &error, &traceback);
+    PyErr_NormalizeException(&type, &error, &traceback);
+    if (traceback)
+        PyException_SetTraceback(error, traceback);
+    result = PyObject_CallFunction(way->judge, "KO", (unsigned long long)node, error);
+    Py_XDECREF(type);
+    Py_XDECREF(error);
+    Py_XDECREF(traceback);
+    if (!result)
+        PyErr_WriteUnraisable(way->judge);
+    return result;
+}
+
+static const struct express *express_for(const struct fuse_in_header *request)
+{
+    return request->opcode < OPCODES && express[request->opcode].handler ? &express[request->opcode]
+                                                                         : NULL;
+}
+
+/* Returns whether the request is done with. Needs the GIL. */
+static int answer_by(const struct express *way, const struct fuse_in_header *request)
+{
+    PyObject *arguments = arguments_for(way, request);
+    PyObject *result = arguments ? PyObject_CallObject(way->handler, arguments) : NULL;
+    int declined;
+
+    if (!result)
+        result = judged(way, request->nodeid);
+    declined = result == Py_None;
+    if (!declined && request->opcode != FUSE_FORGET && request->opcode != FUSE_BATCH_FORGET) {
+        if (result && PyBytes_Check(result))
+            answer(0, PyBytes_AsString(result), (size_t)PyBytes_Size(result));
+        else
+            answer(result ? (int)PyLong_AsLong(result) : EIO, NULL, 0);
+    }
+    Py_XDECREF(result);
+    Py_XDECREF(arguments);
+    return !declined;
+}
+
+/* ---- Reading ---- */
+
+REAL(fuse_session_receive_buf)
+
+static double seconds(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
+}
+
+static void doze(double length)
+{
+    struct pollfd device = {.fd = fuse_session_fd(the_session), .events = POLLIN};
+
+    ppoll(&device, 1, &(struct timespec){.tv_nsec = (long)(length * 1e9)}, NULL);
+}
+
+/* Other threads may run while it waits. None of them touches what is known here. */
+static void let_others_run(PyThreadState **thread)
+{
+    if (!*thread)
+        *thread = PyEval_SaveThread();
+}
+
+static void hold_the_gil(PyThreadState **thread)
+{
+    if (*thread)
+        PyEval_RestoreThread(*thread);
+    *thread = NULL;
+}
+
+/* Returns whether it has dealt with the request that has just been read. */
+static int dispatch(PyThreadState **thread)
+{
+    const struct fuse_in_header *request = received.mem;
+    const struct express *way;
+
+    requests_read++;
+    note_origin(request);
+    if (answer_if_known(request))
+        return 1;
+    if (!(way = express_for(request)))
+        return 0;
+    hold_the_gil(thread);
+    return answer_by(way, request);
+}
+
+enum outcome { QUIET, BUSY, FOUND };
+
+static enum outcome read_requests(double linger, double deadline, int may_doze)
+{
+    PyThreadState *thread = NULL;
+    double now = seconds(), give_up = now + linger;
+    enum outcome outcome = QUIET;
+
+    for (;;) {
+        received_size = real_fuse_session_receive_buf()(the_session, &received);
+        if (received_size > 0 && dispatch(&thread)) {
+            outcome = BUSY, give_up = (now = seconds()) + linger;
+        } else if (received_size != -EAGAIN && received_size != -EINTR) {
+            outcome = FOUND; /* or the session's end, or an error */
+            break;
+        } else if ((now = seconds()) >= give_up) {
+            outcome = QUIET;
+            if (!may_doze)
+                break;
+        }
+        if (now >= deadline)
+            break;
+        let_others_run(&thread);
+        if (outcome == QUIET && now >= give_up)
+            doze(deadline - now);
+    }
+    hold_the_gil(&thread);
+    return outcome;
+}
+
+/* ---- For Python ---- */
+
+FUNCTION(receive)
+{
+    double linger, deadline;
+    int may_doze;
+
+    if (!PyArg_ParseTuple(arguments, "ddp", &linger, &deadline, &may_doze))
+        return NULL;
+    return PyLong_FromLong(read_requests(linger, deadline, may_doze));
+}
+
+FUNCTION(count_requests)
+{
+    (void)arguments;
+    return PyLong_FromUnsignedLongLong(requests_read);
+}
+
+FUNCTION(set_express)
+{
+    unsigned opcode;
+    const char *layout;
+    PyObject *handler, *judge;
+    struct express *way;
+
+    if (!PyArg_ParseTuple(arguments, "IsOO", &opcode, &layout, &handler, &judge))
+        return NULL;
+    if (opcode >= OPCODES || strlen(layout) >= sizeof way->layout ||
+        layout[strspn(layout, "IQqsy-")])
+        return PyErr_Format(PyExc_ValueError, "bad layout %s for opcode %u", layout, opcode);
+    way = &express[opcode];
+    Py_XDECREF(way->handler);
+    Py_XDECREF(way->judge);
+    *way = (struct express){Py_NewRef(handler), Py_NewRef(judge), "", 2};
+    for (strcpy(way->layout, layout); *layout; layout++)
+        way->arguments += *layout != '-';
+    Py_RETURN_NONE;
+}
+
+FUNCTION(note_absent)
+{
+    unsigned long long node;
+    int is_bare;
+
+    if (!PyArg_ParseTuple(arguments, "Kp", &node, &is_bare))
+        return NULL;
+    powerless[SLOT(node)] = node;
+    if (is_bare)
+        bare[SLOT(node)] = node;
+    Py_RETURN_NONE;
+}
+
+FUNCTION(doubt_absent)
+{
+    unsigned long long node = PyLong_AsUnsignedLongLong(arguments);
+
+    if (PyErr_Occurred())
+        return NULL;
+    if (bare[SLOT(node)] == node)
+        bare[SLOT(node)] = 0;
+    if (powerless[SLOT(node)] == node)
+        powerless[SLOT(node)] = 0;
+    Py_RETURN_NONE;
+}
+
+static PyStructSequence_Field origin_fields[] = {
+    {"unique", NULL}, {"uid", NULL},    {"gid", NULL},        {"pid", NULL},
+    {"flags", NULL},  {"direct", NULL}, {"write_back", NULL}, {NULL, NULL},
+};
+
+FUNCTION(origin)
+{
+    const struct fuse_in_header *header = &present.header;
+    unsigned long long numbers[] = {header->unique, header->uid, header->gid, header->pid,
+                                    present.flags};
+    PyObject *result = PyStructSequence_New(origin_type);
+    Py_ssize_t index = 0;
+
+    (void)arguments;
+    if (!result)
+        return NULL;
+    for (; index < (Py_ssize_t)(sizeof numbers / sizeof *numbers); index++) {
+        PyObject *number = PyLong_FromUnsignedLongLong(numbers[index]);
+
+        if (!number) {
+            Py_DECREF(result);
+            return NULL;
+        }
+        PyStructSequence_SetItem(result, index, number);
+    }
+    PyStructSequence_SetItem(result, index, PyBool_FromLong(present.direct));
+    PyStructSequence_SetItem(result, index + 1, PyBool_FromLong(present.write_back));
+    return result;
+}
+
+int add_reader(PyObject *module)
+{
+    static PyStructSequence_Desc origin_description = {
+        "txfs.fuse._companion.Origin", NULL, origin_fields,
+        sizeof origin_fields / sizeof *origin_fields - 1};
+    static PyMethodDef functions[] = {
+        {"receive", receive, METH_VARARGS, NULL},
+        {"count_requests", count_requests, METH_NOARGS, NULL},
+        {"set_express", set_express, METH_VARARGS, NULL},
+        {"note_absent", note_absent, METH_VARARGS, NULL},
+        {"doubt_absent", doubt_absent, METH_O, NULL},
+        {"origin", origin, METH_NOARGS, NULL},
+        {NULL, NULL, 0, NULL},
+    };
+
+    if (!(origin_type = PyStructSequence_NewType(&origin_description)) ||
+        PyModule_AddIntMacro(module, QUIET) < 0 || PyModule_AddIntMacro(module, BUSY) < 0 ||
+        PyModule_AddIntMacro(module, FOUND) < 0)
+        return -1;
+    return PyModule_AddFunctions(module, functions);
+}
