@@ -48,9 +48,14 @@ def set_express(
     """
 
 def note_absent(node: int, is_bare: bool, /) -> None:
-    """Until `doubt_absent`, the node has no capabilities. A bare one has no xattr or ACL at all."""
+    """Until `doubt`, the node has no capabilities. A bare one has no xattr or ACL at all."""
 
-def doubt_absent(node: int, /) -> None: ...
+def doubt(node: int, /) -> None:
+    """Drops all that is known about the node."""
+
+def doubt_directories() -> None:
+    """Drops the attributes that have been fetched ahead. Only express changes are seen here."""
+
 def origin() -> Origin:
     """Of the request read last. A handler must ask before its first `await`."""
 

@@ -75,6 +75,26 @@ static fuse_ino_t powerless[SLOTS];
 /* Whether an `fcntl` lock has ever been asked for on a file of this slot. */
 static char may_be_locked[SLOTS];
 
+/*
+ * The kernel drops a directory's attributes whenever it changes a name in it, and asks for them
+ * again in the very next permission check. So they are fetched while the program is still waking.
+ * They go with every change that could concern them, and when the kernel is told to drop its own.
+ */
+static struct foreseen {
+    fuse_ino_t node;
+    unsigned long long era;
+    struct fuse_attr_out attributes;
+} foreseen[SLOTS / 4];
+static unsigned long long era;
+
+#define FORESEEN(node) (&foreseen[(node) % (SLOTS / 4)])
+
+static void doubt_foreseen(fuse_ino_t node)
+{
+    if (FORESEEN(node)->node == node)
+        FORESEEN(node)->node = 0;
+}
+
 /* Only for names that are stored. The daemon makes up the values of some others. */
 static int lacks_xattr(fuse_ino_t node, const char *name)
 {
@@ -89,9 +109,13 @@ static int answer_if_known(const struct fuse_in_header *request)
 {
     static const struct fuse_getxattr_out no_names;
     const struct fuse_getxattr_in *xattr = (const void *)(request + 1);
+    const struct foreseen *known = FORESEEN(request->nodeid);
     size_t slot = SLOT(request->nodeid);
 
     switch (request->opcode) {
+    case FUSE_GETATTR:
+        return known->node == request->nodeid && known->era == era &&
+               answer(0, &known->attributes, sizeof known->attributes);
     case FUSE_SETLK:
     case FUSE_SETLKW:
         may_be_locked[slot] = 1;
@@ -187,25 +211,70 @@ static const struct express *express_for(const struct fuse_in_header *request)
                                                                          : NULL;
 }
 
-/* Returns whether the request is done with. Needs the GIL. */
-static int answer_by(const struct express *way, const struct fuse_in_header *request)
+static PyObject *call(const struct express *way, const struct fuse_in_header *request)
 {
     PyObject *arguments = arguments_for(way, request);
     PyObject *result = arguments ? PyObject_CallObject(way->handler, arguments) : NULL;
-    int declined;
 
-    if (!result)
-        result = judged(way, request->nodeid);
-    declined = result == Py_None;
-    if (!declined && request->opcode != FUSE_FORGET && request->opcode != FUSE_BATCH_FORGET) {
+    Py_XDECREF(arguments);
+    return result ? result : judged(way, request->nodeid);
+}
+
+static void foresee(const struct fuse_in_header *request)
+{
+    struct foreseen *known = FORESEEN(request->nodeid);
+    PyObject *result = call(&express[FUSE_GETATTR], request);
+
+    if (result && PyBytes_Check(result) && PyBytes_Size(result) == sizeof known->attributes) {
+        memcpy(&known->attributes, PyBytes_AsString(result), sizeof known->attributes);
+        known->node = request->nodeid, known->era = era;
+    }
+    Py_XDECREF(result);
+}
+
+/* Of an express request that has been answered. Only directories are foreseen. */
+static void heed_change(const struct fuse_in_header *request, int succeeded)
+{
+    switch (request->opcode) {
+    case FUSE_SETATTR:
+    case FUSE_SETXATTR:
+    case FUSE_REMOVEXATTR:
+        doubt_foreseen(request->nodeid);
+        break;
+    case FUSE_RENAME:
+    case FUSE_RENAME2:
+    case FUSE_RMDIR:
+        era++; /* These also change directories that the request does not name by their nodes. */
+        /* fall through */
+    case FUSE_CREATE:
+    case FUSE_LINK:
+    case FUSE_MKDIR:
+    case FUSE_SYMLINK:
+    case FUSE_UNLINK:
+        doubt_foreseen(request->nodeid);
+        if (succeeded && express[FUSE_GETATTR].handler)
+            foresee(request);
+    }
+}
+
+/* Returns whether the request is done with. Needs the GIL. */
+static int answer_by(const struct express *way, const struct fuse_in_header *request)
+{
+    PyObject *result = call(way, request);
+    int error = !result ? EIO : PyLong_Check(result) ? (int)PyLong_AsLong(result) : 0;
+    int takes_answer = request->opcode != FUSE_FORGET && request->opcode != FUSE_BATCH_FORGET;
+    int is_done = result != Py_None;
+
+    if (is_done && takes_answer) {
         if (result && PyBytes_Check(result))
             answer(0, PyBytes_AsString(result), (size_t)PyBytes_Size(result));
         else
-            answer(result ? (int)PyLong_AsLong(result) : EIO, NULL, 0);
+            answer(error, NULL, 0);
     }
     Py_XDECREF(result);
-    Py_XDECREF(arguments);
-    return !declined;
+    if (is_done)
+        heed_change(request, !error);
+    return is_done;
 }
 
 /* ---- Reading ---- */
@@ -326,6 +395,13 @@ FUNCTION(set_express)
     Py_RETURN_NONE;
 }
 
+FUNCTION(doubt_directories)
+{
+    (void)arguments;
+    era++;
+    Py_RETURN_NONE;
+}
+
 FUNCTION(note_absent)
 {
     unsigned long long node;
@@ -339,7 +415,7 @@ FUNCTION(note_absent)
     Py_RETURN_NONE;
 }
 
-FUNCTION(doubt_absent)
+FUNCTION(doubt)
 {
     unsigned long long node = PyLong_AsUnsignedLongLong(arguments);
 
@@ -349,6 +425,7 @@ FUNCTION(doubt_absent)
         bare[SLOT(node)] = 0;
     if (powerless[SLOT(node)] == node)
         powerless[SLOT(node)] = 0;
+    doubt_foreseen(node);
     Py_RETURN_NONE;
 }
 
@@ -392,7 +469,8 @@ int add_reader(PyObject *module)
         {"count_requests", count_requests, METH_NOARGS, NULL},
         {"set_express", set_express, METH_VARARGS, NULL},
         {"note_absent", note_absent, METH_VARARGS, NULL},
-        {"doubt_absent", doubt_absent, METH_O, NULL},
+        {"doubt", doubt, METH_O, NULL},
+        {"doubt_directories", doubt_directories, METH_NOARGS, NULL},
         {"origin", origin, METH_NOARGS, NULL},
         {NULL, NULL, 0, NULL},
     };

@@ -14,7 +14,7 @@ from txfs.control.commands import Commands
 from txfs.control.realms import Realm, Realms
 from txfs.control.session import Session
 from txfs.errors import TxfsError
-from txfs.fuse._companion import origin
+from txfs.fuse._companion import doubt_directories, origin
 from txfs.fuse.controltree import ControlTree
 from txfs.fuse.pretence import Pretence
 from txfs.fuse.pump import under_way
@@ -93,5 +93,6 @@ def handler(
             raise pyfuse3.FUSEError(errno.EIO) from None
         finally:
             under_way.count -= 1
+            doubt_directories()
 
     return guarded

@@ -28,7 +28,7 @@ class Notifications:
         await self._pump.drained()
 
     def drop_attributes(self, node: int) -> None:
-        _companion.doubt_absent(node)
+        _companion.doubt(node)
         pyfuse3.invalidate_inode(node, attr_only=True)
 
     def drop_pages(self, node: int) -> None:

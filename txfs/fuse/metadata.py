@@ -9,7 +9,7 @@ from txfs.errors import TxfsError
 from txfs.fs import acls, attributes, directories, inodes, keys, xattrs
 from txfs.fs.attributes import Attributes
 from txfs.fuse import work
-from txfs.fuse._companion import doubt_absent, origin
+from txfs.fuse._companion import doubt, origin
 from txfs.fuse.entries import entry
 from txfs.fuse.handler import Handlers, handler
 from txfs.fuse.work import CTL_XATTR, STATUS_XATTR
@@ -132,7 +132,7 @@ class MetadataHandlers(Handlers):
                 watch,
             )
         finally:
-            doubt_absent(inode)  # A plain change may be installed some time after it is made.
+            doubt(inode)  # A plain change may be installed some time after it is made.
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:

@@ -126,7 +126,7 @@ class Operations(FileHandlers, MetadataHandlers, ListingHandlers, IoctlHandlers,
             lambda tx: work.create(view, tx, watch.caller, place, mode, ctx.umask, flags), watch
         )
         record = self._entry(view, directory, name, made)
-        handle = self.realms.of(view).files.opened(view, made[0], flags, watch.caller)
+        handle = self.realms.of(view).files.opened(view, made[0], flags, watch.caller, mode)
         return self.file_info(handle), record
 
     @handler

@@ -14,7 +14,7 @@ from txfs.fs.access import SYSTEM, Caller
 from txfs.fs.attributes import Attributes
 from txfs.fs.inodes import Inode
 from txfs.fs.privileges import CAPABILITY
-from txfs.fuse._companion import doubt_absent, note_absent
+from txfs.fuse._companion import doubt, note_absent
 from txfs.store.stalls.attempts import Stalled
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
@@ -125,7 +125,7 @@ def put_xattr(
     value: bytes | None,
     flags: int,
 ) -> None:
-    doubt_absent(view.base | file)
+    doubt(view.base | file)
     xattrs.put(tx, caller, file, name, value, flags=flags)
 
 

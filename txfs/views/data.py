@@ -51,6 +51,7 @@ class OpenFiles:
         self._views = views
         self._plain = views.plain
         self._kernel = views.notifier.kernel
+        self._maps_direct_handles = self._kernel.maps_direct_handles
         self._recall = recall
         self._guard = guard
         self._turn = trio.Lock()
@@ -66,10 +67,9 @@ class OpenFiles:
             await view.write(lambda tx: opening.truncate(tx, watch.caller, file), watch)
         return self.opened(view, file, flags, caller_of(origin))
 
-    def opened(self, view: View, file: int, flags: int, opener: Caller) -> Handle:
-        exact = view.tx is not None and view.tx.options.granularity == "byte"
-        mode = view.usage.open(file, flags, exact, self._kernel.maps_direct_handles())
-        return Handle(view, file, opener, mode)
+    def opened(self, view: View, file: int, flags: int, opener: Caller, mode: int = 0) -> Handle:
+        """`mode` is that of a file which has been created by this call."""
+        return opening.handle_for(view, file, flags, opener, mode, self._maps_direct_handles())
 
     def close(self, handle: Handle) -> None:
         view, file = handle.view, handle.file

@@ -14,6 +14,7 @@ from txfs.views.usage import Mode
 from txfs.views.view import View
 
 _NEEDS = {os.O_RDONLY: MAY_READ, os.O_WRONLY: MAY_WRITE}
+_WRITABLE = 0o222
 _UNPAGED = Mode(os.O_RDONLY, direct=True, maps_direct=False)
 
 
@@ -33,6 +34,17 @@ class Handle:
     @property
     def node(self) -> int:
         return self.view.base | self.file
+
+
+def handle_for(
+    view: View, file: int, flags: int, opener: Caller, new_mode: int, maps_direct: bool
+) -> Handle:
+    exact = view.tx is not None and view.tx.options.granularity == "byte"
+    # A file that is created read-only, such as an object of git, is written once and then closed.
+    # Before each write through the page cache, the kernel would ask for its capabilities.
+    is_written_once = maps_direct and new_mode != 0 and not new_mode & _WRITABLE
+    mode = view.usage.open(file, flags, exact or is_written_once, maps_direct)
+    return Handle(view, file, opener, mode)
 
 
 def truncate(tx: Transaction, caller: Caller, file: int) -> None:

@@ -45,14 +45,14 @@ class Usage:
         self._changed_unseen: set[int] = set()
         self._bypassed: dict[int, dict[int, bytes]] = {}
 
-    def open(self, file: int, flags: int, exact: bool, maps_direct: bool) -> Mode:
-        """`exact` asks for reads that name just the bytes that the program wants."""
+    def open(self, file: int, flags: int, direct: bool, maps_direct: bool) -> Mode:
+        """`direct` asks for requests that name just the bytes that the program wants."""
         access = flags & os.O_ACCMODE
         # Past the page cache, a write saves a round trip and holds no page locked while it waits.
         # An append can then also go to another place than the kernel expects.
         only_writes = access == os.O_WRONLY and file not in self._mappable
         appends = bool(flags & os.O_APPEND) and access != os.O_RDONLY
-        mode = Mode(flags, only_writes or appends or exact, maps_direct)
+        mode = Mode(flags, only_writes or appends or direct, maps_direct)
         _count(self._open, file, 1)
         if not only_writes:
             self._paged.add(file)

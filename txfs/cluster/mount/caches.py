@@ -211,9 +211,9 @@ class SharedFiles(OpenFiles):
         self._plain.note_opening(file)
         attributes.get(reader, file)  # Another host may have purged it since the lookup.
 
-    def opened(self, view: View, file: int, flags: int, opener: Caller) -> Handle:
+    def opened(self, view: View, file: int, flags: int, opener: Caller, mode: int = 0) -> Handle:
         was_mappable = file in view.usage.mappable
-        handle = super().opened(view, file, flags, opener)
+        handle = super().opened(view, file, flags, opener, mode)
         if view is self._plain and handle.mode.mappable and not was_mappable:
             self._plain.note_mappable(file)
         handle.keeps_pages = view is not self._plain or file not in self._plain.doubted

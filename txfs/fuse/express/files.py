@@ -42,7 +42,7 @@ class Files:
             lambda tx: work.create(view, tx, opener, place, mode, umask, flags)
         )
         packed = entry(view, place[0], name, file, inode)
-        return packed + self._opened(files.opened(view, file, flags, opener))
+        return packed + self._opened(files.opened(view, file, flags, opener, mode))
 
     def open(self, node: int, pid: int, flags: int) -> Answer:
         view, file = self._door.view_of(node, pid), node & FILE_MASK

@@ -8,7 +8,7 @@ from typing import Final
 from txfs.fs import keys, namespace
 from txfs.fs.inodes import Inode
 from txfs.fuse import work
-from txfs.fuse._companion import doubt_absent
+from txfs.fuse._companion import doubt
 from txfs.fuse.express import wire
 from txfs.fuse.express.door import Answer, Door, caller
 from txfs.views.nodes import FILE_MASK
@@ -39,7 +39,7 @@ class Names:
         return entry(view, directory, name, found[0], found[1])
 
     def forget(self, node: int, pid: int, count: int) -> Answer:
-        doubt_absent(node)  # Nobody is told of changes to a node that the kernel lacks.
+        doubt(node)  # Nobody is told of changes to a node that the kernel lacks.
         try:
             self._door.registry.forget(node, count)
         except Exception as error:  # The kernel takes no answer, not even an error.
@@ -90,12 +90,17 @@ class Names:
         return 0
 
     def rename(self, node: int, pid: int, new_node: int, name: bytes, new_name: bytes) -> Answer:
+        return self.rename2(node, pid, new_node, 0, name, new_name)
+
+    def rename2(
+        self, node: int, pid: int, new_node: int, flags: int, name: bytes, new_name: bytes
+    ) -> Answer:
         view = self._door.view_of(node, pid)
         if view is None or self._door.view_of(new_node, pid) is not view:
             return None
         old, new = (node & FILE_MASK, name), (new_node & FILE_MASK, new_name)
         try:
-            moved = view.write_now(lambda tx: work.rename(view, tx, caller(), old, new, 0))
+            moved = view.write_now(lambda tx: work.rename(view, tx, caller(), old, new, flags))
         except LostList:
             return None
         if isinstance(view, PassingView):

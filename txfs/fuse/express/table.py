@@ -37,6 +37,7 @@ def install(door: Door, drops_after_direct_write: bool) -> None:
         (35, "III-s", files.create),
         (42, "--y", names.forget_many),
         (44, "--QI", names.readdir),
+        (45, "QI-ss", names.rename2),
         (47, "QQQQQQ", files.copy),
     ]
     for opcode, layout, handler in table:
