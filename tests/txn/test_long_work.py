@@ -63,6 +63,24 @@ async def test_many_locks_go_in_steps_but_stop_counting_at_once(ending):
         assert not engine.manager.locks.files
 
 
+@pytest.mark.uncompiled
+@pytest.mark.parametrize("ending", ["reader", "writer", "prepared"])
+@simulated
+async def test_many_notes_are_entered_in_steps(monkeypatch, ending):
+    async with running() as engine:
+        await engine.put(**{str(number): b"old" for number in range(600)})
+        await engine.overtaken()
+        tx = engine.begin()
+        for number in range(600):
+            await engine.read(b"%d" % number, tx)
+        if ending != "reader":
+            await engine.edit(tx).put(b"0", b"new")
+        notes = tx.locker.notes
+        async with most_per_turn(monkeypatch, FileLocks, "grant") as most:
+            await (engine.manager.prepare if ending == "prepared" else engine.commit)(tx)
+        assert most[0] < notes * 0.6
+
+
 @simulated
 async def test_large_commits_are_merged_in_steps():
     async with running() as engine:

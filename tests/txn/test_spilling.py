@@ -110,6 +110,7 @@ async def test_a_savepoint_keeps_only_what_a_rollback_needs():
 async def test_a_savepoint_copies_nothing_of_a_large_transaction():
     async with running() as engine:
         await engine.edit(tx := engine.begin()).apply([(b"%d" % n, b"x") for n in range(1000)])
+        tx.changes()  # The few latest changes enter the tree.
         tracemalloc.start()
         try:
             tx.savepoint(b"s")

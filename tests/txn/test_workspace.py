@@ -5,8 +5,10 @@ import random
 import pytest
 
 from tools.history.memory import MemoryDisk
+from txfs.errors import TxfsError
 from txfs.store import pagetable
-from txfs.store.layout import EXTENT, PAGE, value_pages
+from txfs.store.btree import ALL_KEYS
+from txfs.store.layout import EXTENT, PAGE, encode, file_key, value_pages
 from txfs.store.recovery import open_store
 from txfs.store.store import StoreOptions
 from txfs.txn.changes import PATCH
@@ -77,9 +79,94 @@ def test_copies_agree_with_a_byte_string(seed):
             assert store.space.total - store.space.free.pages == private
         else:
             draft = store.draft()
-            list(workspace.changes.install_pages(draft, FILE, False))
+            do_all(workspace.changes.install_holes(draft, FILE))
+            for page, value in pagetable.entries(workspace.changes.tree, FILE):
+                workspace.changes.install_copy(draft, FILE, page, value)
             store.commit(draft)
             do_all(workspace.discard(draft.mapped))
             store.force()
             committed = model
         assert original(0, 48 * PAGE) == committed.ljust(48 * PAGE, b"\0")
+
+
+def new_store():
+    return open_store(MemoryDisk(), StoreOptions(safe_size=1 << 20), create=True)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_new_files_agree_with_byte_strings_however_seldom_they_are_read(seed):
+    draw, store, files = random.Random(seed), new_store(), [5, 6, 7]
+    scattered = [store.budget.allocate(3) for _ in range(40)]
+    store.space.give_back(run for runs in scattered[::2] for run in runs)
+    workspace, model = Workspace(store, set(files)), dict.fromkeys(files, b"")
+    saved = workspace.mark(), model.copy()
+
+    def read(changes, file):
+        return changes.read(file, 0, len(model[file]) + PAGE, None)[:-PAGE]
+
+    for _ in range(80):
+        choice, file = draw.random(), draw.choice(files)
+        old = model[file]
+        offset = len(old) if draw.random() < 0.8 else draw.choice([0, near_an_edge(draw, 8)])
+        if choice < 0.7:
+            sizes = [1, 300, -offset % PAGE or PAGE, PAGE + 1024, 10240, 18 * PAGE]
+            data = draw.randbytes(draw.choice(sizes))
+            workspace.write(file, offset, data, len(old))
+            model[file] = old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :]
+        elif choice < 0.8:
+            workspace.cut(file, length := draw.choice([0, draw.randint(0, len(old))]))
+            model[file] = old[:length]
+        elif choice < 0.9:
+            workspace.spill()
+            assert workspace.loose_bytes == workspace.held_bytes() == 0
+        elif choice < 0.93:
+            saved = workspace.mark(), model.copy()
+        elif choice < 0.96:
+            workspace.return_to(saved[0])
+            model = saved[1].copy()
+        else:
+            assert read(workspace.changes_to(file), file) == old
+    assert {file: read(workspace.changes, file) for file in files} == model
+
+
+def test_a_tail_outlasts_a_spill_that_fails():
+    store, data = new_store(), random.Random(0).randbytes(3 * PAGE)
+    workspace = Workspace(store, {FILE})
+    workspace.write(FILE, 0, data, 0)
+    store.fail(OSError())
+    with pytest.raises(TxfsError):
+        workspace.spill()
+    assert workspace.changes.read(FILE, 0, len(data), None) == data
+
+
+def test_a_held_first_item_is_an_item_like_any_other():
+    workspace, key = Workspace(new_store(), {FILE}), file_key(FILE) + b"\0"
+    workspace.put_head(FILE, "held")
+    assert workspace.get(key) == encode("held")
+    workspace.put_head(FILE, "replaced")
+    workspace.put(key, b"put")
+    assert workspace.head(FILE) == b"put"
+    mark = workspace.mark()
+    workspace.put_head(FILE, "rolled back")
+    workspace.return_to(mark)
+    assert workspace.head(FILE) == b"put"
+    for remove in (lambda: workspace.forget(key), lambda: workspace.drop(FILE)):
+        workspace.put_head(FILE, "removed")
+        remove()
+        assert workspace.head(FILE) is None and not workspace.changes.tree.root.keys
+
+
+@pytest.mark.parametrize("held", ["heads", "tails"])
+def test_entering_what_is_held_does_not_disturb_a_scan(held):
+    workspace = Workspace(new_store(), set(range(1, 100)))
+    keys = [file_key(file) + b"\1name" for file in range(1, 100)]
+    for file, key in enumerate(keys, 1):
+        workspace.put(key, bytes(500))
+        if held == "heads":
+            workspace.put_head(file, bytes(900))
+        else:
+            workspace.write(file, 0, b"x" * 900 + bytes(200), 0)
+    scan = workspace.changes_to(0).tree.scan(*ALL_KEYS)
+    first = next(scan)
+    assert len(list(workspace.changes.tree.scan(*ALL_KEYS))) == 2 * len(keys)
+    assert [key for key, _ in [first, *scan]] == keys

@@ -225,7 +225,8 @@ class Diff:
             if not self._patcher.may_list(directory.file):
                 parts.append(self._patcher.excuse("No permission to read", directory.path))
                 continue
-            for name, file, kind, _ in await self._sorted_entries(directory.file):
+            for entry in await self._sorted_entries(directory.file):
+                name, file = entry.name, entry.file
                 await self._pace.step()
                 if self._patcher.is_full:
                     return [*parts, self._patcher.excuse("Too large to show", top.path)]
@@ -233,7 +234,7 @@ class Diff:
                     continue
                 old = Version(origin + b"/" + name, number)
                 new = Version(directory.path + b"/" + name, file)
-                if stat.S_ISDIR(kind):
+                if stat.S_ISDIR(entry.type):
                     pending.append((old.path, new))
                 elif new.path not in self._modified and await self._selection.chooses(
                     [old.path, new.path], False

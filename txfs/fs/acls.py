@@ -10,6 +10,7 @@ import errno
 import stat
 import struct
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from txfs.errors import TxfsError
@@ -27,6 +28,7 @@ _ENTRY = struct.Struct("<HHI")
 _NO_ID = (1 << 32) - 1
 _MAX_BYTES = 4096  # The kernel reads a list into one page.
 _MAX_ENTRIES = (_MAX_BYTES - len(_HEADER)) // _ENTRY.size
+_REMEMBERED = 32  # A program that copies files sets the same few lists on all of them.
 _SHIFTS = {OWNER: 6, MASK: 3, OTHER: 0}
 
 
@@ -51,10 +53,11 @@ def value_of(rules: Iterable[Rule]) -> bytes:
     return _HEADER + _pack(rules)
 
 
-def parse(value: bytes) -> list[Rule]:
+@lru_cache(_REMEMBERED)
+def parse(value: bytes) -> tuple[Rule, ...]:
     """Checks the value of an extended attribute. A list without entries stands for none."""
     if not value:
-        return []
+        return ()
     if len(value) > _MAX_BYTES:
         raise TxfsError(errno.E2BIG, f"an access control list has at most {_MAX_ENTRIES} entries")
     if len(value) >= len(_HEADER) and not value.startswith(_HEADER):
@@ -72,14 +75,15 @@ def parse(value: bytes) -> list[Rule]:
         raise _malformed("an entry is missing, repeated, unknown or out of order")
     if any(rule.rights > 7 or (rule.tag in (USER, GROUP) and rule.id == _NO_ID) for rule in rules):
         raise _malformed("an entry has unknown rights, or names no user or group")
-    return rules
+    return tuple(rules)
 
 
 def _malformed(why: str) -> TxfsError:
     return TxfsError(errno.EINVAL, f"the access control list is not valid: {why}")
 
 
-def split(rules: list[Rule]) -> tuple[int, bytes]:
+@lru_cache(_REMEMBERED)
+def split(rules: tuple[Rule, ...]) -> tuple[int, bytes]:
     """An access list as permission bits and `Inode.acl`. That is empty if the bits say it all."""
     rights = {rule.tag: rule.rights for rule in rules}
     bits = rights[OWNER] << 6 | rights.get(MASK, rights[OWNING_GROUP]) << 3 | rights[OTHER]

@@ -2,7 +2,7 @@
 
 import errno
 import stat
-from dataclasses import dataclass
+from typing import Final
 
 from txfs.errors import TxfsError
 from txfs.fs import commuting, inodes, privileges
@@ -13,19 +13,24 @@ from txfs.txn.atoms import ACCESS, DATA, INODE, LENGTH, LINKS, READ, WRITE, Span
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 
-_EARLIEST, _LATEST = -(1 << 63), (1 << 64) - 1
+_EARLIEST: Final = -(1 << 63)
+_LATEST: Final = (1 << 64) - 1
 
 
-@dataclass
 class Attributes:
     """The attributes to set."""
 
-    mode: int | None = None
-    uid: int | None = None
-    gid: int | None = None
-    size: int | None = None
-    atime: int | None = None
-    mtime: int | None = None
+    def __init__(
+        self,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        size: int | None = None,
+        atime: int | None = None,
+        mtime: int | None = None,
+    ) -> None:
+        self.mode, self.uid, self.gid, self.size = mode, uid, gid, size
+        self.atime, self.mtime = atime, mtime
 
 
 def get(reader: Reader, file: int, span: Span = INODE) -> Inode:

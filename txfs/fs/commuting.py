@@ -37,7 +37,7 @@ def outcome(reader: Overlay, file: int, delta: Delta, read: Read, size: int) -> 
     """The file ends in these bytes from this offset on, once its operations are applied."""
     if delta.added is not None:
         return 0, _sum(read, size, delta.added, 2 * _MAX_COUNTER_BYTES)
-    chunks = reader.changes().tree.scan(*keys.kind_range(file, keys.APPENDED))
+    chunks = reader.changes_to(file).tree.scan(*keys.kind_range(file, keys.APPENDED))
     return size, b"".join(chunk for _, chunk in chunks)
 
 

@@ -109,19 +109,28 @@ def copy(
     Returns how many bytes it copied, which is 0 only at the source's end.
     """
     tx.check_writable()
-    length = min(length, attributes.get(source_reader, source, LENGTH).size - source_offset)
+    inode = attributes.get(source_reader, source, LENGTH)
+    length = min(length, inode.size - source_offset)
     if length <= 0:
         return 0
     if source_reader is tx and source == target and abs(source_offset - target_offset) < length:
         raise TxfsError(errno.EINVAL, "the two ranges of the file overlap")
-    end = source_offset + length
-    if hole := source_reader.seek(source, source_offset, end, hole=False) - source_offset:
-        erase(tx, caller, target, (target_offset, target_offset + hole), target_offset + hole)
-        return hole
-    end = source_reader.seek(source, source_offset, min(end, source_offset + _CHUNK), hole=True)
+    end = source_offset + min(length, _CHUNK)
+    if not _has_no_holes(source_reader, source, inode):
+        start = source_reader.seek(source, source_offset, source_offset + length, hole=False)
+        if hole := start - source_offset:
+            erase(tx, caller, target, (target_offset, target_offset + hole), target_offset + hole)
+            return hole
+        end = source_reader.seek(source, source_offset, end, hole=True)
     data = source_reader.read(source, source_offset, end - source_offset)
     write(tx, caller, target, target_offset, data)
     return len(data)
+
+
+def _has_no_holes(reader: Reader, file: int, inode: Inode) -> bool:
+    """False if in doubt. Only for a file of one committed version is the count of pages exact."""
+    is_exact = not (inodes.delta_of(reader, file) or reader.oldest_source(file))
+    return is_exact and inode.pages == pages_for(inode.size)
 
 
 def stores_in(reader: Reader, file: int, offset: int, pages: bytes) -> list[Range]:

@@ -4,19 +4,12 @@ import errno
 from collections.abc import Iterator
 from itertools import starmap
 from operator import itemgetter
-from typing import NamedTuple
 
 from txfs.errors import TxfsError
 from txfs.fs import keys
+from txfs.fs.records import Entry as Entry
 from txfs.txn.atoms import LINKS, LINKS_ATOM, NAMES, READ
 from txfs.txn.versions import Reader
-
-
-class Entry(NamedTuple):
-    name: bytes
-    file: int
-    type: int
-    position: int
 
 
 def check_name(name: bytes) -> None:
@@ -30,7 +23,10 @@ def lookup(reader: Reader, directory: int, name: bytes, mode: int = READ) -> Ent
     span = keys.entry_span(hashed)
     reader.lock(directory, span, mode, name)
     value = reader.get(directory, keys.entry_key(directory, hashed, name), span[0])
-    return Entry(name, *keys.entry_target(value), hashed) if value else None
+    if not value:
+        return None
+    file, kind = keys.entry_target(value)
+    return Entry(name, file, kind, hashed)
 
 
 def entries(reader: Reader, directory: int, position: int = 0) -> Iterator[Entry]:

@@ -6,6 +6,7 @@ meanwhile, so they never cause a conflict.
 """
 
 import errno
+from typing import Final, cast
 
 import msgspec
 
@@ -19,12 +20,13 @@ from txfs.txn.atoms import ACCESS_ATOM, LENGTH_ATOM, LINKS_ATOM
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 
-MAX_SIZE = 1 << 62
+MAX_SIZE: Final = 1 << 62
 MAX_LINKS = 65000
 
 
-_INODE = msgspec.msgpack.Decoder(Inode)
-_DELTA = msgspec.msgpack.Decoder(Delta)
+_INODE: Final = msgspec.msgpack.Decoder(Inode)
+_DELTA: Final = msgspec.msgpack.Decoder(Delta)
+_COPY: Final = msgspec.structs.replace
 
 
 def unpack_delta(value: bytes) -> Delta:
@@ -36,9 +38,20 @@ def stored(tree: Tree, file: int) -> Inode | None:
     return decode(_INODE, value, "an inode") if value else None
 
 
+def _own_delta(reader: Reader, file: int) -> Delta | None:
+    """It may be the one that the transaction holds, and so is only for reading."""
+    if isinstance(reader, Transaction):
+        head = reader.workspace.head(file)
+    else:
+        head = reader.own(keys.inode_key(file))
+    if head is None or isinstance(head, Delta):
+        return head
+    return _DELTA.decode(cast(bytes, head))
+
+
 def delta_of(reader: Reader, file: int) -> Delta | None:
-    value = reader.own(keys.inode_key(file))
-    return _DELTA.decode(value) if value else None
+    delta = _own_delta(reader, file)
+    return None if delta is None else _COPY(delta)
 
 
 def apply(delta: Delta, inode: Inode) -> Inode:
@@ -65,18 +78,36 @@ def apply(delta: Delta, inode: Inode) -> Inode:
     return inode
 
 
+def newborn(delta: Delta) -> Inode:
+    """What `apply` makes of an empty inode, for a `new` delta."""
+    mode, uid, gid = delta.access or (0, 0, 0)
+    size = (delta.size or 0) + delta.entries
+    return Inode(
+        mode,
+        uid,
+        gid,
+        delta.links or 0,
+        size,
+        min(delta.pages, pages_for(size)),
+        delta.atime or 0,
+        delta.mtime or 0,
+        delta.ctime,
+        delta.rdev,
+        delta.subdirectories,
+        delta.acl or b"",
+        delta.default_acl or b"",
+        delta.unnamed,
+    )
+
+
 def find(reader: Reader, file: int) -> Inode | None:
     """The inode as the reader sees it. Takes no lock."""
-    own = reader.own(keys.inode_key(file))
-    delta = _DELTA.decode(own) if own else None
-    inode: Inode | None
-    if delta and delta.new:
-        inode = Inode()
-    elif oldest := reader.oldest_source(file):
-        inode = _assembled(reader, oldest, file)
-    else:
-        inode = stored(reader.tree(), file)
-    if inode and delta:
+    delta = _own_delta(reader, file)
+    if delta is not None and delta.new:
+        return newborn(delta)
+    oldest = reader.oldest_source(file)
+    inode = stored(reader.tree(), file) if oldest is None else _assembled(reader, oldest, file)
+    if inode is not None and delta is not None:
         apply(delta, inode)
         inode.pages = min(inode.pages + delta.pages, pages_for(inode.size))
     return inode
@@ -116,5 +147,9 @@ def edit(tx: Transaction, file: int) -> Delta:
 
 
 def save(tx: Transaction, file: int, delta: Delta) -> None:
+    """The caller must not change `delta` afterwards."""
     tx.touch(file)
-    tx.workspace.put(keys.inode_key(file), encode(delta))
+    if delta.acl or delta.default_acl:  # These can be long, and must be able to spill.
+        tx.workspace.put(keys.inode_key(file), encode(delta))
+    else:
+        tx.workspace.put_head(file, delta)

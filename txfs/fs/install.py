@@ -1,14 +1,23 @@
 """Installs a transaction's changes in a draft of the store."""
 
-import itertools
 from collections.abc import Callable, Iterator
 
 from txfs.fs import commuting, inodes, keys, times
 from txfs.fs.inodes import Delta, Inode
 from txfs.store import pagetable
-from txfs.store.btree import ALL_KEYS, Item
-from txfs.store.draft import LONG_VALUE, Draft, small_steps_for
-from txfs.store.layout import DATA, FILE_BYTES, PAGE, encode
+from txfs.store.btree import ALL_KEYS
+from txfs.store.draft import LONG_VALUE, Draft, small_steps_in
+from txfs.store.layout import (
+    FILE_BYTES,
+    PAGE,
+    encode,
+    file_key,
+    is_page_key,
+    key_file,
+    key_page,
+    value_pages,
+)
+from txfs.txn.changes import PATCH, Changes, steps_to_replace
 from txfs.txn.transaction import Transaction
 
 
@@ -31,80 +40,95 @@ def _install_dated(
 def _install_files(
     tx: Transaction, draft: Draft, dates: times.Dates | None, orphaned: Callable[[int], None]
 ) -> Iterator[None]:
-    items = tx.changes().items(*ALL_KEYS)
-    for prefix, group in itertools.groupby(items, lambda item: item[0][:FILE_BYTES]):
-        if file := int.from_bytes(prefix):
-            yield from _install_file(tx, draft, file, group, dates, orphaned)
-            for _ in group:  # Even passing over a fragmented file's pages is long.
+    """One pass over the changes. Each file begins with its inode, which is put last."""
+    changes = tx.changes()
+    items = changes.items(*ALL_KEYS)
+    item = next(items, None)
+    while item is not None and not key_file(item[0]):  # The records of a merge belong to no file.
+        _install_item(draft, item[0], item[1])
+        yield None
+        item = next(items, None)
+    while item is not None:
+        inode_key, file, delta = item[0], key_file(item[0]), inodes.unpack_delta(item[1])
+        inode = _install_inode(tx, draft, file, delta, dates, orphaned)
+        # Whoever still has a deleted file open keeps the contents that they could see.
+        has_contents = delta.new or delta.links != 0
+        if inode is not None and has_contents and not delta.new and file in changes.cuts:
+            for gained in changes.install_holes(draft, file):
+                inode.pages += gained
                 yield None
-        else:
-            yield from _install_records(draft, group)
-
-
-def _install_records(draft: Draft, items: Iterator[Item]) -> Iterator[None]:
-    """Those of a merge, which belong to no file."""
-    for key, value in items:
-        if value:
-            draft.put(key, value)
-        elif draft.tree.get(key):
-            draft.delete(key)
+        prefix = file_key(file)
+        while (item := next(items, None)) is not None and item[0].startswith(prefix):
+            key, value = item
+            steps = 0
+            if inode is None or key[FILE_BYTES] == keys.APPENDED:
+                pass
+            elif is_page_key(key):
+                if has_contents:
+                    steps = _install_copy(changes, draft, file, key_page(key), value, inode, delta)
+            elif len(value) >= LONG_VALUE:
+                yield from draft.put_long(key, value)
+            else:
+                steps = _install_item(draft, key, value)
+            for _ in range(1 + steps):
+                yield None
+        if inode is not None:
+            if has_contents and delta.pending:
+                yield from _apply_operations(tx, draft, file, inode, delta)
+            draft.put(inode_key, encode(inode))
         yield None
 
 
-def _install_file(
+def _install_inode(
     tx: Transaction,
     draft: Draft,
     file: int,
-    items: Iterator[Item],
+    delta: Delta,
     dates: times.Dates | None,
     orphaned: Callable[[int], None],
-) -> Iterator[None]:
-    inode_key, value = next(items)
-    delta = inodes.unpack_delta(value)
+) -> Inode | None:
+    """The inode to put, but for its count of pages. None if nothing of the file is installed."""
     inode = Inode() if delta.new else inodes.stored(draft.tree, file)
     # Only times are set without a lock, so only they can be left for a file that is gone.
     if inode is None:
-        return
+        return None
     if delta.links == 0:
         # A transaction's open files end with it, but a plain call's unnamed file stays open.
         if delta.new and (tx.name or not delta.unnamed):
-            return
+            return None
         draft.put(keys.orphan_key(file), keys.PRESENT)
         orphaned(file)
-    elif delta.links and inode.unnamed:
+    elif inode.unnamed and delta.links:
         draft.delete(keys.orphan_key(file))
     size_before = inode.size
     if dates:
         dates.apply_to(delta)
     inodes.apply(delta, inode)
-    has_pages = not delta.new and file in tx.changes().cuts
-    for key, value in items:
-        kind = key[FILE_BYTES]
-        if kind == DATA[0]:
-            has_pages = True
-            break
-        if not value:
-            if old := draft.tree.get(key):
-                draft.delete(key)
-                if len(old) >= LONG_VALUE:
-                    yield from small_steps_for(len(old))
-        elif kind != keys.APPENDED:
-            if len(value) < LONG_VALUE:
-                draft.put(key, value)
-            else:
-                yield from draft.put_long(key, value)
-        yield None
     if delta.links == 0 and not delta.new:
-        # Whoever still has it open keeps the contents that they could see.
         inode.size = 0 if inode.is_directory else size_before
-    else:
-        for gained in tx.changes().install_pages(draft, file, delta.new) if has_pages else ():
-            inode.pages += gained
-            yield None
-        if delta.pending:
-            yield from _apply_operations(tx, draft, file, inode, delta)
-    draft.put(inode_key, encode(inode))
-    yield None
+    return inode
+
+
+def _install_item(draft: Draft, key: bytes, value: bytes) -> int:
+    """Returns for how many further small steps that counts."""
+    if value:
+        draft.put(key, value)
+    elif old := draft.tree.get(key):
+        draft.delete(key)
+        return small_steps_in(len(old)) if len(old) >= LONG_VALUE else 0
+    return 0
+
+
+def _install_copy(
+    changes: Changes, draft: Draft, file: int, page: int, value: bytes, inode: Inode, delta: Delta
+) -> int:
+    """Returns for how many further small steps that counts."""
+    if delta.new and value[0] != PATCH:
+        inode.pages += draft.fill_hole(file, page, value)
+        return 0
+    gained = changes.install_copy(draft, file, page, value)
+    inode.pages += gained
+    return steps_to_replace(value_pages(value) - gained)
 
 
 def _apply_operations(

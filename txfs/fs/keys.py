@@ -29,15 +29,15 @@ MERGED: Final = 7
 _REST: Final = FILE_BYTES + 1
 _HASH_BYTES: Final = 8
 _REMEMBERED: Final = 1024  # The requests of one system call ask for the same few, again and again.
+_number: Final = int.from_bytes
 
 
 def key(file: int, kind: int, rest: bytes = b"") -> bytes:
-    return (file << 8 | kind).to_bytes(_REST) + rest
+    return (file << 8 | kind).to_bytes(_REST, "big") + rest
 
 
-@lru_cache(_REMEMBERED)
 def inode_key(file: int) -> bytes:
-    return key(file, INODE)
+    return (file << 8 | INODE).to_bytes(_REST, "big")
 
 
 def kind_range(file: int, kind: int) -> tuple[bytes, bytes]:
@@ -64,15 +64,15 @@ def is_file_name(name: bytes) -> bool:
 @lru_cache(_REMEMBERED)
 def name_hash(name: bytes) -> int:
     """Orders a listing, which keeps its offsets valid. Users must not be able to steer it."""
-    return int.from_bytes(blake2b(name, digest_size=_HASH_BYTES).digest()) >> 64 - HASH_BITS
+    return _number(blake2b(name, digest_size=_HASH_BYTES).digest()) >> 64 - HASH_BITS
 
 
 def entry_key(directory: int, hashed: int, name: bytes) -> bytes:
-    return key(directory, ENTRY, hashed.to_bytes(_HASH_BYTES) + name)
+    return key(directory, ENTRY, hashed.to_bytes(_HASH_BYTES, "big") + name)
 
 
 def entry_hash(item: bytes) -> int:
-    return int.from_bytes(item[_REST : _REST + _HASH_BYTES])
+    return _number(item[_REST : _REST + _HASH_BYTES])
 
 
 def entry_name(item: bytes) -> bytes:
@@ -88,12 +88,12 @@ def entry_span(hashed: int) -> Span:
 
 
 def entry_value(file: int, mode: int) -> bytes:
-    return (file << 8 | mode >> 12).to_bytes(_REST)
+    return (file << 8 | mode >> 12).to_bytes(_REST, "big")
 
 
 def entry_target(value: bytes) -> tuple[int, int]:
     """The file that an entry names, and the type bits of its mode."""
-    return int.from_bytes(value[:FILE_BYTES]), value[FILE_BYTES] << 12
+    return _number(value[:FILE_BYTES]), value[FILE_BYTES] << 12
 
 
 def backlink_key(file: int, directory: int, name: bytes) -> bytes:
@@ -101,7 +101,7 @@ def backlink_key(file: int, directory: int, name: bytes) -> bytes:
 
 
 def backlink(item: bytes) -> tuple[int, bytes]:
-    return int.from_bytes(item[_REST : _REST + FILE_BYTES]), item[_REST + FILE_BYTES :]
+    return _number(item[_REST : _REST + FILE_BYTES]), item[_REST + FILE_BYTES :]
 
 
 def xattr_atom(item: bytes) -> int:

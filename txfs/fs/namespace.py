@@ -93,7 +93,7 @@ def create(
     if target:
         tx.workspace.put(keys.key(file, keys.TARGET), target)
     _bind(tx, directory, name, file, mode, True)
-    return file, inodes.apply(delta, Inode())
+    return file, inodes.newborn(delta)
 
 
 def create_unnamed(
@@ -110,7 +110,7 @@ def create_unnamed(
     file, delta = tx.new_file(), _newborn(caller, parent, stat.S_IFREG | stat.S_IMODE(mode), umask)
     delta.links, delta.unnamed = 0, True
     inodes.save(tx, file, delta)
-    return file, inodes.apply(delta, Inode())
+    return file, inodes.newborn(delta)
 
 
 def _newborn(caller: Caller, parent: Inode, mode: int, umask: int) -> Delta:
@@ -121,9 +121,9 @@ def _newborn(caller: Caller, parent: Inode, mode: int, umask: int) -> Delta:
         mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
     mode, acl, default_acl = acls.inherit(parent, mode, umask)
     now = clock.now()
-    return Delta(
-        True, now, (mode, caller.uid, gid), 1, 0, now, now, acl=acl, default_acl=default_acl
-    )
+    delta = Delta(True, now, (mode, caller.uid, gid), 1, 0, now, now)
+    delta.acl, delta.default_acl = acl, default_acl
+    return delta
 
 
 def link(tx: Transaction, caller: Caller, file: int, directory: int, name: bytes) -> Inode:

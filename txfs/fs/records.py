@@ -1,4 +1,4 @@
-"""An inode as it is stored, and a transaction's changes to one. `inodes` reads and writes both."""
+"""An inode as it is stored, a transaction's changes to one, and an entry of a directory."""
 
 import stat
 
@@ -73,3 +73,10 @@ class Delta(msgspec.Struct, array_like=True, gc=False):
     def modified(self) -> "Delta":
         self.mtime, self.mtime_was_set = self.ctime, False
         return self
+
+
+class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    name: bytes
+    file: int
+    type: int
+    position: int

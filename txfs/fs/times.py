@@ -19,7 +19,7 @@ import stat
 from bisect import bisect_left
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import msgspec
 from mypy_extensions import mypyc_attr
@@ -35,8 +35,8 @@ from txfs.txn.atoms import DATA, LINKS_ATOM, READ, UPDATE, WRITE, Span
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Fixed, Latest, Reader
 
-_STEP = 1000  # Many programs read times in microseconds.
-_FILES_PER_STEP = 8
+_STEP: Final = 1000  # Many programs read times in microseconds.
+_FILES_PER_STEP: Final = 8
 _ROOM_PER_INODE = 16 * PAGE
 
 
@@ -123,7 +123,7 @@ def bump_inputs(tx: Transaction, draft: Draft) -> Iterator[None]:
         inputs = decode(_INPUTS, tx.memo, "a prepared transaction") if tx.memo else []
     elif tx.preparing:
         # From here on it has no old versions, and any of its inputs may yet change.
-        tx.remember(encode((yield from _inputs(tx, list(tx.locks.holdings_of(tx.locker))))))
+        tx.remember(encode((yield from _inputs(tx, (yield from _locked_files(tx))))))
         return
     elif tx.locker.successors:
         inputs = yield from _inputs(tx, (yield from _suspects(tx)))
@@ -150,9 +150,15 @@ def bump_inputs(tx: Transaction, draft: Draft) -> Iterator[None]:
     tx.note_bumped(list(due))
 
 
+def _locked_files(tx: Transaction) -> Generator[None, None, list[int]]:
+    for _ in tx.locks.enter_notes(tx.locker):
+        yield
+    return list(tx.locks.holdings_of(tx.locker))
+
+
 def _suspects(tx: Transaction) -> Generator[None, None, list[int]]:
     """The files under its locks that others may have changed or replaced."""
-    locked, suspects = list(tx.locks.holdings_of(tx.locker)), []
+    locked, suspects = (yield from _locked_files(tx)), []
     for file in locked:
         if (old := tx.oldest_source(file)) and (inode := inodes.stored(old, file)):
             if stat.S_ISREG(inode.mode):

@@ -51,10 +51,11 @@ def peek(reader: Reader, file: int) -> dict[bytes, bytes]:
 def _peek_names(reader: Reader, file: int) -> list[bytes]:
     """The keys of `peek`. The values may be far too many to hold at once."""
     inode = inodes.find(reader, file)
-    if isinstance(reader, Transaction):
+    if isinstance(reader, Transaction) and reader.changes_to(file).has_spilled:
         reader = reader.unlocked(reader.changes().outline)
-    items = reader.scan(file, *keys.kind_range(file, keys.XATTR), keys.xattr_atom)
-    return [*(keys.rest_of(key) for key, _ in items), *(acls.as_xattrs(inode) if inode else ())]
+    low, high = keys.kind_range(file, keys.XATTR)
+    found = [keys.rest_of(key) for key, _ in reader.scan(file, low, high, keys.xattr_atom)]
+    return [*found, *acls.as_xattrs(inode)] if inode else found
 
 
 def names(reader: Reader, caller: Caller, file: int) -> list[bytes]:
@@ -103,7 +104,7 @@ def _check_room(name: bytes, value: bytes, listed: list[bytes]) -> None:
 
 
 def _put_acl(
-    tx: Transaction, caller: Caller, file: int, name: bytes, rules: list[acls.Rule]
+    tx: Transaction, caller: Caller, file: int, name: bytes, rules: tuple[acls.Rule, ...]
 ) -> None:
     """Without rules the list is removed, if there is one, and the mode stays as it is."""
     tx.lock(file, ACCESS, WRITE)

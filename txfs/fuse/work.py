@@ -158,7 +158,8 @@ def list_directory(view: View, reader: Reader, directory: int, start: int, out: 
     try:
         following = next(entries, None)
         while following is not None:
-            name, file, file_type, position = following
+            name, file = following.name, following.file
+            file_type, position = following.type, following.position
             following = next(entries, None)
             # Of two names with one hash, the first may come twice, but the second is never missed.
             is_shared = following is not None and following.position == position

@@ -5,9 +5,10 @@ the fork has not changed. That one mechanism gives atomic installs, old versions
 snapshots and savepoints.
 """
 
-from bisect import bisect_left, bisect_right
+import bisect
 from collections.abc import Callable, Iterator
 from itertools import chain
+from typing import Final
 
 from mypy_extensions import mypyc_attr
 
@@ -17,7 +18,9 @@ from txfs.store.node import CHILD_WEIGHT, ENTRY_OVERHEAD, LOOSE_WEIGHT, NODE_OVE
 
 MAX_WEIGHT = 8192
 _MAX_CHILDREN = MAX_WEIGHT // (ENTRY_OVERHEAD + CHILD_WEIGHT)
-ALL_KEYS = b"", b"\xff" * 8
+ALL_KEYS: Final = b"", b"\xff" * 8
+bisect_left: Final = bisect.bisect_left
+bisect_right: Final = bisect.bisect_right
 Item = tuple[bytes, bytes]
 Path = list[tuple[Node, int]]
 
@@ -26,7 +29,11 @@ Path = list[tuple[Node, int]]
 class Tree:
     __slots__ = (
         "__weakref__",
+        "_finger",
+        "_finger_high",
+        "_finger_low",
         "_inherited_debt",
+        "_is_scanned",
         "_mine",
         "max_weight",
         "nodes",
@@ -45,6 +52,10 @@ class Tree:
         """The places of forced nodes that this version has replaced."""
         self._mine: set[Node] = set()
         self._inherited_debt = 0
+        self._finger: Node | None = None
+        """The leaf of the last change. Changes come in order, or close together."""
+        self._finger_low = self._finger_high = b""
+        self._is_scanned = False
         self.root = root or self._new(0, [], [])
 
     def fork(self, number: int = 0) -> "Tree":
@@ -53,7 +64,15 @@ class Tree:
 
     def move_to(self, root: Node) -> None:
         """The same version is held by other nodes now."""
-        self.root = root
+        self.root, self._finger = root, None
+
+    def spare_scans(self) -> None:
+        """Lets the scans that are under way go on, without the changes that follow.
+
+        Only for a tree that is never forced, since it loses count of its debt.
+        """
+        if self._is_scanned:
+            self._mine, self._finger, self._is_scanned = set(), None, False
 
     def widths(self) -> list[int]:
         """At most how many nodes each level has, from the leaves up. It reads very few of them."""
@@ -74,27 +93,31 @@ class Tree:
 
     def own_debt(self) -> int:
         """The pages that a force needs for the nodes that this version has made."""
-        return sum(map(Node.debt, self._mine))
+        return sum(node.debt() for node in self._mine)
 
     def child(self, node: Node, index: int) -> Node:
         child: Node | Pointer = node.values[index]
         return child if isinstance(child, Node) else self.nodes.load(child)
 
-    def get(self, key: bytes) -> bytes | None:
+    def _leaf_for(self, key: bytes) -> Node:
+        node = self._finger
+        if node is not None and self._finger_low <= key < self._finger_high:
+            return node
         node = self.root
         while node.level:
             child = node.values[bisect_right(node.keys, key, 1) - 1]
             node = child if type(child) is Node else self.nodes.load(child)
+        return node
+
+    def get(self, key: bytes) -> bytes | None:
+        node = self._leaf_for(key)
         keys = node.keys
         index = bisect_left(keys, key)
         return node.values[index] if index < len(keys) and keys[index] == key else None
 
     def floor(self, key: bytes, low: bytes) -> Item | None:
         """The last item from `low` up to and including `key`."""
-        node = self.root
-        while node.level:
-            child = node.values[bisect_right(node.keys, key, 1) - 1]
-            node = child if type(child) is Node else self.nodes.load(child)
+        node = self._leaf_for(key)
         if index := bisect_right(node.keys, key):
             found = node.keys[index - 1]
             return (found, node.values[index - 1]) if found >= low else None
@@ -118,12 +141,17 @@ class Tree:
     def _scan(self, node: Node, low: bytes, high: bytes) -> Iterator[Item]:
         keys = node.keys
         if not node.level:
-            first, last = bisect_left(keys, low), bisect_left(keys, high)
-            return zip(keys[first:last], node.values[first:last], strict=True)
-        first, last = bisect_right(keys, low, 1) - 1, bisect_left(keys, high, 1)
-        if last == first + 1:
+            first = bisect_left(keys, low)
+            if first == len(keys) or keys[first] >= high:
+                return iter(())
+            last = bisect_left(keys, high, first)
+            return zip(keys[first:last], node.values[first:last])  # noqa: B905
+        first = bisect_right(keys, low, 1) - 1
+        if first + 1 == len(keys) or keys[first + 1] >= high:
             return self._scan(self.child(node, first), low, high)
-        return chain.from_iterable(self._scans(node, range(first, last), low, high))
+        self._is_scanned = True
+        some = range(first, bisect_left(keys, high, 1))
+        return chain.from_iterable(self._scans(node, some, low, high))
 
     def _scans(self, node: Node, some: range, low: bytes, high: bytes) -> Iterator[Iterator[Item]]:
         for index in some:
@@ -137,7 +165,7 @@ class Tree:
             _discount(leaf, leaf.values[index])
             leaf.values[index] = value
         else:
-            keys.insert(index, key)
+            leaf.own_keys().insert(index, key)
             leaf.values.insert(index, value)
             leaf.weight += ENTRY_OVERHEAD + len(key)
         if type(value) is Loose:
@@ -152,7 +180,7 @@ class Tree:
         leaf = self._descend(key, False)
         index = bisect_left(leaf.keys, key)
         if index < len(leaf.keys) and leaf.keys[index] == key:
-            del leaf.keys[index]
+            del leaf.own_keys()[index]
             leaf.weight -= ENTRY_OVERHEAD + len(key)
             _discount(leaf, leaf.values.pop(index))
             if leaf.weight < self.max_weight // 4 and leaf is not self.root:
@@ -166,7 +194,7 @@ class Tree:
             some = slice(bisect_left(leaf.keys, low), bisect_left(leaf.keys, high))
             was_last = some.stop < len(leaf.keys)
             removed += zip(leaf.keys[some], leaf.values[some], strict=True)
-            del leaf.keys[some], leaf.values[some]
+            del leaf.own_keys()[some], leaf.values[some]
             if leaf.reweigh().weight < self.max_weight // 4 and leaf is not self.root:
                 self._merge(self._path_to(low), leaf)
             if was_last:
@@ -189,6 +217,7 @@ class Tree:
             return 0
         parent.values[index] = place = write(node)
         self._mine.remove(node)
+        self._finger = None
         return place.length
 
     def _new(self, level: int, keys: list[bytes], values: list[object]) -> Node:
@@ -206,15 +235,17 @@ class Tree:
 
     def _copy(self, node: Node) -> Node:
         self._retire(node)
-        copy = Node(node.level, node.keys[:], node.values[:], self.number)
-        copy.weight, copy.loose = node.weight, node.loose
+        copy = node.copy(self.number)
         self._mine.add(copy)
         return copy
 
     def _descend(self, key: bytes, putting: bool) -> Node:
         """Makes the nodes on the way to `key` this version's own. Returns the leaf."""
-        mine = self._mine
-        node = self.root
+        node = self._finger
+        if node is not None and self._finger_low <= key < self._finger_high:
+            return node
+        mine, node = self._mine, self.root
+        low, high = ALL_KEYS
         if node not in mine:
             node = self.root = self._copy(node)
         while node.level:
@@ -226,11 +257,16 @@ class Tree:
                     self._add_leaf_beside(self._path_to(key), child, key)
                     return self._descend(key, putting)
                 child = node.values[index] = self._copy(child)
+            low = node.keys[index] if index else low
+            high = node.keys[index + 1] if index + 1 < len(node.keys) else high
             node = child
+        if node is not self.root:
+            self._finger, self._finger_low, self._finger_high = node, low, high
         return node
 
     def _path_to(self, key: bytes) -> Path:
-        """The branches above a key, which must be this version's own."""
+        """The branches above a key, for reshaping them. They must be this version's own."""
+        self._finger = None
         path: Path = []
         for _ in range(self.root.level):
             node = path[-1][0].values[path[-1][1]] if path else self.root
@@ -241,7 +277,7 @@ class Tree:
         """So a new key never costs a copy of its neighbour's large value."""
         (parent, index), after = path.pop(), key > large.keys[0]
         bound = large.keys[0] + b"\0" if after else large.keys[0]
-        parent.keys.insert(index + 1, bound)
+        parent.own_keys().insert(index + 1, bound)
         parent.values.insert(index + after, self._new(0, [], []))
         self._split(path, parent.reweigh(), index + 1)
 
@@ -251,7 +287,7 @@ class Tree:
             pieces = []
             for at in reversed(self._cuts(node, changed)):
                 pieces.append(self._new(node.level, node.keys[at:], node.values[at:]).reweigh())
-                del node.keys[at:], node.values[at:]
+                del node.own_keys()[at:], node.values[at:]
             node.reweigh()
             if not path:
                 self.root = self._new(node.level + 1, [b""], [node]).reweigh()
@@ -259,7 +295,7 @@ class Tree:
             node, index = path.pop()
             changed = index + 1
             for piece in pieces:
-                node.keys.insert(changed, piece.keys[0])
+                node.own_keys().insert(changed, piece.keys[0])
                 node.values.insert(changed, piece)
                 node.weight += ENTRY_OVERHEAD + len(piece.keys[0]) + CHILD_WEIGHT
 
@@ -281,7 +317,7 @@ class Tree:
             parent, index = path.pop()
             if not node.keys:
                 self._retire(node)
-                del parent.keys[index], parent.values[index]
+                del parent.own_keys()[index], parent.values[index]
             elif len(parent.keys) > 1:
                 index = max(index, 1)
                 left, right = self.child(parent, index - 1), self.child(parent, index)
@@ -293,7 +329,7 @@ class Tree:
                 self._retire(right)
                 joined = self._new(node.level, keys, left.values + right.values).reweigh()
                 parent.values[index - 1] = joined
-                del parent.keys[index], parent.values[index]
+                del parent.own_keys()[index], parent.values[index]
             node = parent.reweigh()
         while self.root.level and len(self.root.keys) < 2:
             self._retire(self.root)

@@ -14,12 +14,13 @@ class Cache(Generic[V]):
         self._budget = budget
         self._used = 0
         self._entries: OrderedDict[Hashable, tuple[V, int]] = OrderedDict()
+        self._note_use = self._entries.move_to_end
 
     def get(self, key: Hashable) -> V | None:
         entry = self._entries.get(key)
         if entry is None:
             return None
-        self._entries.move_to_end(key)
+        self._note_use(key)
         return entry[0]
 
     def put(self, key: Hashable, value: V, cost: int) -> None:

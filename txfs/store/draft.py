@@ -7,6 +7,7 @@ to `replay`, which makes the same changes by the same code.
 
 import itertools
 from collections.abc import Iterator
+from typing import Final
 
 from mypy_extensions import mypyc_attr
 
@@ -47,14 +48,18 @@ from txfs.store.records import (
 from txfs.store.runs import Run
 
 _ITEMS_PER_STEP = 128
-_RECORDS_PER_PIECE = 64
-_BYTES_PER_SMALL_STEP = 4096
-LONG_VALUE = 512
+_RECORDS_PER_PIECE: Final = 64
+_BYTES_PER_SMALL_STEP: Final = 4096
+LONG_VALUE: Final = 512
+
+
+def small_steps_in(length: int) -> int:
+    """Handling so many bytes takes as long as these steps, which are otherwise one for an item."""
+    return 1 + length // _BYTES_PER_SMALL_STEP
 
 
 def small_steps_for(length: int) -> Iterator[None]:
-    """Handling so many bytes takes as long as these steps, which are otherwise one for an item."""
-    return itertools.repeat(None, 1 + length // _BYTES_PER_SMALL_STEP)
+    return itertools.repeat(None, small_steps_in(length))
 
 
 def _emptying(records: list[Record]) -> Iterator[None]:
@@ -128,7 +133,10 @@ class Draft:
 
     def write_inline(self, file: int, page: int, value: bytes) -> int:
         """Installs a copy, and logs its difference from the original if that is shorter."""
-        old, data = pagetable.entry(self.tree, file, page), value[1:]
+        return self._write_over(file, page, pagetable.entry(self.tree, file, page), value)
+
+    def _write_over(self, file: int, page: int, old: bytes | None, value: bytes) -> int:
+        data = value[1:]
         record: Record = WholePage(file, page, data)
         if self.whole_pages:
             record = WholePage(file, page, data.ljust(PAGE, b"\0"))
@@ -142,6 +150,13 @@ class Draft:
                     record = Ranges(file, page, ranges)
         self._note(record)
         return self._install(file, page, old, value)
+
+    def fill_hole(self, file: int, page: int, value: bytes) -> int:
+        """Installs a copy or an extent where the file is known to have no pages."""
+        if value[0] != EXTENT:
+            return self._write_over(file, page, None, value)
+        extent = Extent.unpack(value)
+        return self._add_extent(file, page, extent.start, extent.checksums)
 
     def write(self, file: int, offset: int, data: bytes) -> int:
         gained = 0
@@ -197,12 +212,15 @@ class Draft:
         return most
 
     def map(self, file: int, page: int, start: int, checksums: bytes) -> int:
+        removed = self._punch(file, page, page + len(checksums) // CHECKSUM_BYTES)
+        return self._add_extent(file, page, start, checksums) - removed
+
+    def _add_extent(self, file: int, page: int, start: int, checksums: bytes) -> int:
         extent = Extent(start, self.tree.number, checksums)
-        removed = self._punch(file, page, page + extent.pages)
         self.tree.put(page_key(file, page), extent.pack())
         self.mapped.append(extent)
         self._note(Map(file, page, start, checksums))
-        return extent.pages - removed
+        return len(checksums) // CHECKSUM_BYTES
 
     def purge(self, file: int) -> None:
         for key, value in list(self.tree.scan(file_key(file), file_key(file + 1))):

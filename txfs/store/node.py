@@ -38,7 +38,7 @@ class Node:
     draft. Later versions share the node, so a later commit edits a copy of it instead.
     """
 
-    __slots__ = ("born", "keys", "level", "loose", "place", "values", "weight")
+    __slots__ = ("_shares_keys", "born", "keys", "level", "loose", "place", "values", "weight")
 
     def __init__(self, level: int, keys: list[bytes], values: list[Any], born: int) -> None:
         self.level = level
@@ -48,6 +48,19 @@ class Node:
         self.place: Pointer | None = None
         self.weight = NODE_OVERHEAD
         self.loose = 0
+        self._shares_keys = False
+
+    def copy(self, born: int) -> "Node":
+        """Most copies only get other values, so the list of keys is shared until `own_keys`."""
+        copy = Node(self.level, self.keys, self.values.copy(), born)
+        copy.weight, copy.loose, copy._shares_keys = self.weight, self.loose, True
+        return copy
+
+    def own_keys(self) -> list[bytes]:
+        """The keys, for changing them."""
+        if self._shares_keys:
+            self.keys, self._shares_keys = self.keys.copy(), False
+        return self.keys
 
     def reweigh(self) -> "Node":
         weight = NODE_OVERHEAD + ENTRY_OVERHEAD * len(self.keys) + sum(map(len, self.keys))

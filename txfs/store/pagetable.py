@@ -4,6 +4,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from itertools import accumulate, repeat
 from operator import eq, floordiv, itemgetter
+from typing import Final
 
 from txfs.errors import DamageError
 from txfs.store.btree import Item, Tree
@@ -22,7 +23,7 @@ from txfs.store.layout import (
     value_pages,
 )
 
-INLINE_BYTES = 1024
+INLINE_BYTES: Final = 1024
 _FEW_ITEMS = 3
 _VALUE, _KIND = itemgetter(1), itemgetter(0)
 _CHECKSUMS = itemgetter(slice(EXTENT_HEAD_BYTES, None))
@@ -33,7 +34,7 @@ Entry = tuple[int, bytes]
 
 def inline(data: bytes) -> bytes:
     """The value that holds one page. Zeros at its end are left out."""
-    value = b"\0" + data.rstrip(b"\0")
+    value = b"\0" + (data if data and data[-1] else data.rstrip(b"\0"))
     return Loose(value) if len(value) > 1 + INLINE_BYTES else value
 
 
@@ -71,6 +72,12 @@ def any_before(tree: Tree, file: int, page: int) -> bool:
     return page > 0 and tree.floor(page_key(file, page - 1), page_key(file, 0)) is not None
 
 
+def any_from(tree: Tree, file: int, page: int) -> bool:
+    """Whether the file has anything but holes from this page on."""
+    final = tree.floor(page_key(file, MAX_PAGES), page_key(file, 0))
+    return final is not None and key_page(final[0]) + value_pages(final[1]) > page
+
+
 def entry(tree: Tree, file: int, page: int) -> bytes | None:
     """The value for one page."""
     key = page_key(file, page)
@@ -98,13 +105,22 @@ def read(tree: Tree, file: int, offset: int, length: int) -> bytes:
     if skip + length <= PAGE:
         only = entry(tree, file, first)
         return (contents(tree, only)[skip : skip + length] if only else b"").ljust(length, b"\0")
-    at, parts, last = first * PAGE, [], pages_for(offset + length)
+    last = pages_for(offset + length)
+    parts: list[bytes | memoryview] = []
+    at, end = offset, offset + length
     for page, value in _cut_to_fit(_joined([*_items(tree, file, first, last)]), first, last):
-        if page * PAGE > at:
-            parts.append(bytes(page * PAGE - at))
-        parts.append(contents(tree, value))
-        at = page * PAGE + len(parts[-1])
-    return b"".join(parts)[skip : skip + length].ljust(length, b"\0")
+        data, start = contents(tree, value), page * PAGE
+        if start > at:
+            parts.append(bytes(start - at))
+            at = start
+        stop = min(start + len(data), end)
+        if stop > at:
+            is_whole = stop - at == len(data)
+            parts.append(data if is_whole else memoryview(data)[at - start : stop - start])
+            at = stop
+    if at < end:
+        parts.append(bytes(end - at))
+    return b"".join(parts)
 
 
 def _joined(items: list[Item]) -> list[Entry]:

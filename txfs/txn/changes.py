@@ -11,6 +11,7 @@ merge. An item with an empty value is deleted. A page is held in one of three wa
 import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Final
 
 import msgspec
 from mypy_extensions import mypyc_attr
@@ -22,18 +23,15 @@ from txfs.store.draft import Draft
 from txfs.store.layout import (
     EXTENT,
     EXTENT_PAGES,
-    MAX_PAGES,
     PAGE,
     Extent,
     encode,
-    key_page,
-    page_key,
     pages_for,
     value_pages,
 )
-from txfs.txn.erasures import Erasures
+from txfs.txn.copies.erasures import Erasures
 
-PATCH = 3
+PATCH: Final = 3
 _RANGES = msgspec.msgpack.Decoder(list[Range])
 _SPILLED = msgspec.msgpack.Decoder(tuple[int, list[Extent]])
 
@@ -57,23 +55,23 @@ class Spilled(bytes):
 
 
 class Changes:
-    __slots__ = ("_has_spilled", "cuts", "tree")
+    __slots__ = ("cuts", "has_spilled", "tree")
 
     def __init__(self, tree: Tree, cuts: Erasures | None = None, has_spilled: bool = False) -> None:
         self.tree = tree
-        self._has_spilled = has_spilled
+        self.has_spilled = has_spilled
         self.cuts = cuts or Erasures(tree.nodes, set())
 
     def fork(self) -> "Changes":
         """A copy to go on with. This one must not be changed afterwards."""
-        return Changes(self.tree.fork(), self.cuts.fork(), self._has_spilled)
+        return Changes(self.tree.fork(), self.cuts.fork(), self.has_spilled)
 
     def outline(self) -> "Changes":
         """The same, for a look at its keys. Spilled values are not read."""
         return Changes(self.tree, self.cuts)
 
     def put_spilled(self, key: bytes, value: Spilled) -> None:
-        self._has_spilled = True
+        self.has_spilled = True
         self.tree.put(key, value)
 
     def get(self, key: bytes) -> bytes | None:
@@ -82,7 +80,7 @@ class Changes:
 
     def items(self, low: bytes, high: bytes) -> Iterator[Item]:
         items = self.tree.scan(low, high)
-        return map(self._loaded, items) if self._has_spilled else items
+        return map(self._loaded, items) if self.has_spilled else items
 
     def _loaded(self, item: Item) -> Item:
         key, value = item
@@ -114,26 +112,19 @@ class Changes:
             at = high
         return b"".join([*parts, committed(at, end)]) if parts else committed(at, end)
 
-    def install_pages(self, draft: Draft, file: int, new: bool) -> Iterator[int]:
-        """Installs one file's holes and copies. Yields the pages that each step adds to it."""
-        erased = new or file in self.cuts
-        if erased and not new:
-            yield from self._install_holes(draft, file)
-        for key, value in self.tree.scan(page_key(file, 0), page_key(file, MAX_PAGES)):
-            page = key_page(key)
-            if value[0] == EXTENT:
-                extent = Extent.unpack(value)
-                gained = draft.map(file, page, extent.start, extent.checksums)
-                yield from _weighed(gained, extent.pages - gained)
-            elif value[0] != PATCH:
-                yield draft.write_inline(file, page, value)
-            elif erased:
-                yield draft.write_page(file, page, self._merged(draft, file, page))
-            else:
-                copy = patch(draft.page(file, page), patch_ranges(value))
-                yield draft.write_page(file, page, copy)
+    def install_copy(self, draft: Draft, file: int, page: int, value: bytes) -> int:
+        """After `install_holes`. Returns how many pages the file has gained."""
+        if value[0] == EXTENT:
+            extent = Extent.unpack(value)
+            return draft.map(file, page, extent.start, extent.checksums)
+        if value[0] != PATCH:
+            return draft.write_inline(file, page, value)
+        if file in self.cuts:
+            return draft.write_page(file, page, self._merged(draft, file, page))
+        return draft.write_page(file, page, patch(draft.page(file, page), patch_ranges(value)))
 
-    def _install_holes(self, draft: Draft, file: int) -> Iterator[int]:
+    def install_holes(self, draft: Draft, file: int) -> Iterator[int]:
+        """Yields the pages that each step adds to the file."""
         for low, high in self.cuts.within(file):
             for page in edges(low, high):
                 if not pagetable.entry(self.tree, file, page) and draft.page(file, page):
@@ -152,12 +143,13 @@ class Changes:
 
 def _punch(draft: Draft, file: int, first: int, last: int) -> Iterator[int]:
     for gained in draft.punch_in_steps(file, first, last):
-        yield from _weighed(gained, -gained)
+        yield gained
+        yield from itertools.repeat(0, steps_to_replace(-gained))
 
 
-def _weighed(gained: int, replaced: int) -> Iterator[int]:
+def steps_to_replace(pages: int) -> int:
     """In a fragmented file, each page that a step replaced was an item. It counts as many steps."""
-    return itertools.chain([gained], itertools.repeat(0, min(replaced, EXTENT_PAGES) // 2))
+    return min(pages, EXTENT_PAGES) // 2
 
 
 def edges(low: int, high: int) -> set[int]:

@@ -1,6 +1,5 @@
 """Clearing up that can take long, such as releasing the locks of a very large transaction."""
 
-import itertools
 from collections import deque
 from collections.abc import Iterator
 
@@ -21,7 +20,11 @@ def do_all(steps: SmallSteps) -> None:
 
 def take_slice(steps: SmallSteps, size: int = SLICE_STEPS) -> bool:
     """Does some of the steps. Returns False if they have run out."""
-    return any(True for _ in itertools.islice(steps, size - 1, size))
+    for _ in steps:
+        size -= 1
+        if not size:
+            return True
+    return False
 
 
 def batched(steps: SmallSteps) -> Steps[None]:

@@ -80,6 +80,8 @@ class Committer:
     async def install(self, tx: Transaction) -> Draft | None:
         """Commits a frozen transaction."""
         if not (tx.has_changes or tx.prepared):
+            if tx.locks.may_keep(tx.locker):
+                await in_slices(tx.locks.enter_notes(tx.locker))
             self.adopt(tx, None)
             return None
         return await self._with_draft(tx, self._commit)
@@ -150,6 +152,8 @@ class Committer:
                     await in_slices(steps)
             if draft.is_long and not tx.preparing:
                 await self._writer.write_ahead(draft)
+            if tx.locks.may_keep(tx.locker):
+                await in_slices(tx.locks.enter_notes(tx.locker))
 
     def _draft_for(self, tx: Transaction) -> StreamingDraft:
         store = self.store

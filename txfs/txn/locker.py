@@ -14,10 +14,10 @@ from txfs.txn.locktable import Author, Holding, Lock
 Claim = tuple[int, int, int, int]
 """A file, a range and a mode."""
 
-# Entering notes takes a few microseconds for each, without a break.
-_MOST_NOTES: Final = 4096
+# Entering notes takes a few microseconds for each, and those of one file go without a break.
+_MOST_NOTES: Final = 32768
 _MOST_NOTES_PER_FILE: Final = 1024
-_LONGEST_NOTED: Final = 32 * PAGE
+_LONGEST_NOTED: Final = 256 * PAGE
 _MEMORY_PER_NOTE: Final = 400
 
 
@@ -162,8 +162,10 @@ class Notes:
 
 
 def _is_simple(low: int, high: int) -> bool:
-    """Whether a range takes one block of a lock tree, or a few lock words."""
+    """Whether a range takes few blocks of a lock tree, or few lock words."""
     size = high - low
+    if size == 1:
+        return True
     return not (size | low) & size - 1 or (size <= _LONGEST_NOTED and not (low | high) % PAGE)
 
 

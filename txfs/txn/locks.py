@@ -136,6 +136,17 @@ class LockManager:
             self._enter_notes(file)
         return locker.holdings
 
+    def enter_notes(self, locker: Locker) -> SmallSteps:
+        """The long part of `holdings_of`."""
+        for file in list(locker.noted):
+            count = len(locker.noted.get(file, ()))
+            self._enter_notes(file)
+            yield from itertools.repeat(None, count)
+
+    def may_keep(self, locker: Locker) -> bool:
+        """Whether its locks may outlast its commit, which then has to enter its notes."""
+        return self.versions and bool(locker.ahead or locker.modes & COMMUTING)
+
     def _escalate(
         self, locker: Locker, locks: FileLocks[Locker], region: Span, mode: int
     ) -> Holding:
@@ -351,7 +362,9 @@ class LockManager:
 
     def _order_commuters(self, locker: Locker) -> None:
         """Commuting changes land in the order of their commits. Readers need to know that order."""
-        for file, holding in locker.holdings.items() if locker.modes & COMMUTING else ():
+        if not locker.modes & COMMUTING:
+            return
+        for file, holding in locker.holdings.items():
             if holding.modes & COMMUTING:
                 for earlier in locker.contemporaries(self.files[file].versions):
                     if locker.active and not locker.precedes(earlier):
@@ -405,8 +418,9 @@ class LockManager:
             yield None
 
     def each_held(self, locker: Locker, modes: int = ANY) -> Iterator[Claim]:
-        for file, holding in self.holdings_of(locker).items():
-            if holding.modes & modes:
+        for file in list(locker.files(modes)):
+            self._enter_notes(file)
+            if holding := locker.holdings.get(file):
                 for lock in holding.locks(*EVERYTHING, modes):
                     yield file, *lock
 

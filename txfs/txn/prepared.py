@@ -27,7 +27,7 @@ from txfs.store.steps import Steps
 from txfs.store.store import Store
 from txfs.txn.atoms import CHANGING
 from txfs.txn.changes import Changes, Spilled
-from txfs.txn.erasures import END
+from txfs.txn.copies.erasures import END
 from txfs.txn.locker import Claim, Locker
 from txfs.txn.locks import LockManager
 from txfs.txn.shares import Shares

@@ -21,10 +21,10 @@ from txfs.store.layout import PAGE, Extent, pages_for
 from txfs.store.store import Store
 from txfs.text import show
 from txfs.txn.atoms import LENGTH, READ, WRITE, Span
-from txfs.txn.changes import Changes, Spilled
+from txfs.txn.changes import Changes
 from txfs.txn.chores import SmallSteps
 from txfs.txn.conflicts import as_wanted
-from txfs.txn.erasures import END
+from txfs.txn.copies.erasures import END
 from txfs.txn.kept import Pin, footprint
 from txfs.txn.locker import Claim, Locker
 from txfs.txn.locks import LockManager
@@ -282,7 +282,7 @@ class Transaction(Overlay):
             return True
         if exactly or workspace.steps >= self._measure_at_step:
             # Measuring costs in proportion to the size, so a large one is measured less often.
-            self._measured_copies = footprint(workspace.trees())
+            self._measured_copies = footprint(workspace.trees()) + workspace.held_bytes()
             self._measure_at_step = workspace.steps + 16 + (self._measured_copies >> 16)
         notes = len(self.touched) + len(self.created) + (self.kept.files if self.kept else 0)
         total = self._measured_copies + self.locker.memory + _MEMORY_PER_NOTE * notes
@@ -301,10 +301,14 @@ class Transaction(Overlay):
     def changes(self) -> Changes:
         return self.workspace.changes
 
+    def changes_to(self, file: int) -> Changes:
+        return self.workspace.changes_to(file)
+
+    def is_new(self, file: int) -> bool:
+        return file in self.created
+
     def own(self, key: bytes) -> bytes | None:
-        changes = self.workspace.changes
-        value = changes.tree.get(key)
-        return changes.get(key) if type(value) is Spilled else value
+        return self.workspace.get(key)
 
     def unlocked(self, changes: Callable[[], Changes] | None = None) -> Overlay:
         """Reads as this transaction does, or did at a savepoint, but without taking locks."""

@@ -10,6 +10,7 @@ import heapq
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from operator import itemgetter
 
 from mypy_extensions import mypyc_attr
 
@@ -25,6 +26,7 @@ from txfs.txn.locks import LockManager
 from txfs.txn.locktable import Holding
 
 AtomOf = Callable[[bytes], int]
+_VALUE = itemgetter(1)
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -54,6 +56,7 @@ class Reader(ABC):
         return self.tree().get(key)
 
     def scan(self, file: int, low: bytes, high: bytes, atom_of: AtomOf) -> Iterator[Item]:
+        """The range lies within the file's items."""
         return self.tree().scan(low, high)
 
     def read(self, file: int, offset: int, length: int) -> bytes:
@@ -108,6 +111,14 @@ class Overlay(Reader):
     @abstractmethod
     def changes(self) -> Changes: ...
 
+    def changes_to(self, file: int) -> Changes:
+        """Like `changes`, but it may lack those to other files."""
+        return self.changes()
+
+    def is_new(self, file: int) -> bool:
+        """If so, no committed version has anything of the file."""
+        return False
+
     def _successors(self, file: int) -> list[tuple[Tree, Holding]]:
         """The commits to this file that the transaction must not see, oldest first."""
         locks = self.locks.files.get(file)
@@ -133,16 +144,20 @@ class Overlay(Reader):
 
     def get(self, file: int, key: bytes, atom: int) -> bytes | None:
         own = self.own(key)
-        return self.source(file, atom).get(key) if own is None else own or None
+        if own is None and not self.is_new(file):
+            return self.source(file, atom).get(key)
+        return own or None
 
     def scan(self, file: int, low: bytes, high: bytes, atom_of: AtomOf) -> Iterator[Item]:
+        own = self.changes_to(file)
+        if self.is_new(file):
+            return filter(_VALUE, own.items(low, high))
         newest, successors = self.tree(), self._successors(file)
         if successors and (first := self.locks.first_of_latest_successors(self.locker)):
             # What was committed from there on is all hidden, and need not even be looked at.
             assert first.before
             newest = first.before
             successors = [one for one in successors if one[0].number < newest.number]
-        own = self.changes()
         if not successors and next(own.tree.scan(low, high), None) is None:
             return newest.scan(low, high)
         scans = [
@@ -155,12 +170,12 @@ class Overlay(Reader):
         return _visible(heapq.merge(*scans, key=_key), own.tree, newest, successors, atom_of)
 
     def read(self, file: int, offset: int, length: int) -> bytes:
-        return self.changes().read(
+        return self.changes_to(file).read(
             file, offset, length, lambda at, size: self._read_committed(file, at, size)
         )
 
     def allocated(self, file: int, low: int, high: int) -> Iterator[Span]:
-        changes = self.changes()
+        changes = self.changes_to(file)
         gaps = changes.cuts.gaps(file, low // PAGE * PAGE, pages_for(high) * PAGE)
         committed = self._allocated_by_commits(file, gaps, high)
         return heapq.merge(_allocated(changes.tree, file, low, high), committed)

@@ -1,21 +1,28 @@
-"""A transaction's private copies: making them, moving them to the disk, and going back."""
+"""A transaction's private copies: making them, moving them to the disk, and going back.
+
+They are items of a tree, but the latest of two kinds are *held* beside it: a file's first item,
+which nearly every operation reads and replaces, and the tails of new files. Whoever asks for the
+tree has them entered first. That changes nothing that can be seen, and cannot fail.
+"""
 
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from txfs.store import pagetable
 from txfs.store.btree import ALL_KEYS, Tree, let_go
 from txfs.store.difference import patch
 from txfs.store.layout import (
+    DATA_PREFIX,
     EXTENT,
     EXTENT_PAGES,
     INLINE,
     PAGE,
     Extent,
     Loose,
+    encode,
     file_key,
     is_page_key,
     key_file,
@@ -37,12 +44,15 @@ from txfs.txn.changes import (
     without_range,
 )
 from txfs.txn.chores import SmallSteps
-from txfs.txn.erasures import END, Erasures
-from txfs.txn.private import PrivatePages
+from txfs.txn.copies.erasures import END, Erasures
+from txfs.txn.copies.private import PrivatePages
+from txfs.txn.copies.tails import Tail
 
-BULK_PAGES = 16
+BULK_PAGES: Final = 16
 _FRAGMENT_OVERHEAD = 200
-_LONG_VALUE = 1024
+_LONG_VALUE: Final = 1024
+_MOST_HEADS: Final = 128
+_MEMORY_PER_HEAD: Final = 400
 _ITEMS_PER_STEP = 128
 
 
@@ -58,12 +68,14 @@ class Mark(NamedTuple):
 
 class Workspace:
     __slots__ = (
+        "_changes",
+        "_heads",
         "_loose",
         "_marked_fragments",
         "_marks",
         "_private",
         "_store",
-        "changes",
+        "_tails",
         "fragment_bytes",
         "loose_bytes",
         "marked_loose_bytes",
@@ -74,13 +86,16 @@ class Workspace:
     def __init__(self, store: Store, new_files: set[int], changes: Changes | None = None) -> None:
         """Whoever makes a file adds it to `new_files`."""
         self._store = store
-        self.changes = changes or Changes(Tree(store.nodes), Erasures(store.nodes, new_files))
+        self._changes = changes or Changes(Tree(store.nodes), Erasures(store.nodes, new_files))
+        self._heads: dict[int, object] = {}
+        self._tails: dict[int, Tail] = {}
         self._private: PrivatePages | None = None
         self._marks: dict[int, Mark] = {}
         self.spilled_value_bytes = 0
         self._loose: dict[bytes, int] = {}
         """The keys that `spill` should look at, with the memory that each may take."""
         self.loose_bytes = 0
+        """The memory of those and of the tails."""
         self.marked_loose_bytes = 0
         """The same for the marks, which `spill` cannot help."""
         self.fragment_bytes = 0
@@ -97,35 +112,103 @@ class Workspace:
         yield
         self.steps = steps
 
+    # The tree, and what is held beside it
+
+    @property
+    def changes(self) -> Changes:
+        """All of them. Ask again after any further change."""
+        self._enter_heads()
+        for file in list(self._tails) if self._tails else ():
+            self._enter_tail(file)
+        return self._changes
+
+    def changes_to(self, file: int) -> Changes:
+        """The same, but only good for this file."""
+        self._enter_head(file)
+        self._enter_tail(file)
+        return self._changes
+
+    def is_new(self, file: int) -> bool:
+        return self._changes.cuts.is_new(file)
+
+    def head(self, file: int) -> object:
+        """A file's first item, as it was given to `put_head` or else encoded. None if missing."""
+        held = self._heads.get(file)
+        return self._changes.get(_head_key(file)) if held is None else held
+
+    def put_head(self, file: int, record: object) -> None:
+        """`record` must not change afterwards."""
+        self.steps += 1
+        if len(self._heads) >= _MOST_HEADS:
+            self._enter_heads()
+        self._heads[file] = record
+
+    def _enter_heads(self) -> None:
+        for file in sorted(self._heads) if self._heads else ():
+            self._enter_head(file)
+
+    def _enter_head(self, file: int) -> None:
+        if file in self._heads:
+            self._changes.tree.spare_scans()
+            self._put(_head_key(file), encode(self._heads.pop(file)))
+
+    def _enter_tail(self, file: int) -> None:
+        if file in self._tails:
+            self._changes.tree.spare_scans()
+            tail = self._take_tail(file)
+            data = b"".join(tail.pieces)
+            for at in range(0, len(data), PAGE):
+                value = pagetable.inline(data[at : at + PAGE])
+                self._set_page(file, tail.page + at // PAGE, None, value)
+
+    def _take_tail(self, file: int) -> Tail:
+        tail = self._tails.pop(file)
+        self.loose_bytes -= tail.memory
+        return tail
+
     # Items
+
+    def get(self, key: bytes) -> bytes | None:
+        """Not for pages."""
+        self._enter_if_head(key)
+        return self._changes.get(key)
+
+    def _enter_if_head(self, key: bytes) -> None:
+        if len(key) == DATA_PREFIX:
+            self._enter_head(key_file(key))
 
     def put(self, key: bytes, value: bytes) -> None:
         self.steps += 1
+        self._enter_if_head(key)
+        self._put(key, value)
+
+    def _put(self, key: bytes, value: bytes) -> None:
         if self.spilled_value_bytes:
             self._drop_spilled(key)
         if len(value) > _LONG_VALUE:
             self._note_loose(key, len(value))
-        self.changes.tree.put(key, value)
+        self._changes.tree.put(key, value)
 
     def forget(self, key: bytes) -> None:
         self.steps += 1
+        self._enter_if_head(key)
         if self.spilled_value_bytes:
             self._drop_spilled(key)
-        self.changes.tree.delete(key)
+        self._changes.tree.delete(key)
 
     def put_pending(self, key: bytes, value: bytes) -> None:
         """Adds an item that stands for work at the commit. It counts as a fragment."""
         self.steps += 1
         self.fragment_bytes += len(value) + _FRAGMENT_OVERHEAD
-        self.changes.tree.put(key, value)
+        self._changes.tree.put(key, value)
 
     def forget_pending(self, low: bytes, high: bytes) -> None:
-        for key, value in list(self.changes.tree.scan(low, high)):
+        for key, value in list(self._changes.tree.scan(low, high)):
             self._drop_fragment(key, value)
             self.forget(key)
 
     def _drop_spilled(self, key: bytes) -> None:
-        if type(old := self.changes.tree.get(key)) is Spilled:
+        if type(old := self._changes.tree.get(key)) is Spilled:
             self._pages().drop(old.extents())
 
     def _drop_fragment(self, key: bytes, value: bytes) -> None:
@@ -139,6 +222,9 @@ class Workspace:
 
     def write(self, file: int, offset: int, data: bytes, length: int) -> None:
         """`length` is the file's length before the write, as this transaction sees it."""
+        if self._extends_tail(file, offset, data):
+            return
+        self._enter_tail(file)
         end = offset + len(data)
         first, last = pages_for(offset), end // PAGE
         if last - first >= BULK_PAGES:
@@ -148,7 +234,7 @@ class Workspace:
         else:
             pages = [*range(offset // PAGE, pages_for(end))]
         self.steps += 1
-        is_bare = self.changes.cuts.get(file) == 0
+        is_bare = self._changes.cuts.get(file) == 0
         for page in pages:
             start = page * PAGE
             skip = offset - start if offset > start else 0
@@ -157,12 +243,40 @@ class Workspace:
             alone = end > length and (start >= length or (not skip and start + len(part) >= length))
             self._write_page(file, page, skip, part, alone or is_bare)
 
+    def _extends_tail(self, file: int, offset: int, data: bytes) -> bool:
+        """Makes the write if it continues the file's tail, or can begin one."""
+        if not 0 < len(data) < BULK_PAGES * PAGE:
+            return False
+        tail = self._tails.get(file)
+        if tail is None and self.is_new(file) and offset + len(data) > pagetable.INLINE_BYTES:
+            tail = self._begin_tail(file, offset)
+        if tail is None or tail.end != offset:
+            return False
+        self.steps += 1
+        self.loose_bytes += tail.extend(data)
+        return True
+
+    def _begin_tail(self, file: int, offset: int) -> Tail | None:
+        """One that ends at `offset`, unless the file has bytes from there on."""
+        tree, page, skip = self._changes.tree, offset // PAGE, offset % PAGE
+        if pagetable.any_from(tree, file, pages_for(offset)):
+            return None
+        tail = Tail(page)
+        if skip:
+            before = pagetable.read(tree, file, page * PAGE, PAGE)
+            if before.count(0, skip) < PAGE - skip:
+                return None
+            self._punch(file, page, page + 1)
+            self.loose_bytes += tail.extend(before[:skip])
+        self._tails[file] = tail
+        return tail
+
     def _write_page(self, file: int, page: int, skip: int, part: bytes, alone: bool) -> None:
-        old, change = pagetable.entry(self.changes.tree, file, page), (skip, part)
+        old, change = pagetable.entry(self._changes.tree, file, page), (skip, part)
         if len(part) == PAGE or (alone and not (old or skip)):
             value = pagetable.inline(part)
         elif old and old[0] != PATCH:
-            value = pagetable.inline(patch(pagetable.contents(self.changes.tree, old), [change]))
+            value = pagetable.inline(patch(pagetable.contents(self._changes.tree, old), [change]))
         else:
             ranges = with_range(patch_ranges(old), change) if old else [change]
             whole = alone or len(ranges[0][1]) == PAGE
@@ -179,14 +293,15 @@ class Workspace:
             self.fragment_bytes += len(value) + _FRAGMENT_OVERHEAD
         elif page or type(value) is Loose:
             self._note_loose(key, PAGE)
-        self.changes.tree.put(key, value)
+        self._changes.tree.put(key, value)
 
     def drop(self, file: int) -> None:
         """Forgets all changes to a file."""
         self.cut(file, 0)
-        for key, _ in list(self.changes.tree.scan(file_key(file), file_key(file + 1))):
+        self._heads.pop(file, None)
+        for key, _ in list(self._changes.tree.scan(file_key(file), file_key(file + 1))):
             self.forget(key)
-        del self.changes.cuts[file]
+        del self._changes.cuts[file]
 
     def cut(self, file: int, length: int) -> None:
         """Drops all bytes from `length` on, committed or not."""
@@ -195,16 +310,19 @@ class Workspace:
     def punch(self, file: int, low: int, high: int) -> None:
         """Makes a range read as zeros. The whole pages within it become a hole."""
         self.steps += 1
-        self.changes.cuts.add(file, low, high)
+        if not low and high == END and file in self._tails:
+            self._take_tail(file)
+        self._enter_tail(file)
+        self._changes.cuts.add(file, low, high)
         if pages_for(low) < high // PAGE:
             self._punch(file, pages_for(low), high // PAGE)
         for page in edges(low, high):
-            if old := pagetable.entry(self.changes.tree, file, page):
+            if old := pagetable.entry(self._changes.tree, file, page):
                 first, last = max(0, low - page * PAGE), min(PAGE, high - page * PAGE)
                 if old[0] == PATCH:
                     value = patch_value(without_range(patch_ranges(old), first, last))
                 else:
-                    data = pagetable.contents(self.changes.tree, old)
+                    data = pagetable.contents(self._changes.tree, old)
                     value = pagetable.inline(data[:first] + bytes(last - first) + data[last:])
                 self._set_page(file, page, old, value)
 
@@ -212,10 +330,10 @@ class Workspace:
         if last - first > EXTENT_PAGES:
             self._drop_inner_items(file, first, last)
         if self.fragment_bytes:
-            for page, value in pagetable.entries(self.changes.tree, file, first, last):
+            for page, value in pagetable.entries(self._changes.tree, file, first, last):
                 if value[0] == PATCH:
                     self._drop_fragment(page_key(file, page), value)
-        if extents := pagetable.punch(self.changes.tree, file, first, last)[1]:
+        if extents := pagetable.punch(self._changes.tree, file, first, last)[1]:
             self._pages().drop(extents)
 
     def _drop_inner_items(self, file: int, first: int, last: int) -> None:
@@ -223,7 +341,7 @@ class Workspace:
 
         A fragmented file has an item for each page, so as little as possible is done for each.
         """
-        tree, low = self.changes.tree, page_key(file, first)
+        tree, low = self._changes.tree, page_key(file, first)
         if final := tree.floor(page_key(file, last - 1), low):
             removed = tree.delete_range(low, final[0])
             for key, value in removed if self.fragment_bytes else ():
@@ -235,7 +353,7 @@ class Workspace:
     def _map(self, file: int, page: int, extents: list[Extent]) -> None:
         for extent in extents:
             self._punch(file, page, page + extent.pages)
-            self.changes.tree.put(page_key(file, page), extent.pack())
+            self._changes.tree.put(page_key(file, page), extent.pack())
             page += extent.pages
 
     # Spilling
@@ -250,7 +368,8 @@ class Workspace:
 
     def spill(self) -> None:
         """Moves whole pages and long values to private pages. A commit only names those pages."""
-        tree, copies = self.changes.tree, []
+        self._spill_tails()
+        tree, copies = self._changes.tree, []
         for key in sorted(self._loose):
             value = tree.get(key) or b""
             if is_page_key(key):
@@ -268,14 +387,43 @@ class Workspace:
                 self._name_spilled(list(itertools.islice(keys, extent.pages)), extent)
         self._loose, self.loose_bytes = {}, 0
 
+    def _spill_tails(self) -> None:
+        files, length = list[int](), 0
+        for file in sorted(self._tails):
+            files.append(file)
+            length += self._tails[file].length
+            if length >= EXTENT_PAGES * PAGE:
+                self._write_tails(files)
+                files, length = [], 0
+        self._write_tails(files)
+
+    def _write_tails(self, files: list[int]) -> None:
+        """In one write. If that fails, they stay as they are."""
+        parts = [self._tails[file].split(pagetable.INLINE_BYTES) for file in files]
+        data = b"".join([piece for pieces, _ in parts for piece in pieces])
+        extents = self._pages().write(data)[::-1] if data else []
+        tree, used = self._changes.tree, 0
+        for file, (_, rest) in zip(files, parts, strict=True):
+            tail = self._take_tail(file)
+            page, end = tail.page, pages_for(tail.end - len(rest))
+            while page < end:
+                count = min(end - page, extents[-1].pages - used)
+                tree.put(page_key(file, page), extents[-1].part(used, used + count).pack())
+                page, used = page + count, used + count
+                if used == extents[-1].pages:
+                    extents.pop()
+                    used = 0
+            if rest:
+                tree.put(page_key(file, end), pagetable.inline(rest))
+
     def _spill_value(self, key: bytes, value: bytes) -> None:
         extents = self._pages().write(value.ljust(pages_for(len(value)) * PAGE, b"\0"))
-        self.changes.put_spilled(key, Spilled.of(len(value), extents))
+        self._changes.put_spilled(key, Spilled.of(len(value), extents))
         self.spilled_value_bytes += len(value)
 
     def _name_spilled(self, keys: list[bytes], extent: Extent) -> None:
         """One write holds the pages of many files. Each run of a file gets its part of it."""
-        tree, first = self.changes.tree, 0
+        tree, first = self._changes.tree, 0
         for index, key in enumerate(keys, 1):
             if keys[index : index + 1] == [page_key(key_file(key), key_page(key) + 1)]:
                 tree.delete(keys[index])
@@ -286,11 +434,11 @@ class Workspace:
     # Earlier states
 
     def mark(self) -> Mark:
-        fragments = self.fragment_bytes, self._marked_fragments
-        mark = Mark(self.changes, self._pages().mark(), *fragments, self._loose.copy())
+        changes, fragments = self.changes, (self.fragment_bytes, self._marked_fragments)
+        mark = Mark(changes, self._pages().mark(), *fragments, self._loose.copy())
         self._marks[mark.generation] = mark
         self.marked_loose_bytes += self.loose_bytes
-        self.changes = mark.changes.fork()
+        self._changes = mark.changes.fork()
         return mark
 
     def unmark(self, mark: Mark) -> None:
@@ -313,19 +461,22 @@ class Workspace:
     def return_to(self, mark: Mark) -> None:
         """After this, the later marks can still be read, but not returned to."""
         self._pages().return_to(mark.generation)
-        self.changes = mark.changes.fork()
+        self._changes, self._heads, self._tails = mark.changes.fork(), {}, {}
         self._loose, self.loose_bytes = mark.loose.copy(), sum(mark.loose.values())
         self.fragment_bytes, self._marked_fragments = mark.fragment_bytes, mark.marked_fragments
 
+    def held_bytes(self) -> int:
+        return _MEMORY_PER_HEAD * len(self._heads) + sum(one.memory for one in self._tails.values())
+
     def trees(self) -> Iterator[Tree]:
-        """All that it holds in memory."""
-        for changes in (self.changes, *[mark.changes for mark in self._marks.values()]):
+        """With `held_bytes`, all that it has in memory."""
+        for changes in (self._changes, *[mark.changes for mark in self._marks.values()]):
             yield changes.tree
             yield from changes.cuts.trees()
 
     def copy_from(self, other: "Workspace") -> Steps[None]:
         """Fills an empty workspace, with pages of its own. The other must not change meanwhile."""
-        self.changes = Changes(self.changes.tree, other.changes.cuts)
+        self._changes = Changes(self._changes.tree, other.changes.cuts)
         for count, (key, value) in enumerate(other.changes.tree.scan(*ALL_KEYS), 1):
             if is_page_key(key) and value[0] == EXTENT:
                 data = pagetable.contents(other.changes.tree, value)
@@ -335,7 +486,7 @@ class Workspace:
                 self._spill_value(key, value.load(other.changes.tree))
                 yield
             else:
-                self.changes.tree.put(key, value)
+                self._changes.tree.put(key, value)
             if count % _ITEMS_PER_STEP == 0:
                 yield
 
@@ -354,8 +505,8 @@ class Workspace:
 
     def discard(self, installed: Iterable[Extent] = ()) -> SmallSteps:
         """Empties it at once. The steps free its private pages, but for those `installed`."""
-        old, self.changes = self.changes, Changes(Tree(self._store.nodes))
-        self._loose, self._marks = {}, {}
+        old, self._changes = self._changes, Changes(Tree(self._store.nodes))
+        self._heads, self._tails, self._loose, self._marks = {}, {}, {}, {}
         self.loose_bytes = self.marked_loose_bytes = 0
         self.fragment_bytes = self._marked_fragments = 0
         private, self._private = self._private, None
@@ -363,3 +514,7 @@ class Workspace:
         if not old.tree.root.level:
             return steps
         return itertools.chain(steps, let_go([tree.root for tree in (old.tree, *old.cuts.trees())]))
+
+
+def _head_key(file: int) -> bytes:
+    return (file << 8).to_bytes(DATA_PREFIX, "big")

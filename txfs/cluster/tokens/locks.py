@@ -14,6 +14,9 @@ from txfs.txn.locker import Blocked, Cycle, Locker, Request
 from txfs.txn.locks import LockManager
 from txfs.txn.locktable import FileLocks, Holding
 
+_MOST_NOTES = 4096
+"""`files_in_use` enters them all without a break."""
+
 
 class Stranger(Locker):
     """Stands for a transaction of another host, in messages. It is in no graph."""
@@ -37,6 +40,7 @@ class SharedLocks(LockManager):
         self, post: Post, tokens: Tokens, tree: bytes, defer: Callable[[SmallSteps], None]
     ) -> None:
         super().__init__(versions=False, defer=defer)
+        self.notes.most = _MOST_NOTES
         self._post = post
         self._tokens = tokens
         self._tree = tree

@@ -7,13 +7,14 @@ once for all savepoints: no version has any bytes of them.
 """
 
 from collections.abc import Iterator
+from typing import Final
 
 from txfs.store.btree import ALL_KEYS, Tree
 from txfs.store.layout import FILE_BYTES, MAX_PAGES, PAGE, key_file
 from txfs.store.node import Nodes
 from txfs.txn.atoms import Span
 
-END = MAX_PAGES * PAGE
+END: Final = MAX_PAGES * PAGE
 """Where a cut ends: beyond every byte that a file can have."""
 
 
@@ -30,6 +31,9 @@ class Erasures:
     def fork(self) -> "Erasures":
         """A copy to go on with. This one must not be changed afterwards."""
         return Erasures(self._nodes, self._new_files, self._tree and self._tree.fork())
+
+    def is_new(self, file: int) -> bool:
+        return file in self._new_files
 
     def trees(self) -> list[Tree]:
         return [self._tree] if self._tree else []
@@ -90,4 +94,4 @@ class Erasures:
 
 
 def _key(file: int, offset: int) -> bytes:
-    return (file << 64 | offset).to_bytes(FILE_BYTES + 8)
+    return (file << 64 | offset).to_bytes(FILE_BYTES + 8, "big")

@@ -1,0 +1,1 @@
+"""What a workspace keeps beside its tree: erased ranges, private pages, and tails of new files."""
