@@ -124,5 +124,5 @@ class PrivatePages:
             unused.discard(start, end - start)
             self._store.space.give_back(unused)
         for runs in dead.values():
-            self._store.space.give_back((start, pages) for start, pages, _ in runs)
+            self._store.space.give_back([(start, pages) for start, pages, _ in runs])
             yield None
