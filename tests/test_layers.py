@@ -1,6 +1,7 @@
 """Imports point down only, and the client stays light."""
 
 import ast
+import re
 import sys
 from collections import Counter
 
@@ -105,8 +106,16 @@ def test_the_daemon_of_a_directory_defers_what_it_seldom_uses():
 from txfs.daemon import deferring
 with deferring.seldom_used_modules():
     import txfs.daemon.directory
-print(*sys.modules.keys() & {*deferring._SELDOM_USED})"""
-    assert execute(sys.executable, "-c", code).stdout.split() == []
+print(*sys.modules.keys() & {*deferring._SELDOM_USED, *deferring._PASSED_ON})
+import trio
+print(*(n for n, value in vars(trio).items() if "_Deferred" in getattr(value, "__qualname__", "")))
+assert trio.Path("/").name == ""
+"""
+    loaded, stand_ins = execute(sys.executable, "-c", code).stdout.splitlines()
+    # A stand-in can only be called. It is no class.
+    source = "".join(path.read_text() for path in (CHECKOUT / "txfs").rglob("*.py"))
+    used = re.findall(r"\btrio\.(\w+)", source)
+    assert loaded == "" and stand_ins and not set(stand_ins.split()) & set(used)
 
 
 def test_the_python_api_needs_only_the_standard_library():

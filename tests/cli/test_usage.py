@@ -13,6 +13,12 @@ from txfs.cli.run import without_options
 from txfs.store import btree
 
 
+@pytest.mark.parametrize("directory", ["", "--ask"])
+def test_a_missing_directory_is_a_usage_error_also_without_other_options(directory):
+    result = txfs("run", "--dir", directory, "--", "true", check=False)
+    assert result.returncode == 2 and "--dir" in result.stderr
+
+
 def test_version():
     build = "" if btree.__file__.endswith(".py") else " (compiled)"
     expected = f"txfs {__version__}{build}\n"

@@ -40,14 +40,20 @@ def main() -> int:
 
 def _dispatch(words: list[str]) -> int | None:
     gc.disable()  # Parsing and importing make many objects, and next to no garbage.
-    if words[:2] == ["run", "--"]:
-        from txfs.cli.run import without_options
+    match words:
+        case ["run", "--", *_]:
+            from txfs.cli.run import without_options
 
-        arguments = without_options(words[1:])
-    else:
-        from txfs.cli.grammar import parse
+            arguments = without_options(words[1:])
+        case ["run", "--dir", directory, "--", *_] if directory[:1] not in ("", "-"):
+            from txfs.cli.run import without_options
 
-        arguments = parse(words)
+            arguments = without_options(words[3:])
+            arguments.dir = directory
+        case _:
+            from txfs.cli.grammar import parse
+
+            arguments = parse(words)
     module, _, function = arguments.handler.rpartition(".")
     handlers = __import__(f"txfs.cli.{module}", fromlist=[function])
     gc.freeze()

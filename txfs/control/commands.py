@@ -5,7 +5,7 @@ from collections.abc import Awaitable
 
 import trio
 
-from txfs.backup.scrubbing import Scrubber
+from txfs.backup import scrubbing
 from txfs.changes.packed import Text
 from txfs.control import on_branches, on_changes, on_snapshots, on_transactions, syntax
 from txfs.control.call import Call, Command
@@ -108,7 +108,9 @@ class Commands:
         upkeep = self._realms.upkeep
         if upkeep.scrubber:
             raise TxfsError(errno.EBUSY, "the store is being scrubbed already; see 'txfs status'")
-        upkeep.scrubber = Scrubber(self._realms.mount.volume, call.session.watch.check_signals)
+        upkeep.scrubber = scrubbing.Scrubber(
+            self._realms.mount.volume, call.session.watch.check_signals
+        )
         try:
             done = await upkeep.scrubber.run()
         finally:

@@ -4,9 +4,7 @@ import contextlib
 
 import trio
 
-from txfs.backup import dumping
-from txfs.backup.dumpformat import MAX_FRAME
-from txfs.backup.opening import branches_left_out
+from txfs.backup import dumpformat, dumping, opening
 from txfs.changes import restoring
 from txfs.control import syntax
 from txfs.control.call import Call, Command
@@ -73,8 +71,8 @@ async def dump(call: Call) -> Reply:
     stack = contextlib.ExitStack()
     for one in filter(None, (name, since)):
         kept(call, stack, one)
-    call.session.follow_with(stream, stack.close, MAX_FRAME)
-    return {"note": branches_left_out(store.branches, "dump")}
+    call.session.follow_with(stream, stack.close, dumpformat.MAX_FRAME)
+    return {"note": opening.branches_left_out(store.branches, "dump")}
 
 
 COMMANDS: dict[str, Command] = {

@@ -10,7 +10,7 @@ from typing import Any
 
 import trio
 
-from txfs.backup.scrubbing import Scrubber
+from txfs.backup import scrubbing
 from txfs.changes import merging
 from txfs.changes.pacing import Pace
 from txfs.errors import ConflictError, TxfsError
@@ -64,7 +64,7 @@ def require_administrator(caller: Caller) -> None:
 class Upkeep:
     """Long work on the store as a whole, which the status of every tree shows."""
 
-    scrubber: Scrubber | None = None
+    scrubber: "scrubbing.Scrubber | None" = None
 
 
 class Status:

@@ -1,10 +1,11 @@
 """Shortens the start of a daemon that lives for one command, which is mostly imports.
 
-trio and pyfuse3 load libraries for TLS, host names and package metadata, which it never uses, and
-most runs need none of our code for diffs, merges and backups. A mount's daemon defers nothing: it
-must not load parts of a newer version of txfs months after it started.
+Its libraries load code for networks, TLS, schemas and package metadata, which it never uses, and
+most runs need none of our code for diffs, merges, mirrors and backups. A mount's daemon defers
+nothing: it must not load parts of a newer version of txfs months after it started.
 """
 
+import ctypes
 import importlib
 import sys
 from collections.abc import Iterator
@@ -12,9 +13,18 @@ from contextlib import contextmanager
 from types import ModuleType
 
 _SELDOM_USED = (
-    *("ssl", "hmac", "idna", "importlib.metadata"),
+    *("ssl", "hmac", "idna", "ipaddress", "importlib.metadata", "ctypes.util"),
+    *("msgspec.inspect", "msgspec.toml", "msgspec.yaml"),
     *(f"txfs.changes.{name}" for name in ("diff", "listing", "merging", "restoring", "reverting")),
-    *("txfs.backup.dumping", "txfs.store.compaction.compactor"),
+    *(f"txfs.backup.{name}" for name in ("dumpformat", "dumping", "opening", "scrubbing")),
+    *("txfs.store.compaction.compactor", "txfs.store.mirror.host", "txfs.store.mirror.keeper"),
+)
+# Their packages import names from them, only to pass those on.
+_PASSED_ON = (
+    "msgspec._json_schema",
+    *(f"trio._{name}" for name in ("channel", "dtls", "file_io", "path", "ssl")),
+    *(f"trio._highlevel_{name}" for name in ("serve_listeners", "socket", "ssl_helpers")),
+    *(f"trio._highlevel_open_{name}" for name in ("tcp_listeners", "tcp_stream", "unix_stream")),
 )
 
 
@@ -27,22 +37,44 @@ class _Deferred(ModuleType):
         return getattr(importlib.import_module(self.__name__), name)
 
 
+class _DeferredCalls(ModuleType):
+    """Each of its names is a function, which imports the real module and calls the real thing."""
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("__"):
+            raise AttributeError(name)
+
+        def call(*arguments: object, **options: object) -> object:
+            return getattr(importlib.import_module(self.__name__), name)(*arguments, **options)
+
+        return call
+
+
 def _no_version(name: str) -> str:
     raise LookupError(name)
 
 
 @contextmanager
 def seldom_used_modules() -> Iterator[None]:
-    """What the block imports of them is loaded on use. `pyfuse3.__version__` becomes "unknown"."""
-    stand_ins = {name: _Deferred(name) for name in _SELDOM_USED}
+    """What the block imports of them is loaded on use.
+
+    `pyfuse3.__version__` becomes "unknown". trio does not run `ldconfig` to find a library, and so
+    gives its threads no names.
+    """
+    stand_ins: dict[str, ModuleType] = {name: _Deferred(name) for name in _SELDOM_USED}
+    stand_ins |= {name: _DeferredCalls(name) for name in _PASSED_ON}
     vars(stand_ins["importlib.metadata"]).update(
         __path__=[], version=_no_version, PackageNotFoundError=LookupError
     )
+    vars(stand_ins["ctypes.util"]).update(find_library=lambda name: None)
+    vars(ctypes).setdefault("util", stand_ins["ctypes.util"])
     for name, module in stand_ins.items():
         sys.modules.setdefault(name, module)
     try:
         yield
     finally:
+        if vars(ctypes)["util"] is stand_ins["ctypes.util"]:
+            del vars(ctypes)["util"]
         for name, module in stand_ins.items():
             if sys.modules.get(name) is module:
                 del sys.modules[name]

@@ -1,30 +1,34 @@
 """Serves one store at one mount point until it is unmounted or told to stop."""
 
+from __future__ import annotations
+
 import contextlib
 import logging
 import os
 import signal
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING
 
 import trio
 
-from txfs.backup.scrubbing import Scrubber
+from txfs.backup import scrubbing
 from txfs.control.realms import Realm, Realms
 from txfs.daemon import interpreter
-from txfs.daemon.options import MountOptions
 from txfs.errors import TxfsError
 from txfs.fs.volume import Volume
 from txfs.fuse import connection, mounting
 from txfs.fuse.kernel import Notifications
 from txfs.fuse.operations import Operations
 from txfs.fuse.pump import Pump
-from txfs.store.mirror import keeper
-from txfs.store.mirror.host import open_at
+from txfs.store.mirror import host, keeper
 from txfs.store.stalls.promptdisk import PromptDisk
 from txfs.store.store import Store
 from txfs.txn.shares import MAX_TRANSACTIONS, MAX_WAITERS
 from txfs.views.registry import Registry
+
+if TYPE_CHECKING:
+    from txfs.daemon.options import MountOptions
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +46,8 @@ def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[]
         from txfs.daemon import sharing  # A lone mount loads none of it.
 
         return sharing.serve(store, mountpoint, options, ready)
-    with contextlib.closing(open_at(store, options.store, options.mirroring, PromptDisk)) as opened:
+    opened = host.open_at(store, options.store, options.mirroring, PromptDisk)
+    with contextlib.closing(opened):
         trio.run(
             _serve, opened, os.path.abspath(store), os.path.realpath(mountpoint), options, ready
         )
@@ -82,7 +87,10 @@ async def serve_running(
         registry = Registry(nursery, Notifications(pump))
         realms = Realms(volume, registry, source, "allow_other" in flags, kind)
         nursery.start_soon(interpreter.collect_garbage, lambda: _holds_few_files(realms))
-        nursery.start_soon(keeper.keep, volume.store, lambda: Scrubber(volume).repair())
+        if volume.store.mirror:
+            nursery.start_soon(
+                keeper.keep, volume.store, lambda: scrubbing.Scrubber(volume).repair()
+            )
         with around(realms):
             try:
                 device = mounting.mount(Operations(realms), pump, source, mountpoint, flags)

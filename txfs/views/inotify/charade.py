@@ -15,7 +15,6 @@ import stat
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import trio
@@ -26,7 +25,7 @@ from txfs.views.inotify.news import Name, Named
 from txfs.views.nodes import FIRST_GHOST, GHOSTS
 from txfs.views.view import PlainView, View
 
-_SCRIPT = str(Path(__file__).with_name("herald.py"))
+_SCRIPT = os.path.join(os.path.dirname(__file__), "herald.py")
 
 
 class Charade:
