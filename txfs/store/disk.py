@@ -72,16 +72,17 @@ class _Stream:
 
     _STEP = 4 << 20
 
-    def __init__(self) -> None:
+    def __init__(self, is_on: bool) -> None:
+        self._is_on = is_on
         self._span = 0, 0
 
     def may_advise(self, start: int, end: int) -> bool:
         """Whether noting these bytes may call the host."""
         steps_on = end // self._STEP > self._span[1] // self._STEP
-        return steps_on and end - start >= BULK and end - self._span[0] > LONG
+        return self._is_on and steps_on and end - start >= BULK and end - self._span[0] > LONG
 
     def note(self, descriptor: int, start: int, end: int) -> None:
-        if end - start < BULK:
+        if end - start < BULK or not self._is_on:
             return
         began, last = self._span
         if not 0 <= start - last <= self._STEP:
@@ -145,11 +146,14 @@ class StoreLock:
 class HostDisk:
     """A store's directory on the host, held under an exclusive lock."""
 
+    _spares_cache = True
+    """Whether long runs of reads and writes are kept out of the host's cache."""
+
     def __init__(self, path: str, *, create: bool = False, read_only: bool = False) -> None:
         self.label = show(path)
         self._access = os.O_RDONLY if read_only else os.O_RDWR
         self._files: dict[str, int] = {}
-        self._reads, self._writes = _Stream(), _Stream()
+        self._reads, self._writes = _Stream(self._spares_cache), _Stream(self._spares_cache)
         self._ahead = ReadAhead(lambda: self._file(PAGE_FILE))
         self._can_tell_cached = True
         try:
@@ -258,7 +262,7 @@ class HostDisk:
         """None unless all of these bytes are known to be in memory. Only the loop calls this."""
         if self._in_memory:
             return self.read(name, offset, length)
-        if name == PAGE_FILE and self._ahead.follow(offset, offset + length):
+        if name == PAGE_FILE and self._spares_cache and self._ahead.follow(offset, offset + length):
             return self._ahead.take(offset, offset + length, wait=False)
         if not self._can_tell_cached or self._reads.may_advise(offset, offset + length):
             return None

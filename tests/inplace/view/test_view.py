@@ -5,6 +5,8 @@ import os
 import sys
 import threading
 import time
+from contextlib import closing
+from unittest import mock
 
 import pytest
 
@@ -12,6 +14,8 @@ import txfs
 from tests.support.commands import tree
 from tests.support.mounts import execute
 from tools.differential.trees import describe
+from txfs.inplace.view import scratch
+from txfs.store.layout import PAGE_FILE
 
 GIB = 1 << 30
 DIFFERENTIAL = """
@@ -201,3 +205,12 @@ def test_removed_files_that_the_kernel_forgets_late_do_not_upset_a_selection(ser
     finally:
         thread.join()
     assert os.listdir(served.path) == []
+
+
+def test_scratch_space_is_not_pushed_out_of_the_hosts_cache(monkeypatch):
+    advice = mock.Mock()
+    monkeypatch.setattr(os, "posix_fadvise", advice)
+    with closing(scratch.open_scratch_store()) as store:
+        for offset in range(1 << 20, 80 << 20, 2 << 20):
+            store.disk.write(PAGE_FILE, offset, bytes(64 << 10))
+    assert not advice.called

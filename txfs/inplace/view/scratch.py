@@ -43,6 +43,8 @@ def anonymous_file() -> int:
 class _ScratchDisk(HostDisk):
     """Nothing on it outlasts the daemon, so nothing is synced."""
 
+    _spares_cache = False  # What is written is soon read once, and need never reach the disk.
+
     def _lock(self) -> None:
         pass
 
