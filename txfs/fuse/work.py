@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import os
 import stat
 from abc import ABC, abstractmethod
 from typing import Final
@@ -66,6 +67,8 @@ def create(
     file, inode = opening.create(view, tx, caller, place, mode, umask, flags)
     if view.tx and len(tx.created) > before:
         found_absent(view, file, not inode.acl)
+        if flags & os.O_RDWR:
+            view.usage.note_blank(file)
     return file, inode
 
 

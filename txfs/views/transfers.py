@@ -21,7 +21,7 @@ def write(
 ) -> None:
     """An offset of None means the end of the file."""
     file, usage, start, old = handle.file, handle.view.usage, 0, b""
-    if direct and offset is not None and usage.is_mappable(file):
+    if direct and offset is not None and usage.may_be_mapped(file):
         start, end = offset // PAGE * PAGE, pages_for(offset + len(data)) * PAGE
         old = contents.read(tx.unlocked(), file, start, end - start)
     contents.write(tx, caller, file, offset, data)

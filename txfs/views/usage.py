@@ -41,6 +41,8 @@ class Usage:
         self._mappable: dict[int, int] = {}
         self._mapped: set[int] = set()
         self._paged: set[int] = set()
+        self._blank: set[int] = set()
+        """New files of which the kernel has not had a single page."""
         self._idle: set[int] = set()
         self._changed_unseen: set[int] = set()
         self._bypassed: dict[int, dict[int, bytes]] = {}
@@ -74,6 +76,7 @@ class Usage:
 
     def forget(self, file: int) -> None:
         self._paged.discard(file)
+        self._blank.discard(file)
         self._idle.discard(file)
         self._changed_unseen.discard(file)
 
@@ -82,8 +85,12 @@ class Usage:
         """The files whose pages may hold stores that the daemon has not seen."""
         return self._mappable.keys()
 
-    def is_mappable(self, file: int) -> bool:
-        return file in self._mappable
+    def note_blank(self, file: int) -> None:
+        self._blank.add(file)
+
+    def may_be_mapped(self, file: int) -> bool:
+        """Whether a mapping that can be stored into may have any of its pages."""
+        return file in self._mappable and not (file in self._blank and self.knows_end(file))
 
     def note_mapped(self, file: int) -> None:
         """The kernel tells of a mapping only by writing back what was stored through it."""
@@ -145,6 +152,7 @@ class Usage:
 
     def note_paged_in(self, file: int, offset: int, length: int) -> None:
         """The kernel has these pages as the daemon does."""
+        self._blank.discard(file)
         if pages := self._bypassed.get(file):
             for page in range(offset // PAGE, pages_for(offset + length)):
                 pages.pop(page, None)
