@@ -259,3 +259,13 @@ def test_runs_nest_across_mounts(make_mount):
     first, second = make_mount(), make_mount()
     first.run(f"touch a; txfs -C {second.path} run -- touch b {first.path}/c; exit 1", check=False)
     assert (tree(first.path), tree(second.path)) == ({}, {"b": b""})
+
+
+def test_the_search_for_a_command_passes_over_one_that_cannot_start(mount, scratch):
+    for name, mode in ("first", 0o644), ("second", 0o755):
+        (scratch / name).mkdir()
+        (scratch / name / "tool").write_text(f"#!/bin/sh\necho {name}\n")
+        (scratch / name / "tool").chmod(mode)
+    run = f"PATH={scratch}/none:{scratch}/first:%s$PATH txfs run -- tool"
+    assert mount.shell(run % f"{scratch}/second:").stdout == "second\n"
+    assert "is it executable" in refusal(mount.shell(run % "", check=False), 126)

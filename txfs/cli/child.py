@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import signal
     from collections.abc import Callable
     from contextlib import AbstractContextManager
+    from typing import NoReturn
 else:
     import _signal as signal  # `signal` adds only enums, which are slow to import
 
@@ -177,7 +178,7 @@ def _restore_signals(mask: set[int | signal.Signals]) -> None:
 def _become(command: list[str], environment: dict[str, str]) -> int:
     """Execute `command`, or return the status that a shell gives when it cannot."""
     try:
-        os.execvpe(command[0], command, environment)
+        _execute(command, environment)
     except OSError as error:
         if error.errno == errno.EDEADLK:
             raise
@@ -187,6 +188,20 @@ def _become(command: list[str], environment: dict[str, str]) -> int:
         remedy = {errno.EACCES: "; is it executable?", errno.ENOEXEC: "; does it start with #!?"}
         complain(f"{show(command[0])}: {error.strerror}{remedy.get(error.errno or 0, '')}")
         return 126
+
+
+def _execute(command: list[str], environment: dict[str, str]) -> NoReturn:
+    """`os.execvpe`, which spends a millisecond on an import before it starts."""
+    if "/" in command[0]:
+        os.execve(command[0], command, environment)
+    errors = []
+    for directory in environment.get("PATH", os.defpath).split(":"):
+        try:
+            os.execve(os.path.join(directory, command[0]), command, environment)
+        except OSError as error:
+            errors.append(error)
+    refusals = [error for error in errors if error.errno not in (errno.ENOENT, errno.ENOTDIR)]
+    raise refusals[0] if refusals else errors[-1]
 
 
 def _has_terminal() -> bool:

@@ -34,7 +34,11 @@ def main() -> int:
             return _BROKEN_PIPE
         complain_of(error)
         return CONFLICT if isinstance(error, ConflictError) else FAILURE
-    gc.freeze()  # Python would otherwise spend a tenth of a short command collecting at its exit
+    # Python would otherwise spend a tenth of a short command on clearing up at its exit.
+    if sys.argv[1:2] == ["run"] and "atexit" not in sys.modules:
+        sys.stderr.flush()
+        os._exit(status or 0)
+    gc.freeze()
     return status or 0
 
 
