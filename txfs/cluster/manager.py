@@ -120,9 +120,12 @@ class SharedManager(Manager):
         self, tx: Transaction, operation: Callable[[Transaction], T], watch: Watch | None = None
     ) -> T:
         errand = Errand(tx.locker.age, self.locks.party(tx.locker))
-        with self._tokens.running(errand), self._post.standing.on_behalf_of(watch):
-            attempts = partial(self._tokens.attempt, errand, operation)
-            return await self._operations.perform(tx, attempts, watch)
+        try:
+            with self._post.standing.on_behalf_of(watch):
+                attempts = partial(self._tokens.attempt, errand, operation)
+                return await self._operations.perform(tx, attempts, watch)
+        finally:
+            self._tokens.leave(errand)
 
     def _perform_now(self, tx: Transaction, operation: Callable[[Transaction], T]) -> T:
         errand = Errand(tx.locker.age, self.locks.party(tx.locker), may_ask=False)

@@ -9,7 +9,6 @@
 import itertools
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 import trio
@@ -67,20 +66,22 @@ class Commits(Protocol):
     def fetch(self, commit: int, source: int) -> None: ...
 
 
-@dataclass(slots=True)
 class _Token:
-    rights: Rights
-    commit: int = 0
-    followers: tuple[int, ...] = ()
-    uses: list[Piece] = field(default_factory=list)
-    """The last few. They are kept if they can be, so that hosts settle into parts of a file."""
+    __slots__ = ("commit", "followers", "rights", "uses")
+
+    def __init__(self, held: Rights) -> None:
+        self.rights = held
+        self.commit = 0
+        self.followers: tuple[int, ...] = ()
+        self.uses: list[Piece] = []
+        """The last few. They are kept if they can be, so that hosts settle into parts of a file."""
 
 
-@dataclass
 class _Callback:
-    ask: Ask
-    blockers: list[Party] = field(default_factory=list)
-    since: float = field(default_factory=trio.current_time)
+    def __init__(self, ask: Ask) -> None:
+        self.ask = ask
+        self.blockers: list[Party] = []
+        self.since: float = trio.current_time()
 
 
 class Tokens:
@@ -293,8 +294,8 @@ class Tokens:
 
     # Callbacks
 
-    def _all_callbacks(self) -> Iterator[_Callback]:
-        return (one for of_file in self._callbacks.values() for one in of_file.values())
+    def _all_callbacks(self) -> list[_Callback]:
+        return [one for of_file in self._callbacks.values() for one in of_file.values()]
 
     def hosts_held_up_by(self, name: bytes) -> set[int]:
         """Those on which a plain operation waits for a lock of this transaction."""
@@ -323,7 +324,7 @@ class Tokens:
     def reconsider(self) -> None:
         """To be called when a lock has gone, or a file has been closed."""
         if self._callbacks and self._standing.running:
-            for callback in list(self._all_callbacks()):
+            for callback in self._all_callbacks():
                 self._answer(callback)
 
     def _answer(self, callback: _Callback) -> None:
@@ -356,7 +357,7 @@ class Tokens:
         """What is in the way, and as much more of the file as this host does not use."""
         locks = self.locks.get(key[0])
         locked = locks.pieces_in_use(key[1]) if locks else iter(())
-        needed = (piece for errand in self._errands for piece in errand.needs.get(key, ()))
+        needed = [piece for errand in self._errands for piece in errand.needs.get(key, ())]
         kept = list(itertools.islice(itertools.chain(locked, needed), _MOST_LISTED))
         spare = NOTHING
         if len(kept) < _MOST_LISTED:

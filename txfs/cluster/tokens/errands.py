@@ -51,7 +51,7 @@ class Errand:
         """Only what it has collected: for the rest it may be waiting for that very asker."""
         if not (self.firm or self.is_due) and (ask.age, ask.host) < (self.age, host):
             return False
-        collected = (one for one in self.needs.get(ask.key, ()) if rights.covers(held, one))
+        collected = [one for one in self.needs.get(ask.key, ()) if rights.covers(held, one)]
         return rights.in_the_way(collected, ask.piece)
 
 

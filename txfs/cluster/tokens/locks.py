@@ -134,4 +134,4 @@ class SharedLocks(LockManager):
             else:
                 for earlier in self.queue:
                     if earlier.locker is blocker:
-                        yield from (one for one in earlier.blockers if one.name and one.active)
+                        yield from [one for one in earlier.blockers if one.name and one.active]

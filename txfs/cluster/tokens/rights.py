@@ -62,7 +62,7 @@ def _excluded(modes: int) -> int:
 
 def excluded_by(rights: Rights) -> Rights:
     """What no other host may have."""
-    return tuple((low, high, _excluded(modes)) for low, high, modes in rights)
+    return tuple([(low, high, _excluded(modes)) for low, high, modes in rights])
 
 
 def widened(piece: Piece) -> Rights:
