@@ -46,10 +46,9 @@ class _Commit:
         self.installed = False
         self.failure: TxfsError | None = None
 
-    @contextlib.contextmanager
-    def under_way(self, tx: Transaction) -> Iterator[None]:
+    async def follow(self, tx: Transaction, install: Awaitable[None]) -> None:
         try:
-            yield
+            await install
         except TxfsError as error:
             self.failure = TxfsError(error.errno, str(error))
             raise
@@ -145,8 +144,7 @@ class Lifecycle:
             await self._date_unseen(tx)
             await self._finalize(session, tx, freeze, preparing=False)
             self._commits[tx] = attempt = _Commit()
-            with attempt.under_way(tx):
-                await self._install(session, tx)
+            await attempt.follow(tx, self._install(session, tx))
         except TxfsError:
             if tx.state is State.DOOMED:
                 with contextlib.suppress(TxfsError):  # `kept_as` tells of that.
@@ -222,9 +220,11 @@ class Lifecycle:
 
         while True:
             await self.flush(session, tx)
-            if not self._guard.unfenced(tx):
-                with contextlib.suppress(_Unfenced):
+            try:
+                if not self._guard.unfenced(tx):
                     return await step(tx, check)
+            except _Unfenced:
+                pass
             for file in self._guard.unfenced(tx):
                 await self._guard.fence(tx, file, session.watch)
 

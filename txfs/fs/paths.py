@@ -51,6 +51,8 @@ class Walk:
         self._trail = [(keys.ROOT, b"", keys.ROOT)]
         self._pending = _components(path)
         self._symlinks = 0
+        self._searched: tuple[int, Inode] | None = None
+        """The last directory that the caller was found to be allowed to search."""
         self.steps = 0
 
     def catch_up_with(self, earlier: "Walk") -> None:
@@ -58,7 +60,7 @@ class Walk:
 
         No name may have been removed since.
         """
-        pending, trail = self._pending, self._trail
+        pending, trail, self._searched = self._pending, self._trail, earlier._searched
         for passed in earlier._trail[1:]:
             if len(pending) < 2 or pending[-1] != passed[1]:
                 return
@@ -73,10 +75,7 @@ class Walk:
                 return Place(*trail[-1], [])
             self.steps += 1
             name, directory, is_last = pending[-1], trail[-1][2], len(pending) == 1
-            parent = attributes.get(reader, directory, ACCESS)
-            if not parent.is_directory:
-                raise _not_a_directory(trail[-1][1])
-            self._caller.require(parent, MAY_SEARCH)
+            parent = self._search(reader, directory)
             if name == b"..":
                 if len(trail) == 1:
                     raise TxfsError(errno.EXDEV, "the path leads out of the mount")
@@ -95,6 +94,16 @@ class Walk:
             else:
                 return Place(directory, name, entry.file, [])
         return None
+
+    def _search(self, reader: Reader, directory: int) -> Inode:
+        if self._searched and self._searched[0] == directory:
+            return self._searched[1]
+        inode = attributes.get(reader, directory, ACCESS)
+        if not inode.is_directory:
+            raise _not_a_directory(self._trail[-1][1])
+        self._caller.require(inode, MAY_SEARCH)
+        self._searched = directory, inode
+        return inode
 
     def _target(self, reader: Reader, parent: Inode, link: int) -> list[bytes]:
         if self._symlinks >= _MAX_SYMLINKS:

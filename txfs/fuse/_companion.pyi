@@ -53,6 +53,9 @@ def note_absent(node: int, is_bare: bool, /) -> None:
 def doubt(node: int, /) -> None:
     """Drops all that is known about the node."""
 
+def drop_attributes(base: int, files: list[int], /) -> list[int]:
+    """Doubts these files of a view, and has the kernel do so. Returns those that it lacks."""
+
 def doubt_directories() -> None:
     """Drops the attributes that have been fetched ahead. Only express changes are seen here."""
 

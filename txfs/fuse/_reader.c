@@ -415,18 +415,46 @@ FUNCTION(note_absent)
     Py_RETURN_NONE;
 }
 
+static void doubt_node(uint64_t node)
+{
+    if (bare[SLOT(node)] == node)
+        bare[SLOT(node)] = 0;
+    if (powerless[SLOT(node)] == node)
+        powerless[SLOT(node)] = 0;
+    doubt_foreseen(node);
+}
+
 FUNCTION(doubt)
 {
     unsigned long long node = PyLong_AsUnsignedLongLong(arguments);
 
     if (PyErr_Occurred())
         return NULL;
-    if (bare[SLOT(node)] == node)
-        bare[SLOT(node)] = 0;
-    if (powerless[SLOT(node)] == node)
-        powerless[SLOT(node)] = 0;
-    doubt_foreseen(node);
+    doubt_node(node);
     Py_RETURN_NONE;
+}
+
+FUNCTION(drop_attributes)
+{
+    unsigned long long base;
+    PyObject *files, *missing;
+
+    if (!PyArg_ParseTuple(arguments, "KO!", &base, &PyList_Type, &files) ||
+        !(missing = PyList_New(0)))
+        return NULL;
+    for (Py_ssize_t index = 0; index < PyList_Size(files); index++) {
+        PyObject *file = PyList_GetItem(files, index);
+        uint64_t node = base | PyLong_AsUnsignedLongLong(file);
+
+        doubt_node(node);
+        /* A negative offset leaves the pages alone, so this never blocks. */
+        if (PyErr_Occurred() || (fuse_lowlevel_notify_inval_inode(the_session, node, -1, 0) &&
+                                 PyList_Append(missing, file))) {
+            Py_DECREF(missing);
+            return NULL;
+        }
+    }
+    return missing;
 }
 
 static PyStructSequence_Field origin_fields[] = {
@@ -470,6 +498,7 @@ int add_reader(PyObject *module)
         {"set_express", set_express, METH_VARARGS, NULL},
         {"note_absent", note_absent, METH_VARARGS, NULL},
         {"doubt", doubt, METH_O, NULL},
+        {"drop_attributes", drop_attributes, METH_VARARGS, NULL},
         {"doubt_directories", doubt_directories, METH_NOARGS, NULL},
         {"origin", origin, METH_NOARGS, NULL},
         {NULL, NULL, 0, NULL},

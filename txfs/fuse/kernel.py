@@ -27,9 +27,8 @@ class Notifications:
     async def drained(self) -> None:
         await self._pump.drained()
 
-    def drop_attributes(self, node: int) -> None:
-        _companion.doubt(node)
-        pyfuse3.invalidate_inode(node, attr_only=True)
+    def drop_attributes(self, base: int, files: list[int]) -> list[int]:
+        return _companion.drop_attributes(base, files)
 
     def drop_pages(self, node: int) -> None:
         pyfuse3.invalidate_inode(node)

@@ -36,7 +36,7 @@ def mount(
     name = urllib.parse.quote(os.fsencode(source), safe=_PRINTABLE)
     options = {"default_permissions", "subtype=txfs", f"fsname={name}", *flags}
     _companion.configure(Extras(operations, pump).deliver, _BACKGROUND, EPOCH_MASK, IOCTL_FAMILY)
-    door = Door(operations.realms, operations.sessions, operations.blame)
+    door = Door(operations.realms, operations.commands, operations.sessions, operations.blame)
     table.install(door, operations.registry.notifier.kernel.drops_after_direct_write)
     try:
         os.makedirs(mountpoint, exist_ok=True)

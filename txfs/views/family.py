@@ -48,8 +48,9 @@ class Family:
 
     def moves_directories(self, tx: Transaction) -> bool:
         """Whether it may have moved a directory that the kernel knows outside."""
-        view = self._by_subject.get(tx)
-        known = filter(self.plain.held.__contains__, view.moved if view else ())
+        if not (view := self._by_subject.get(tx)) or not view.moved:
+            return False
+        known = filter(self.plain.held.__contains__, view.moved)
         return any(_is_directory(self._volume.latest, file) for file in known)
 
     def of(self, subject: Transaction | Snapshot) -> PassingView:

@@ -77,6 +77,8 @@ class MountPoints:
         return self._within(await self._watch.everywhere())
 
     def _within(self, paths: set[bytes]) -> set[bytes]:
+        if not paths:
+            return set()
         inner = (path[len(self._prefix) :] for path in paths if path.startswith(self._prefix))
         return {path for path in inner if not path.startswith(keys.RESERVED_NAME + b"/")}
 

@@ -11,7 +11,7 @@ from txfs.txn.shares import MAX_WAITERS
 # Each request that waits can block a thread, and a commit must still get one. Root, the mount's
 # owner and all other users together each have MAX_WAITERS.
 _THREADS = 4 * MAX_WAITERS
-_ON_THE_LOOP = 256
+_ON_THE_LOOP = 1024
 
 
 class Kernel(Protocol):
@@ -30,8 +30,8 @@ class Kernel(Protocol):
     async def drained(self) -> None:
         """Returns once the daemon has begun on every request that the kernel has queued by now."""
 
-    def drop_attributes(self, node: int) -> None:
-        """The only one that never blocks."""
+    def drop_attributes(self, base: int, files: list[int]) -> list[int]:
+        """The only one that never blocks. It returns the files that the kernel lacks instead."""
 
     def drop_pages(self, node: int) -> None: ...
     def drop_entry(self, directory: int, name: bytes) -> None: ...
@@ -54,14 +54,10 @@ class Notifier:
 
     def attributes_now(self, nodes: Iterable[int]) -> list[int]:
         """Returns the nodes that the kernel did not have."""
-        return [] if self._stopped else [node for node in nodes if not self._drop_attributes(node)]
+        return self._drop_attributes(0, list(nodes))
 
-    def _drop_attributes(self, node: int) -> bool:
-        try:
-            self.kernel.drop_attributes(node)
-        except OSError:
-            return False
-        return True
+    def _drop_attributes(self, base: int, files: list[int]) -> list[int]:
+        return [] if self._stopped or not files else self.kernel.drop_attributes(base, files)
 
     async def attributes(self, files: list[int], base: int = 0) -> list[int]:
         """The same for any number of files, of the view with this base."""
@@ -69,9 +65,7 @@ class Notifier:
         for start in range(0, len(files), _ON_THE_LOOP):
             if start:
                 await trio.lowlevel.checkpoint()
-            missing += self.attributes_now(
-                base | one for one in files[start : start + _ON_THE_LOOP]
-            )
+            missing += self._drop_attributes(base, files[start : start + _ON_THE_LOOP])
         return missing
 
     async def lengthen(self, ends: Mapping[int, tuple[int, bytes]]) -> None:

@@ -33,7 +33,6 @@ from txfs.views.bounce import Bounces
 from txfs.views.family import Family
 from txfs.views.fileindex import FileIndex
 from txfs.views.inotify.news import ATTRIBUTES, MODIFIED, Name, Named, News
-from txfs.views.nodes import FILE_MASK
 from txfs.views.pagedrop import PageDrop
 from txfs.views.usage import count_down
 from txfs.views.view import PlainView, View
@@ -187,7 +186,6 @@ class Recall:
         # it is about to make the inode from a reply with a long time-out.
         for _ in range(_INSTANTIATION_TRIES if files else 0):
             files = await self._notifier.attributes(files, self._view.base)
-            files = [node & FILE_MASK for node in files]
             if files:
                 await trio.sleep(0.001)
             if not (files := [file for file in files if file in self._view.held]):

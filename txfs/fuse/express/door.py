@@ -1,9 +1,11 @@
 """Which requests may be answered at once, and what becomes of an express handler's errors."""
 
 import errno
-from collections.abc import Callable, Container
+from collections.abc import Callable
 
+from txfs.control.commands import Commands
 from txfs.control.realms import Realm, Realms
+from txfs.control.session import Session
 from txfs.errors import TxfsError
 from txfs.fs.access import Caller
 from txfs.fuse._companion import origin
@@ -24,10 +26,15 @@ def caller() -> Caller:
 
 class Door:
     def __init__(
-        self, realms: Realms, sessions: Container[int], blame: Callable[[int, Exception], None]
+        self,
+        realms: Realms,
+        commands: Commands,
+        sessions: dict[int, Session],
+        blame: Callable[[int, Exception], None],
     ) -> None:
         self.registry = realms.registry
         self.handles: dict[int, Handle] = realms.handles
+        self.commands = commands
         self.sessions = sessions
         self._realms = realms
         self._herald = realms.announcer.charade

@@ -7,6 +7,7 @@ from typing import Final
 from txfs.errors import TxfsError
 from txfs.fs import contents
 from txfs.fuse import work
+from txfs.fuse._companion import origin
 from txfs.fuse.express import wire
 from txfs.fuse.express.door import Answer, Door, caller
 from txfs.fuse.express.names import entry
@@ -14,7 +15,7 @@ from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 from txfs.txn.waiting import NotNow
 from txfs.views import opening, transfers
-from txfs.views.nodes import FILE_MASK
+from txfs.views.nodes import FILE_MASK, FIRST_CTL, FIRST_GHOST
 from txfs.views.opening import Handle
 from txfs.views.view import View
 
@@ -47,13 +48,20 @@ class Files:
     def open(self, node: int, pid: int, flags: int) -> Answer:
         view, file = self._door.view_of(node, pid), node & FILE_MASK
         if view is None:
-            return None
+            return self._open_ctl(node) if FIRST_CTL <= file < FIRST_GHOST else None
         files, opener = self._door.realm_of(view).files, caller()
         files.before_opening(view, file, flags)
         if flags & os.O_TRUNC:
             view.write_now(lambda tx: opening.truncate(tx, opener, file))
             work.found_absent(view, file, False)
         return self._opened(files.opened(view, file, flags, opener))
+
+    def _open_ctl(self, node: int) -> Answer:
+        view, file = self._door.registry.locate(node)
+        session = self._door.commands.session(view.tx, origin())
+        number = work.register(self._door.handles, Handle(view, file, session.caller))
+        self._door.sessions[number] = session
+        return wire.opened_ctl(number)
 
     def release(self, node: int, pid: int, number: int) -> Answer:
         view = self._door.view_of(node, pid)

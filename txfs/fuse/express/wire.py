@@ -18,6 +18,7 @@ _SHOWN_BITS: Final = ~EPOCH_MASK
 _PRIVILEGES: Final = stat.S_ISUID | stat.S_ISGID
 _DIRECT_IO: Final = 1
 _KEEP_CACHE: Final = 2
+_NO_FLUSH: Final = 1 << 5
 
 _ATTR: Final = struct.Struct("=3Q3q9I4x").pack
 _ENTRY_HEAD: Final = struct.Struct("=4Q8x").pack
@@ -81,6 +82,11 @@ def listed_size(name: bytes) -> int:
 
 def opened(number: int, direct: bool = False, keep_pages: bool = False) -> bytes:
     return _OPEN(number, (_DIRECT_IO if direct else 0) | (_KEEP_CACHE if keep_pages else 0))
+
+
+def opened_ctl(number: int) -> bytes:
+    """No other open shares its inode, so its locks can wait for the release."""
+    return _OPEN(number, _DIRECT_IO | _NO_FLUSH)
 
 
 def count(number: int) -> bytes:
