@@ -1,7 +1,6 @@
 """Which syncs the loop stands by for."""
 
 import errno
-import itertools
 import threading
 from types import SimpleNamespace
 
@@ -16,9 +15,17 @@ from txfs.store import writer
 from txfs.store.layout import SAFE_FILE
 
 
-def test_the_loop_stands_by_only_for_a_disk_that_has_been_quick(monkeypatch):
+@pytest.mark.parametrize(
+    ("seconds", "expected"),
+    [
+        ([0.0] * 4 + [0.01] * 3 + [0.0] * 4, "---++-----+"),
+        ([0.0] * 20 + [0.001] * 5, "---" + "+" * 17 + "+++--"),
+        ([0.0] * 20 + [0.01] * 2, "---" + "+" * 17 + "+-"),
+    ],
+)
+def test_the_loop_stands_by_only_for_a_disk_that_has_been_quick(monkeypatch, seconds, expected):
     store, clock, stood_by = new_store(safe_size=1 << 20), SimpleNamespace(now=0.0), []
-    durations = itertools.chain([0.0] * 4, [0.01] * 3, [0.0] * 4)
+    durations = iter(seconds)
     sync = store.disk.sync
 
     def timed_sync(name):
@@ -30,12 +37,12 @@ def test_the_loop_stands_by_only_for_a_disk_that_has_been_quick(monkeypatch):
     async def main():
         async with Volume(store).running() as volume:
             monkeypatch.setattr(store.disk, "sync", timed_sync)
-            for number in range(11):
+            for number in range(len(seconds)):
                 await put(volume, {b"f": b"%d" % number})
 
     monkeypatch.setattr(writer, "time", SimpleNamespace(monotonic=lambda: clock.now))
     trio.run(main)
-    assert stood_by == [False] * 3 + [True] * 2 + [False] * 5 + [True]
+    assert stood_by == [one == "+" for one in expected]
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ _BRIEF_TURN = 0.00025
 """For the work around a force. A durable commit waits for about five turns of others."""
 _LONGEST_WAY_GIVEN = 0.001
 _QUICK = 0.0005
-_QUICK_IN_A_ROW = 3
+_ENOUGH_QUICK, _MOST_QUICK = 3, 12
 _QUICK_PATIENCE = 0.002
 
 RunBlocking = Callable[[Callable[[], None]], Awaitable[None]]
@@ -347,7 +347,7 @@ class Writer:
 
     @property
     def _is_quick(self) -> bool:
-        return self._may_block and self._quick_syncs >= _QUICK_IN_A_ROW and not self.is_forcing
+        return self._may_block and self._quick_syncs >= _ENOUGH_QUICK and not self.is_forcing
 
     def _begin_batch(self) -> BegunBatch | None:
         """While syncs are quick, the loop stands by for a moment: that is sooner than a wake-up."""
@@ -364,7 +364,10 @@ class Writer:
     def _timed(self, write: BatchWrite) -> None:
         started = time.monotonic()
         write.run()
-        self._quick_syncs = self._quick_syncs + 1 if time.monotonic() < started + _QUICK else 0
+        if (seconds := time.monotonic() - started) < _QUICK:
+            self._quick_syncs = min(self._quick_syncs + 1, _MOST_QUICK)
+        else:  # One that was merely not quick is forgiven, if enough before it were.
+            self._quick_syncs = self._quick_syncs // 2 if seconds < _QUICK_PATIENCE else 0
 
     async def _see_batch_through(self, batch: BegunBatch) -> None:
         try:
