@@ -28,6 +28,8 @@ MYPY_OPTIONS = [
     "--ignore-missing-imports",
     "--follow-imports=silent",
 ]
+# Hidden symbols let the modules call each other directly, and not through a table.
+C_OPTIONS = ["-Wno-error", "-fvisibility=hidden", "-fno-plt"]
 YIELDS = ast.Yield, ast.YieldFrom
 CHANGED = "mypyc would change the meaning of the lines above; see docs/internals/compiling.md"
 
@@ -99,7 +101,7 @@ def translate(directory: str) -> list[Extension]:
         # It makes a list of a generator expression, for one, and a scan would no longer be lazy.
         raise SystemExit(CHANGED)
     for extension in extensions:
-        extension.extra_compile_args = [*extension.extra_compile_args, "-Wno-error"]
+        extension.extra_compile_args = [*extension.extra_compile_args, *C_OPTIONS]
         extension.include_dirs = [*extension.include_dirs, os.path.join(directory, "txfs")]
     return extensions
 

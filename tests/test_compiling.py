@@ -11,6 +11,7 @@ import tomllib
 import pytest
 
 from tests.support.mounts import CHECKOUT, execute
+from tools.crashsim.miniature import _THRESHOLDS
 from txfs.compiled import is_compiled
 
 LISTED = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["tool"]["txfs"]["compiled"]
@@ -87,6 +88,13 @@ def test_what_is_referenced_weakly_allows_it():
     }
     allowing = re.compile("weakrefs=True|native_class=False")
     assert marks and [name for name in marks if not allowing.search(marks[name])] == []
+
+
+def test_the_simulator_shrinks_no_constant_that_is_final():
+    """Compiled code has the value of such a one built in."""
+    for module, values in _THRESHOLDS.items():
+        source = (CHECKOUT / f"{module.__name__.replace('.', '/')}.py").read_text()
+        assert [name for name in values if f"{name}: Final" in source] == []
 
 
 @pytest.fixture

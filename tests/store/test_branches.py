@@ -26,6 +26,7 @@ from txfs.fs import keys
 from txfs.store import pagetable
 from txfs.store.compaction.compactor import compact
 from txfs.store.layout import PAGE, PAGE_FILE, Extent
+from txfs.store.store import BranchStore
 from txfs.txn import shares
 from txfs.txn.transaction import Options
 
@@ -280,3 +281,9 @@ def test_a_full_branch_leaves_the_room_of_a_prepared_transaction_and_can_be_dele
 
     on_volume(store := new_store(max_size=4 << 20), script)
     assert problems(store) == []
+
+
+@pytest.mark.uncompiled
+def test_the_store_of_a_branch_lacks_no_part():
+    store = new_store()
+    assert vars(store).keys() - vars(BranchStore(store, None)).keys() == {"_tree"}

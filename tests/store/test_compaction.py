@@ -25,6 +25,8 @@ from txfs.store.records import Prepare
 from txfs.store.steps import at_once
 from txfs.store.store import NewSnapshot
 
+pytestmark = pytest.mark.uncompiled  # `small_nodes` replaces a method.
+
 FILES = range(1, 5)
 
 

@@ -5,7 +5,8 @@ import pytest
 from tests.txn.engine import running, simulated
 from tools.history.memory import MemoryDisk
 from txfs.errors import ConflictError
-from txfs.fs import inodes
+from txfs.fs import contents, inodes, paths
+from txfs.fs.access import SYSTEM
 from txfs.store.layout import PAGE
 
 SIZE = 8 * PAGE + 10
@@ -73,3 +74,21 @@ async def test_a_later_write_to_part_of_a_page_leaves_the_hole_that_was_seen(off
         seen = boundaries(reader := await engine.overtaken(), file)
         await engine.write(None, b"f", offset, b"later")
         assert boundaries(reader, file) == seen == [2 * PAGE, 3 * PAGE, 8 * PAGE, SIZE]
+
+
+@pytest.mark.parametrize("committed", [False, True])
+@simulated
+async def test_a_copy_keeps_a_hole_however_often_the_other_pages_were_written(committed):
+    async with running() as engine:
+        await engine.put(source=b"", target=b"")
+        tx = engine.begin()
+        for offset in [0] * 10 + [SIZE - 10]:
+            await engine.write(tx, b"source", offset, b"x" * 10)
+        if committed:
+            await engine.commit(tx)
+            tx = engine.begin()
+        source, target = (paths.resolve(tx, SYSTEM, name).file for name in (b"source", b"target"))
+        done = 0
+        while done < SIZE:
+            done += contents.copy(tx, SYSTEM, tx, source, done, target, done, SIZE)
+        assert boundaries(tx, target) == [PAGE, 8 * PAGE, SIZE]

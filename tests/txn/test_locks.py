@@ -162,6 +162,8 @@ def test_noted_locks_decide_as_entered_ones_do(seed):
             try:
                 if choice < 0.9:
                     span = draw.choice([(0, 1), (0, 100), (0, PAGE), (0, 3 * PAGE), DATA, NAMES])
+                    for file in range(12):
+                        seen.append(s.locks.holds(locker, file, *span, draw.choice([READ, WRITE])))
                     s.ask(locker, draw.randrange(12), draw.choice([READ, READ, WRITE]), span)
                     continue
                 seen.append(
@@ -179,6 +181,14 @@ def test_noted_locks_decide_as_entered_ones_do(seed):
         return seen
 
     assert outcomes(0) == outcomes(3) == outcomes(4096)
+
+
+def test_several_notes_can_cover_a_range_together():
+    s = Scene()
+    for page in range(2):
+        s.ask(s.a, X, READ, (page * PAGE, (page + 1) * PAGE))
+    assert s.locks.holds(s.a, X, 0, 2 * PAGE, READ)
+    assert not s.locks.holds(s.a, X, 0, 3 * PAGE, READ)
 
 
 def test_a_file_gets_a_table_only_when_a_second_transaction_comes():

@@ -114,6 +114,7 @@ async def test_a_bug_dooms_the_transaction_and_is_logged(caplog):
     caplog.clear()
 
 
+@pytest.mark.uncompiled
 @pytest.mark.parametrize("prepared", [False, True])
 @pytest.mark.parametrize("failures", [1, 2])
 @simulated

@@ -129,7 +129,7 @@ def copy(
 
 def _has_no_holes(reader: Reader, file: int, inode: Inode) -> bool:
     """False if in doubt. Only for a file of one committed version is the count of pages exact."""
-    is_exact = not (inodes.delta_of(reader, file) or reader.oldest_source(file))
+    is_exact = not (inodes.peek_delta(reader, file) or reader.oldest_source(file))
     return is_exact and inode.pages == pages_for(inode.size)
 
 

@@ -38,7 +38,7 @@ def stored(tree: Tree, file: int) -> Inode | None:
     return decode(_INODE, value, "an inode") if value else None
 
 
-def _own_delta(reader: Reader, file: int) -> Delta | None:
+def peek_delta(reader: Reader, file: int) -> Delta | None:
     """It may be the one that the transaction holds, and so is only for reading."""
     if isinstance(reader, Transaction):
         head = reader.workspace.head(file)
@@ -50,7 +50,7 @@ def _own_delta(reader: Reader, file: int) -> Delta | None:
 
 
 def delta_of(reader: Reader, file: int) -> Delta | None:
-    delta = _own_delta(reader, file)
+    delta = peek_delta(reader, file)
     return None if delta is None else _COPY(delta)
 
 
@@ -102,7 +102,7 @@ def newborn(delta: Delta) -> Inode:
 
 def find(reader: Reader, file: int) -> Inode | None:
     """The inode as the reader sees it. Takes no lock."""
-    delta = _own_delta(reader, file)
+    delta = peek_delta(reader, file)
     if delta is not None and delta.new:
         return newborn(delta)
     oldest = reader.oldest_source(file)

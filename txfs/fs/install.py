@@ -88,6 +88,11 @@ def _install_inode(
     orphaned: Callable[[int], None],
 ) -> Inode | None:
     """The inode to put, but for its count of pages. None if nothing of the file is installed."""
+    if dates:
+        dates.apply_to(delta)
+    if delta.new and delta.links:
+        delta.pages = 0
+        return inodes.newborn(delta)
     inode = Inode() if delta.new else inodes.stored(draft.tree, file)
     # Only times are set without a lock, so only they can be left for a file that is gone.
     if inode is None:
@@ -101,8 +106,6 @@ def _install_inode(
     elif inode.unnamed and delta.links:
         draft.delete(keys.orphan_key(file))
     size_before = inode.size
-    if dates:
-        dates.apply_to(delta)
     inodes.apply(delta, inode)
     if delta.links == 0 and not delta.new:
         inode.size = 0 if inode.is_directory else size_before

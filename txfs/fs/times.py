@@ -62,7 +62,7 @@ def dates_of_commit(tx: Transaction) -> Generator[None, None, Dates]:
     """Step 1. Like the rest of an install, it yields after each small step."""
     times = []
     for count, file in enumerate(sorted(tx.touched), 1):
-        delta = inodes.delta_of(tx, file)
+        delta = inodes.peek_delta(tx, file)
         if delta and (mtime := delta.moving_mtime) is not None:
             times.append(mtime)
         if count % _FILES_PER_STEP == 0:

@@ -1,6 +1,7 @@
 """Differences a copy against its original, so that only changed atoms reach the safe."""
 
 import re
+from typing import Final
 
 Range = tuple[int, bytes]
 """An offset in a page and the bytes that go there."""
@@ -8,18 +9,18 @@ Range = tuple[int, bytes]
 _EXACT = re.compile(rb"[^\0]+")
 # A gap shorter than a range's own header is cheaper to log than to skip.
 _BRIDGED = re.compile(rb"[^\0]+(?:\0{1,6}[^\0]+)*+")
-RANGE_OVERHEAD = 6
-_SAMPLE_EVERY = 31  # a prime, which the fields of a table do not keep meeting
-_FEWEST_SAMPLES = 16
+RANGE_OVERHEAD: Final = 6
+_SAMPLE_EVERY: Final = 31  # a prime, which the fields of a table do not keep meeting
+_FEWEST_SAMPLES: Final = 16
 
 
 def resemble(original: bytes, copy: bytes) -> bool:
     """A quick guess, from samples, at whether their difference is worth finding."""
-    was, now = original[: len(copy) : _SAMPLE_EVERY], copy[::_SAMPLE_EVERY]
-    if len(now) < _FEWEST_SAMPLES:
-        return True
-    changed = int.from_bytes(was, "little") ^ int.from_bytes(now, "little")
-    return 8 * changed.to_bytes(len(now), "little").count(0) >= len(now)
+    samples = same = 0
+    for at in range(0, len(copy), _SAMPLE_EVERY):
+        samples += 1
+        same += copy[at] == (original[at] if at < len(original) else 0)
+    return samples < _FEWEST_SAMPLES or 8 * same >= samples
 
 
 def difference(original: bytes, copy: bytes, *, exact: bool = False) -> list[Range]:

@@ -48,7 +48,7 @@ from txfs.store.records import (
 from txfs.store.runs import Run
 
 _ITEMS_PER_STEP = 128
-_RECORDS_PER_PIECE: Final = 64
+_RECORDS_PER_PIECE = 64
 _BYTES_PER_SMALL_STEP: Final = 4096
 LONG_VALUE: Final = 512
 

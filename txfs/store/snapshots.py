@@ -53,6 +53,10 @@ class Snapshots(Sequence[Snapshot]):
     def with_bases(self) -> Sequence[Snapshot]:
         return self._all
 
+    def catalog_entries(self) -> int:
+        """A branch has an entry of its own beside that of its base."""
+        return 2 * len(self._all) - len(self._named)
+
     @property
     def newest_number(self) -> int:
         """What was born up to this commit, and is still in the present tree, is in a snapshot."""

@@ -21,8 +21,9 @@ import errno
 import itertools
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
+
+from mypy_extensions import mypyc_attr
 
 from txfs.errors import TxfsError
 from txfs.store.branches import Branch, Branches
@@ -33,9 +34,10 @@ from txfs.store.durability.commits import CommitQueue
 from txfs.store.durability.force import Force
 from txfs.store.durability.forces import Forces, Relocation, interrupted
 from txfs.store.durability.forces import NewSnapshot as NewSnapshot
-from txfs.store.layout import PAGE, Extent, Pointer, blob_pages, decode
+from txfs.store.layout import EXTENT_PAGES, PAGE, Extent, Pointer, blob_pages, decode
 from txfs.store.mirror.parting import EndedSafe
 from txfs.store.node import Nodes
+from txfs.store.options import StoreOptions as StoreOptions
 from txfs.store.pagefile import PageFile, Write, extents_of, lay_out, lay_out_blob
 from txfs.store.repair.mender import Mender
 from txfs.store.root import CATALOG, Root, Snapshot
@@ -58,20 +60,6 @@ DEFAULT_SAFE_SIZE = 16 << 20
 _MAX_FORCE_PAGES = 4096
 
 
-@dataclass(frozen=True)
-class StoreOptions:
-    cache_size: int = 256 << 20
-    safe_size: int | None = None
-    """None leaves an existing safe as it is."""
-    whole_pages: bool = False
-    """Scheme I: log whole pages instead of differences."""
-    read_only: bool = False
-    max_size: int | None = None
-    """The most bytes that the store takes of the host, with its safe."""
-    repairs_in_place: bool = True
-    """Whether a damaged copy is overwritten when a good one is found."""
-
-
 class Sharing(Protocol):
     """What a store that several hosts share has to ask before it goes on. Both may stall."""
 
@@ -81,27 +69,32 @@ class Sharing(Protocol):
     def new_file(self) -> int: ...
 
 
-@dataclass(slots=True)
 class _Common:
     """What a commit to any tree changes for all of them."""
 
-    number: int
-    next_file: int
-    failure: TxfsError | None = None
-    half_adopted: bool = False
-    sharing: Sharing | None = None
+    def __init__(self, number: int, next_file: int) -> None:
+        self.number = number
+        self.next_file = next_file
+        self.failure: TxfsError | None = None
+        self.half_adopted = False
+        self.sharing: Sharing | None = None
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Store:
     """Made by `recovery.open_store`. Its `tree` is the mount's."""
 
     branch: Branch | None = None
-    _space_type = Space
-    _budget_type = Budget
-    _queue_type = CommitQueue
 
     def __init__(
-        self, disk: Disk, root: Root, options: StoreOptions, mirror: "MirroredDisk | None" = None
+        self,
+        disk: Disk,
+        root: Root,
+        options: StoreOptions,
+        mirror: "MirroredDisk | None" = None,
+        space_type: type[Space] = Space,
+        budget_type: type[Budget] = Budget,
+        queue_type: type[CommitQueue] = CommitQueue,
     ) -> None:
         self.disk = disk
         self.mirror = mirror
@@ -114,14 +107,14 @@ class Store:
         self.nodes = nodes = Nodes(self.pages, options.cache_size * 3 // 8)
         self._force_pages = min(options.cache_size // 16 // PAGE, _MAX_FORCE_PAGES)
         self.safe = safe = self._safe_for(root)
-        self.space = space = self._space_type(disk)
+        self.space = space = space_type(disk)
         self.snapshots = Snapshots(nodes, space)
         self.branches = Branches(nodes, space, self.snapshots)
         self.prepared = Promises()
-        self.budget = self._budget_type(
+        self.budget = budget_type(
             disk, space, safe, self.snapshots, self.prepared, options.max_size
         )
-        self.commits = self._queue_type(self.pages, safe, space, root.number)
+        self.commits = queue_type(self.pages, safe, space, root.number)
         self.roots = Forces(
             root,
             nodes,
@@ -133,15 +126,32 @@ class Store:
             self.branches,
             self.prepared,
         )
-        self.tree = Tree(nodes, nodes.load(root.tree) if root.tree else None, root.number)
+        self._tree = Tree(nodes, nodes.load(root.tree) if root.tree else None, root.number)
         self.budget.charge(self.tree.added_debt())
         self.accounted = root.catalog is None
         """Whether the owners of pages are known. Only a salvage goes on without."""
         self._common = _Common(root.number, root.next_file)
 
+    def _share_parts_of(self, other: "Store") -> None:
+        """In place of `__init__`, for the same store with another tree."""
+        self.disk, self.mirror, self.options = other.disk, other.mirror, other.options
+        self.pages, self.nodes, self.safe = other.pages, other.nodes, other.safe
+        self.space, self.budget, self.prepared = other.space, other.budget, other.prepared
+        self.snapshots, self.branches = other.snapshots, other.branches
+        self.commits, self.roots, self.accounted = other.commits, other.roots, other.accounted
+        self._force_pages, self._common = other._force_pages, other._common
+
     def _safe_for(self, root: Root) -> Safe:
         kind = EndedSafe if self.mirror else Safe
         return kind(self.disk, root.store_id, root.salt, root.safe_size, root.safe_tail)
+
+    @property
+    def tree(self) -> Tree:
+        return self._tree
+
+    @tree.setter
+    def tree(self, tree: Tree) -> None:
+        self._tree = tree
 
     # Figures
 
@@ -298,6 +308,20 @@ class Store:
     def _adopt(self, draft: Draft, debt: int, *, replaying: bool) -> None:
         """Switches to the draft's tree and settles who owns which pages."""
         space, number = self.space, draft.tree.number
+        if draft.mapped or draft.placed or draft.prepared or draft.resolved:
+            self._own_pages_of(draft, replaying)
+        if draft.dropped or draft.tree.retired:
+            for place in draft.tree.retired:
+                self.nodes.forget(place)
+            shared = self.branch.kept_base.number if self.branch else self.snapshots.newest_number
+            space.disown(_unshared(draft, shared))
+        self._common.number = number
+        self.tree = Tree(self.nodes, draft.tree.root, number)
+        self.budget.charge(debt)
+        self.prepared.follow(self.tree)
+
+    def _own_pages_of(self, draft: Draft, replaying: bool) -> None:
+        space = self.space
         gained: Iterable[Run] = itertools.chain(map(Extent.run, draft.mapped), draft.placed)
         for name in draft.resolved:
             record = self.prepared.remove(name)
@@ -310,16 +334,7 @@ class Store:
         if replaying:
             space.pool.claim(gained := list(gained))
         if draft.mapped or draft.placed or draft.prepared:
-            space.own(gained)
-        if draft.dropped or draft.tree.retired:
-            for place in draft.tree.retired:
-                self.nodes.forget(place)
-            shared = self.branch.kept_base.number if self.branch else self.snapshots.newest_number
-            space.disown(_unshared(draft, shared))
-        self._common.number = number
-        self.tree = Tree(self.nodes, draft.tree.root, number)
-        self.budget.charge(debt)
-        self.prepared.follow(self.tree)
+            space.own(_joined(gained))
 
     # Recovery
 
@@ -423,29 +438,27 @@ class BranchStore(Store):
     It is for reading and committing. Forcing and closing are left to the mount's store.
     """
 
-    branch: Branch
-
     def __init__(self, store: Store, branch: Branch) -> None:
-        vars(self).update({name: part for name, part in vars(store).items() if name != "tree"})
-        self.branch = branch
+        self._share_parts_of(store)
+        self.branch = self._branch = branch
         self.prepared = Promises()  # It stays empty: only the mount's tree is promised room.
 
     @property
     def tree(self) -> Tree:
-        return self.branch.tree
+        return self._branch.tree
 
     @tree.setter
     def tree(self, tree: Tree) -> None:
-        self.branch.switch_to(tree)
+        self._branch.switch_to(tree)
 
     @property
     def writable(self) -> bool:
-        return super().writable and not self.branch.closed
+        return super().writable and not self._branch.closed
 
     def check_writable(self) -> None:
         super().check_writable()
-        if self.branch.closed:
-            raise self.branch.gone()
+        if self._branch.closed:
+            raise self._branch.gone()
 
     def start_force(
         self, snapshot: NewSnapshot | None = None, relocation: Relocation | None = None
@@ -453,7 +466,20 @@ class BranchStore(Store):
         raise RuntimeError("only the mount's store can be forced")
 
     def forced_tree(self) -> Tree | None:
-        return self.branch.forced_tree()
+        return self._branch.forced_tree()
+
+
+def _joined(runs: Iterable[Run]) -> Iterator[Run]:
+    """The pages of many small files mostly lie in a row."""
+    start = count = 0
+    for first, pages in runs:
+        if first != start + count or count >= EXTENT_PAGES:
+            if count:
+                yield start, count
+            start, count = first, 0
+        count += pages
+    if count:
+        yield start, count
 
 
 def _unshared(draft: Draft, in_snapshots: int) -> Iterator[Retired]:

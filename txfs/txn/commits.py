@@ -8,7 +8,6 @@ commits later in the same order, so nothing durable can depend on something that
 import contextlib
 import errno
 from collections.abc import Awaitable, Callable
-from functools import partial
 from typing import Protocol
 
 import trio
@@ -137,13 +136,12 @@ class Committer:
                         if draft.is_long:
                             self._chores.add(draft.take_apart())
             except Stalled as stalled:
-                await stalled.wait()
-                continue
+                remedy: Awaitable[None] = stalled.wait()
             except TxfsError as error:
                 if error.errno != errno.ENOSPC or reclaimed:
                     raise
-            reclaimed = True
-            await self.reclaim()
+                reclaimed, remedy = True, self.reclaim()
+            await remedy
 
     async def _fill(self, tx: Transaction, draft: StreamingDraft, attempts: LongAttempts) -> None:
         with self._meaning.installing(tx, draft):
@@ -170,5 +168,5 @@ class Committer:
             with GrowthAttempts():
                 self.store.commit(draft, shrinks=not tx.grows)
             self._writer.committed()
-        if locks.commit(locker, records > 0, partial(self._kept.keep, locker, before, records)):
+        if locks.commit(locker, records > 0, lambda: self._kept.keep(locker, before, records)):
             self._versions_grew()

@@ -8,6 +8,7 @@ from mypy_extensions import mypyc_attr
 
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE
+from txfs.txn.atoms import IMPLIED_BY
 from txfs.txn.graph import Vertex
 from txfs.txn.locktable import Author, Holding, Lock
 
@@ -95,6 +96,16 @@ class Locker(Vertex):
         for file, noted in self.noted.items():
             if any(mode & modes for _, _, mode in noted):
                 yield file
+
+    def has_noted(self, file: int, low: int, high: int, mode: int) -> bool | None:
+        """Whether its notes cover a range. None if that may take several of them."""
+        answer: bool | None = False
+        for start, end, held in self.noted.get(file, ()):
+            if held & IMPLIED_BY[mode] and start < high and low < end:
+                if start <= low and high <= end:
+                    return True
+                answer = None
+        return answer
 
     def author_in(self, file: int) -> Author:
         holding = self.holdings.get(file)

@@ -127,6 +127,10 @@ class LockManager:
                     self.grant(locker, file, low, high, mode)
 
     def holds(self, locker: Locker, file: int, low: int, high: int, mode: int) -> bool:
+        if file not in self.files:
+            answer = locker.has_noted(file, low, high, mode)
+            if answer is not None:
+                return answer
         self._enter_notes(file)
         holding = locker.holdings.get(file)
         return holding is not None and holding.covers(low, high, mode)

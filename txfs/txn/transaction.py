@@ -32,7 +32,7 @@ from txfs.txn.shares import MAX_SAVEPOINTS, Shares
 from txfs.txn.versions import Overlay
 from txfs.txn.workspace import Mark, Workspace
 
-_SPILL_BYTES = 4 << 20
+_SPILL_BYTES: Final = 4 << 20
 _MOST_WANTED = 4096
 _MOST_RANGES = 256
 """In one operation. Locking each of more would keep everyone else waiting."""
@@ -200,7 +200,7 @@ class Transaction(Overlay):
 
     @property
     def has_changes(self) -> bool:
-        return bool(self.changes().tree.root.keys)
+        return not self.workspace.is_empty
 
     @property
     def needs_rescue(self) -> bool:

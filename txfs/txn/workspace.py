@@ -128,6 +128,10 @@ class Workspace:
         self._enter_tail(file)
         return self._changes
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self._heads or self._tails or self._changes.tree.root.keys)
+
     def is_new(self, file: int) -> bool:
         return self._changes.cuts.is_new(file)
 

@@ -26,13 +26,11 @@ class SharedStore(Store):
     budget: SharedBudget
     commits: SharedQueue
     safe: HostSafe
-    _space_type = SharedSpace
-    _budget_type = SharedBudget
-    _queue_type = SharedQueue
 
     def __init__(self, disk: Disk, any_root: Root, options: StoreOptions) -> None:
         """It is empty until `adopt`: only a member may be sure that a root's pages stay."""
-        super().__init__(disk, replace(any_root, number=0, tree=None, catalog=None), options)
+        blank = replace(any_root, number=0, tree=None, catalog=None)
+        super().__init__(disk, blank, options, None, SharedSpace, SharedBudget, SharedQueue)
         self.is_blank = True
         self.lost_at: int | None = None
         """Its last commit when it was last out. Others may have overwritten versions up to that."""

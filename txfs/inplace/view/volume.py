@@ -44,7 +44,8 @@ class HostStore(Store):
     tree: HostTree
 
     def __init__(self, scratch: Store, tree: HostTree) -> None:
-        vars(self).update(vars(scratch), tree=tree)
+        self._share_parts_of(scratch)
+        self.tree = tree
         self._scratch = scratch
 
     def write_bulk(self, data: bytes | memoryview) -> list[Extent]:

@@ -6,7 +6,7 @@ one may reach the safe, since recovery could not get past the gap.
 
 from collections import deque
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import msgspec
 from mypy_extensions import mypyc_attr
@@ -17,7 +17,8 @@ from txfs.store.records import Segment
 from txfs.store.safe import BATCH_OVERHEAD, Batch, Safe
 from txfs.store.space.ledger import Space
 
-_CROWDED_SHARE = _AHEAD_SHARE = 2
+_CROWDED_SHARE: Final = 2
+_AHEAD_SHARE = 2
 
 
 class _Spilled(NamedTuple):
@@ -35,12 +36,17 @@ def write_records(pages: PageFile, blobs: Iterable[tuple[Pointer, list[bytes]]])
     pages.sync()
 
 
-class Queued(NamedTuple):
-    number: int
-    segment: bytes
-    """Empty if it is not logged."""
-    names_pages: bool
-    spilled: _Spilled | None
+class Queued:
+    __slots__ = ("names_pages", "number", "segment", "spilled")
+
+    def __init__(
+        self, number: int, segment: bytes, names_pages: bool, spilled: _Spilled | None
+    ) -> None:
+        self.number = number
+        self.segment = segment
+        """Empty if it is not logged."""
+        self.names_pages = names_pages
+        self.spilled = spilled
 
 
 class BatchWrite(NamedTuple):
@@ -83,12 +89,12 @@ class CommitQueue:
 
     def pages_to_spill(self, records: list[bytes]) -> int:
         """None, unless these encoded records are too long for the safe."""
-        length = sum(map(len, records))
+        length = sum(len(piece) for piece in records)
         return blob_pages(length) if length > self.longest_segment else 0
 
     def pages_ahead(self, records: list[bytes]) -> int:
         """None, unless they are so long that other writers would wait for them in any case."""
-        length = sum(map(len, records))
+        length = sum(len(piece) for piece in records)
         return blob_pages(length) if length > self._safe.size // _AHEAD_SHARE else 0
 
     @property

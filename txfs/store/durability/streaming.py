@@ -23,7 +23,8 @@ _MOST_HELD_BYTES = 2 << 20
 class StreamingDraft(Draft):
     """Unless it is committed, it has to be abandoned."""
 
-    _held_bytes = _records_ahead = 0
+    _held_bytes = 0
+    _records_ahead = 0
     streamed_bytes = 0
     """Of the long values that were due to be written. If there are any, it is not logged."""
 

@@ -70,8 +70,7 @@ class Budget:
     def catalog_pages(self) -> int:
         """The most that a force needs for the bitmap and the catalog."""
         chunks = self._pool.total // CHUNK_PAGES + 2
-        # A branch has an entry of its own beside that of its base.
-        entries = 2 * len(self._snapshots.with_bases) - len(self._snapshots)
+        entries = self._snapshots.catalog_entries()
         catalog = 64 * chunks + 512 * (entries + 2) + self._promises.catalog_bytes
         return chunks * BLOB_COPIES + blob_pages(catalog)
 
@@ -79,19 +78,19 @@ class Budget:
         # Twice: a force frees the old bitmap and catalog only after it wrote the new ones.
         return self.debt + 2 * self.catalog_pages()
 
-    def _share(self, divisor: int, least: int, most: int) -> int:
-        pool = self._pool
+    def _share(self, bounded: tuple[int, int, int]) -> int:
+        pool, (divisor, least, most) = self._pool, bounded
         in_use = pool.allocated - pool.free.pages - self._space.limbo_pages
         return min(max(in_use // divisor, least), most)
 
     def margin(self) -> int:
         """The free pages that ordinary writers must leave."""
-        return self._for_force() + self._promises.pages + self._share(*_RESERVE)
+        return self._for_force() + self._promises.pages + self._share(_RESERVE)
 
     def limbo_exceeds(self, shares: int) -> bool:
         """Past one share a force is due, so that the pages are used again before the file grows."""
         pages = self._space.limbo_pages
-        return pages > _LIMBO[1] and pages > shares * self._share(*_LIMBO)
+        return pages > _LIMBO[1] and pages > shares * self._share(_LIMBO)
 
     # Taking pages
 
@@ -121,7 +120,7 @@ class Budget:
         if limited:
             self._check_room(missing)
         try:
-            slack = min(self._share(*_SLACK), (self._obtainable() - missing) // 2)
+            slack = min(self._share(_SLACK), (self._obtainable() - missing) // 2)
             self._pool.grow(missing, max(slack, 0))
         except OSError as error:
             raise write_error(error) from None
@@ -156,14 +155,14 @@ class Budget:
         except OSError as error:
             raise write_error(error) from None
         try:
-            self._ensure(self.margin() - self._share(*_RESERVE) // 2)
+            self._ensure(self.margin() - self._share(_RESERVE) // 2)
         except TxfsError:
             self._pool.add(start, count)
             raise
 
     def admit_branch(self, *, urgent: bool) -> None:
         """Raises unless there is room for a new one. If `urgent`, half the reserve may go."""
-        self._ensure(self.margin() - (self._share(*_RESERVE) // 2 if urgent else 0))
+        self._ensure(self.margin() - (self._share(_RESERVE) // 2 if urgent else 0))
 
     def admit(
         self, present: Tree, draft: Draft, pages: int, shrinks: bool, *, on_branch: bool = False
@@ -178,7 +177,7 @@ class Budget:
                 # What others are owed has allowed for this commit, but is now reckoned anew.
                 self._ensure(bare, limited=False)
             return
-        reserve = self._share(*_RESERVE)
+        reserve = self._share(_RESERVE)
         try:
             self._ensure(need + (reserve // 2 if shrinks else reserve))
         except TxfsError:
@@ -198,7 +197,7 @@ class Budget:
     def surplus(self, free_pages: int, *, keep_slack: bool = True) -> int:
         """How many of so many free pages the host should have."""
         room = self._room()
-        slack = self._share(*_SLACK) if keep_slack and (room is None or room >= 0) else 0
+        slack = self._share(_SLACK) if keep_slack and (room is None or room >= 0) else 0
         return min(free_pages, self._pool.free.pages) - self.margin() - slack
 
     def usage(self) -> tuple[int, int]:
@@ -207,5 +206,5 @@ class Budget:
         free = self._pool.free.pages + self._space.pending_pages - owed
         room = self._room()
         more = self._obtainable() if room is None or room >= 0 else room
-        available = free - self._share(*_RESERVE) + more
+        available = free - self._share(_RESERVE) + more
         return (self._pool.allocated - free) * PAGE, max(0, available) * PAGE
