@@ -175,6 +175,7 @@ class Registry:
         )
         # That spared whatever was in use.
         await trio.sleep(_FORGET_DELAY)
-        await self.notifier.entries(itertools.chain(*[view.entries() for view, _ in retired]))
+        if left := [view.entries() for view, _ in retired if view.held]:
+            await self.notifier.entries(itertools.chain(*left))
         for view, _ in retired:
             self._drop_if_done(view)
