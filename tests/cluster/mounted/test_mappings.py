@@ -106,6 +106,19 @@ def test_the_host_that_locked_later_is_refused_once_it_has_stored(hosts, d, open
     )
 
 
+def test_it_is_refused_in_a_branch_too(hosts, d):
+    a, b = hosts
+    a.ctl(f"branch create {d}")
+    home = f".txfs/branches/{d}/{d}"
+    with opened(a.path / home / "lock", os.O_RDWR) as lock:
+        fcntl.lockf(lock, fcntl.LOCK_SH)
+        program = latecomer(b, home, "opens first", "os.pwrite(lock, b'bad', 4)")
+        step(program)
+        assert step(program) == "EIO"
+        finish(program)
+    assert (a.path / home / "lock").read_text() == "........"
+
+
 def test_it_is_refused_even_if_the_first_host_has_left_meanwhile(hosts, d):
     a, b = hosts
     with opened(a.path / d / "lock", os.O_RDWR) as lock:

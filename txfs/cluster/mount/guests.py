@@ -26,6 +26,7 @@ from txfs.fs.paths import Paths
 from txfs.text import show
 from txfs.views import processes
 from txfs.views.advisory import AdvisoryLock
+from txfs.views.nodes import EPOCH_MASK
 
 log = logging.getLogger(__name__)
 
@@ -117,8 +118,9 @@ class Guests:
                 nodes = await trio.to_thread.run_sync(
                     processes.mapped_writable, thread, self._registry.device, abandon_on_cancel=True
                 )
+                base = self._plain.base & ~EPOCH_MASK  # As in the inode numbers that programs see.
                 for file in files:
-                    if self._plain.base | file in nodes and file in self.files:
+                    if base | file in nodes and file in self.files:
                         self._evict(file)
                 return
         else:
