@@ -53,6 +53,15 @@ def test_the_full_handlers_are_seen_to_run(make_mount):
     assert "the full handler ran: write" in mount.log.read_text()
 
 
+def test_a_plain_copy_that_is_declined_has_committed_nothing(mount):
+    mount.shell("seq 9 > f; seq 9 | dd of=f bs=64k seek=1; : > g")
+    before = mount.status()["counters"]["plain_commits"]
+    with opened(mount.path / "f") as source, opened(mount.path / "g", os.O_WRONLY) as target:
+        assert os.copy_file_range(source, target, 1 << 20) == os.fstat(source).st_size
+    assert mount.status()["counters"]["plain_commits"] - before == len(["data", "hole", "data"])
+    mount.shell("cmp f g")
+
+
 def fresh_stat(path):
     """As the daemon gives it, whatever the kernel has cached."""
     output = execute("stat", "--cached=never", "-c", "%h %s %a %y %z", path).stdout

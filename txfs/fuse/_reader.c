@@ -257,11 +257,19 @@ static void heed_change(const struct fuse_in_header *request, int succeeded)
     }
 }
 
+/* Any other type must not pass for success: an empty answer to a read is the file's end. */
+static int error_in(PyObject *result)
+{
+    if (result && PyLong_Check(result))
+        return (int)PyLong_AsLong(result);
+    return result && PyBytes_Check(result) ? 0 : EIO;
+}
+
 /* Returns whether the request is done with. Needs the GIL. */
 static int answer_by(const struct express *way, const struct fuse_in_header *request)
 {
     PyObject *result = call(way, request);
-    int error = !result ? EIO : PyLong_Check(result) ? (int)PyLong_AsLong(result) : 0;
+    int error = error_in(result);
     int takes_answer = request->opcode != FUSE_FORGET && request->opcode != FUSE_BATCH_FORGET;
     int is_done = result != Py_None;
 

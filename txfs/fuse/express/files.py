@@ -68,12 +68,15 @@ class Files:
         if view is None or number in self._door.sessions:
             return None
         self._door.realm_of(view).files.close(self._door.handles[number])
-        return self.releasedir(node, pid, number)
+        return self._unregister(view, number)
 
     def releasedir(self, node: int, pid: int, number: int) -> Answer:
         view = self._door.view_of(node, pid)
         if view is None or number in self._door.sessions:
             return None
+        return self._unregister(view, number)
+
+    def _unregister(self, view: View, number: int) -> Answer:
         self._door.realm_of(view).guard.arbiter.released(self._door.handles.pop(number), number)
         return 0
 
@@ -138,8 +141,11 @@ class Files:
         def step(tx: Transaction) -> int:
             if copy.measure(tx) > _MOST_COPIED:
                 raise NotNow
-            return copy.step(tx)
+            done = copy.step(tx)
+            if done < copy.length and view.tx is None:
+                raise NotNow  # Else it is committed, and the full handler may yet fail the call.
+            return done
 
         done = view.write_now(step)
-        # A hole has ended the step early. Copying those bytes again does no harm.
+        # A hole has ended the step early. The transaction has the locks to copy those bytes again.
         return wire.count(done) if done >= copy.length else None
