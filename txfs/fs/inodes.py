@@ -15,7 +15,7 @@ from txfs.fs import clock, keys
 from txfs.fs.records import Delta as Delta
 from txfs.fs.records import Inode as Inode
 from txfs.store.btree import Tree
-from txfs.store.layout import decode, encode, pages_for
+from txfs.store.layout import UNDECODABLE, encode, pages_for, undecodable
 from txfs.txn.atoms import ACCESS_ATOM, LENGTH_ATOM, LINKS_ATOM
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
@@ -24,18 +24,21 @@ MAX_SIZE: Final = 1 << 62
 MAX_LINKS = 65000
 
 
-_INODE: Final = msgspec.msgpack.Decoder(Inode)
-_DELTA: Final = msgspec.msgpack.Decoder(Delta)
-_COPY: Final = msgspec.structs.replace
+_decode_inode: Final = msgspec.msgpack.Decoder(Inode).decode
+_decode_delta: Final = msgspec.msgpack.Decoder(Delta).decode
+_copy: Final = msgspec.structs.replace
 
 
 def unpack_delta(value: bytes) -> Delta:
-    return _DELTA.decode(value)
+    return _decode_delta(value)
 
 
 def stored(tree: Tree, file: int) -> Inode | None:
     value = tree.get(keys.inode_key(file))
-    return decode(_INODE, value, "an inode") if value else None
+    try:
+        return _decode_inode(value) if value else None
+    except UNDECODABLE as error:
+        raise undecodable("an inode", error) from None
 
 
 def peek_delta(reader: Reader, file: int) -> Delta | None:
@@ -46,35 +49,39 @@ def peek_delta(reader: Reader, file: int) -> Delta | None:
         head = reader.own(keys.inode_key(file))
     if head is None or isinstance(head, Delta):
         return head
-    return _DELTA.decode(cast(bytes, head))
+    return _decode_delta(cast(bytes, head))
 
 
 def delta_of(reader: Reader, file: int) -> Delta | None:
     delta = peek_delta(reader, file)
-    return None if delta is None else _COPY(delta)
+    return None if delta is None else _copy(delta)
 
 
 def apply(delta: Delta, inode: Inode) -> Inode:
-    if delta.access:
-        inode.mode, inode.uid, inode.gid = delta.access
-    if delta.acl is not None:
-        inode.acl = delta.acl
-    if delta.default_acl is not None:
-        inode.default_acl = delta.default_acl
-    if delta.links is not None:
-        inode.links, inode.unnamed = delta.links, delta.unnamed
-    if delta.size is not None:
-        inode.size = delta.size
-    if delta.atime is not None:
-        inode.atime = delta.atime
-    if delta.mtime is not None:
-        # Someone else may have committed a later change to other bytes or names of the file.
-        overtaken = not delta.mtime_was_set and inode.ctime >= inode.mtime > delta.mtime
-        inode.mtime = inode.mtime if overtaken else delta.mtime
-    inode.ctime = max(inode.ctime, delta.ctime)
-    inode.rdev |= delta.rdev
-    inode.size += delta.entries
-    inode.subdirectories += delta.subdirectories
+    if access := delta.access:
+        inode.mode, inode.uid, inode.gid = access
+    if (acl := delta.acl) is not None:
+        inode.acl = acl
+    if (acl := delta.default_acl) is not None:
+        inode.default_acl = acl
+    if (links := delta.links) is not None:
+        inode.links, inode.unnamed = links, delta.unnamed
+    if (size := delta.size) is not None:
+        inode.size = size
+    if (atime := delta.atime) is not None:
+        inode.atime = atime
+    ctime = inode.ctime
+    # Someone else may have committed a later change to other bytes or names of the file.
+    mtime = delta.mtime
+    if mtime is not None and (delta.mtime_was_set or not mtime < inode.mtime <= ctime):
+        inode.mtime = mtime
+    inode.ctime = max(ctime, delta.ctime)
+    if rdev := delta.rdev:
+        inode.rdev |= rdev
+    if entries := delta.entries:
+        inode.size += entries
+    if subdirectories := delta.subdirectories:
+        inode.subdirectories += subdirectories
     return inode
 
 

@@ -50,10 +50,11 @@ def _install_files(
         item = next(items, None)
     while item is not None:
         inode_key, file, delta = item[0], key_file(item[0]), inodes.unpack_delta(item[1])
+        is_new = delta.new
         inode = _install_inode(tx, draft, file, delta, dates, orphaned)
         # Whoever still has a deleted file open keeps the contents that they could see.
-        has_contents = delta.new or delta.links != 0
-        if inode is not None and has_contents and not delta.new and file in changes.cuts:
+        has_contents = is_new or delta.links != 0
+        if inode is not None and has_contents and not is_new and file in changes.cuts:
             for gained in changes.install_holes(draft, file):
                 inode.pages += gained
                 yield None

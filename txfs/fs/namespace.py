@@ -58,7 +58,8 @@ def _bind(tx: Transaction, directory: int, name: bytes, file: int, mode: int, bo
         _delete(tx, file, backlink)
     delta, step = inodes.edit(tx, directory).modified(), 1 if bound else -1
     delta.entries += step
-    delta.subdirectories += step if stat.S_ISDIR(mode) else 0
+    if stat.S_ISDIR(mode):
+        delta.subdirectories += step
     inodes.save(tx, directory, delta)
 
 

@@ -13,7 +13,7 @@ from mypy_extensions import mypyc_attr
 
 from txfs.errors import DamageError
 from txfs.store import pagetable
-from txfs.store.btree import Tree, let_go
+from txfs.store.btree import Item, Tree, let_go
 from txfs.store.difference import RANGE_OVERHEAD, difference, patch, resemble
 from txfs.store.layout import (
     CHECKSUM_BYTES,
@@ -201,7 +201,7 @@ class Draft:
             if count > most and len(first) > 1:
                 break
         if count < most or len(first) < 2:
-            self.purge(file)
+            self._purge(file, first)
             return min(count, most - 1)
         pages = [key_page(key) for key, _ in first[1:] if is_page_key(key)]
         for key, _ in first[1:]:
@@ -223,7 +223,10 @@ class Draft:
         return len(checksums) // CHECKSUM_BYTES
 
     def purge(self, file: int) -> None:
-        for key, value in list(self.tree.scan(file_key(file), file_key(file + 1))):
+        self._purge(file, list(self.tree.scan(file_key(file), file_key(file + 1))))
+
+    def _purge(self, file: int, items: list[Item]) -> None:
+        for key, value in items:
             if is_page_key(key) and value[0] == EXTENT:
                 self.dropped.append(Extent.unpack(value))
             self.tree.delete(key)

@@ -8,7 +8,7 @@ from mypy_extensions import mypyc_attr
 
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE
-from txfs.txn.atoms import IMPLIED_BY
+from txfs.txn.atoms import DATA, IMPLIED_BY
 from txfs.txn.graph import Vertex
 from txfs.txn.locktable import Author, Holding, Lock
 
@@ -174,9 +174,9 @@ class Notes:
 
 def _is_simple(low: int, high: int) -> bool:
     """Whether a range takes few blocks of a lock tree, or few lock words."""
-    size = high - low
-    if size == 1:
+    if low >= DATA[1]:
         return True
+    size = high - low
     return not (size | low) & size - 1 or (size <= _LONGEST_NOTED and not (low | high) % PAGE)
 
 

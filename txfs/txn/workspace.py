@@ -138,7 +138,9 @@ class Workspace:
     def head(self, file: int) -> object:
         """A file's first item, as it was given to `put_head` or else encoded. None if missing."""
         held = self._heads.get(file)
-        return self._changes.get(_head_key(file)) if held is None else held
+        if held is None and self._changes.tree.root.keys:
+            return self._changes.get(_head_key(file))
+        return held
 
     def put_head(self, file: int, record: object) -> None:
         """`record` must not change afterwards."""

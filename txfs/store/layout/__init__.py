@@ -43,13 +43,18 @@ BLOB_COPIES: Final = 2
 
 T = TypeVar("T")
 encode: Final = msgspec.msgpack.Encoder().encode
+UNDECODABLE = msgspec.DecodeError, RecursionError, UnicodeDecodeError
 
 
 def decode(decoder: msgspec.msgpack.Decoder[T], data: bytes | memoryview, what: str) -> T:
     try:
         return decoder.decode(data)
-    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError) as error:
-        raise DamageError(f"{what} cannot be decoded: {error}") from None
+    except UNDECODABLE as error:
+        raise undecodable(what, error) from None
+
+
+def undecodable(what: str, error: Exception) -> DamageError:
+    return DamageError(f"{what} cannot be decoded: {error}")
 
 
 def array_header(length: int) -> bytes:
