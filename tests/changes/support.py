@@ -76,7 +76,8 @@ def text_of(reader, file):
 
 def walk(reader, top=keys.ROOT, prefix=""):
     """Each path with its directory, its name and its file. Directories come before their files."""
-    for name, file, kind, _ in sorted(directories.entries(reader, top)):
+    for entry in sorted(directories.entries(reader, top)):
+        name, file, kind = entry.name, entry.file, entry.type
         yield prefix + name.decode(), top, name, file
         if stat.S_ISDIR(kind):
             yield from walk(reader, file, f"{prefix}{name.decode()}/")

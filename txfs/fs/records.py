@@ -75,7 +75,7 @@ class Delta(msgspec.Struct, array_like=True, gc=False):
         return self
 
 
-class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
+class Entry(msgspec.Struct, array_like=True, frozen=True, order=True, gc=False):
     name: bytes
     file: int
     type: int
