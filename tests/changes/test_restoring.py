@@ -59,7 +59,8 @@ def remove(path):
 def described(reader, top=keys.ROOT, prefix=b""):
     """By path: the file's number, and all that a restore has to bring back."""
     found = {}
-    for name, file, kind, _ in sorted(directories.entries(reader, top)):
+    for entry in sorted(directories.entries(reader, top)):
+        name, file, kind = entry.name, entry.file, entry.type
         inode = inodes.peek(reader, file)
         facts = [inode.mode, inode.uid, inode.mtime, inode.size, xattrs.peek(reader, file)]
         if stat.S_ISDIR(kind):
