@@ -11,6 +11,7 @@ from txfs.cluster.standing import Standing
 from txfs.store import writer as plain_writer
 
 
+@pytest.mark.uncompiled
 @pytest.mark.parametrize("lease_runs_out", [False, True])
 def test_a_batch_counts_at_once_only_under_the_lease(monkeypatch, lease_runs_out):
     monkeypatch.setattr(plain_writer, "time", SimpleNamespace(monotonic=lambda: 0.0))
