@@ -118,3 +118,25 @@ def test_a_window_that_cannot_be_read_is_no_error(disk, monkeypatch, call, code)
 
     monkeypatch.setattr(os, call, fail)
     assert run_up_to(disk, len(DATA)) == DATA
+
+
+def test_the_loop_does_not_wait_for_the_file_to_be_opened_again(disk, monkeypatch):
+    gate, gave_up = threading.Event(), []
+
+    def hanging_open(*arguments, real=os.open):
+        gave_up.append(not gate.wait(5))
+        return real(*arguments)
+
+    monkeypatch.setattr(os, "open", hanging_open)
+    for offset in range(0, 2 * WINDOW, STEP):
+        disk.read_cached(PAGE_FILE, offset, STEP)
+    gate.set()
+    assert run_up_to(disk, len(DATA)) == DATA and gave_up == [False]
+
+
+def test_a_lack_of_threads_is_no_error(disk, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert run_up_to(disk, len(DATA)) == DATA

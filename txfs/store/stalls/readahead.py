@@ -41,7 +41,8 @@ class ReadAhead:
         self._lock = threading.Lock()
         self._windows: dict[int, _Window] = {}
         self._run = self._end = 0
-        self._direct: int | None = None
+        self._direct: Call[int] | None = None
+        """Opens the file again. On a network's disk, even that can hang."""
         self._is_possible = True
 
     def follow(self, start: int, end: int) -> bool:
@@ -60,13 +61,14 @@ class ReadAhead:
         if first + _WINDOWS - 1 not in self._windows:
             try:
                 self._move_to(first)
-            except OSError:  # Not every filesystem has O_DIRECT.
+            except (OSError, RuntimeError):  # There is no memory or no thread to be had.
                 self._is_possible = False
         return self._is_possible
 
     def _move_to(self, first: int) -> None:
         if self._direct is None:  # The file may have no name.
-            self._direct = os.open(f"/proc/self/fd/{self._file()}", os.O_RDONLY | os.O_DIRECT)
+            path = f"/proc/self/fd/{self._file()}"
+            self._direct = self._threads.start(os.open, path, os.O_RDONLY | os.O_DIRECT)
         wanted = range(first, first + _WINDOWS)
         with self._lock:
             passed = [self._windows.pop(n) for n in list(self._windows) if n not in wanted]
@@ -74,9 +76,7 @@ class ReadAhead:
             for number in wanted:
                 if number not in self._windows:
                     buffer = spare.pop() if spare else _new_buffer()
-                    filling = self._threads.start(
-                        os.preadv, self._direct, [buffer], number * WINDOW
-                    )
+                    filling = self._threads.start(_fill, buffer, self._direct, number * WINDOW)
                     self._windows[number] = _Window(buffer, filling)
 
     def take(self, start: int, end: int, *, wait: bool) -> bytes | None:
@@ -87,7 +87,9 @@ class ReadAhead:
         if not (wait or window.filling.done):
             return None
         if error := window.filling.error():
-            self._is_possible &= getattr(error, "errno", None) != errno.EINVAL
+            is_refused = getattr(error, "errno", None) == errno.EINVAL
+            if is_refused or (self._direct and self._direct.error()):
+                self._is_possible = False  # Not every filesystem has O_DIRECT.
             return None
         stop, filled = min(skip + end - start, WINDOW), window.filling.result()
         with self._lock:
@@ -108,8 +110,12 @@ class ReadAhead:
     def close(self) -> None:
         """Nobody looks at what a read that is still under way finds."""
         self.forget()
-        if self._direct is not None:
-            os.close(self._direct)
+        if self._direct and not self._direct.error():
+            os.close(self._direct.result())
+
+
+def _fill(buffer: mmap.mmap, direct: Call[int], offset: int) -> int:
+    return os.preadv(direct.result(), [buffer], offset)
 
 
 def _new_buffer() -> mmap.mmap:
