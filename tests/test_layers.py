@@ -118,6 +118,23 @@ assert trio.Path("/").name == ""
     assert loaded == "" and stand_ins and not set(stand_ins.split()) & set(used)
 
 
+def test_a_library_that_uses_a_deferred_module_gets_the_real_one():
+    code = """from txfs.daemon import deferring
+with deferring.seldom_used_modules():
+    import trio
+    assert trio.open_memory_channel(1)
+    from trio._path import Path
+    assert isinstance(Path("/"), Path)
+"""
+    execute(sys.executable, "-c", code)
+
+
+def test_a_complaint_loads_nothing_more():
+    """By then there may be no descriptor left, or a commit may have replaced the library."""
+    start = "from txfs.cli.terminal import complain"
+    assert loaded_by(start + "; complain(chr(27))") == loaded_by(start)
+
+
 def test_the_python_api_needs_only_the_standard_library():
     loaded = {name.split(".")[0] for name in loaded_by("from txfs import *")}
     assert loaded - sys.stdlib_module_names == {"txfs", "__main__"}

@@ -1,7 +1,8 @@
 """Shows users' bytes as text that cannot forge a line or drive a terminal."""
 
 # Controls other than tab, line separators, overrides of direction, and bytes that are not UTF-8.
-_UNSAFE = "[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\udc80-\udcff]"
+_RANGES = (0, 8), (0xA, 0x1F), (0x7F, 0x9F), (0x2028, 0x202E), (0x2066, 0x2069), (0xDC80, 0xDCFF)
+_UNSAFE = {chr(code) for first, last in _RANGES for code in range(first, last + 1)}
 _ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t", '"': '\\"', "\\": "\\\\"}
 
 
@@ -26,9 +27,9 @@ def show(name: str | bytes) -> str:
 
 def harmless(line: str) -> str:
     """`line` with everything escaped that could end it or drive a terminal."""
-    import re  # It takes as long as the rest of a command's start.
-
-    return re.sub(_UNSAFE, lambda match: "".join(f"\\x{b:02x}" for b in encode(match[0])), line)
+    if _UNSAFE.isdisjoint(line):
+        return line
+    return "".join(_printable(char) if char in _UNSAFE else char for char in line)
 
 
 def _printable(char: str) -> str:

@@ -19,7 +19,8 @@ _SELDOM_USED = (
     *(f"txfs.backup.{name}" for name in ("dumpformat", "dumping", "opening", "scrubbing")),
     *("txfs.store.compaction.compactor", "txfs.store.mirror.host", "txfs.store.mirror.keeper"),
 )
-# Their packages import names from them, only to pass those on.
+_PASSING_ON = "trio", "msgspec.json"
+# Those two import names from these, only to pass them on.
 _PASSED_ON = (
     "msgspec._json_schema",
     *(f"trio._{name}" for name in ("channel", "dtls", "file_io", "path", "ssl")),
@@ -32,20 +33,28 @@ class _Deferred(ModuleType):
     """Imports the real module when it is first used. `LazyLoader` does so at each `import`."""
 
     def __getattr__(self, name: str) -> object:
+        return getattr(self._load(), name)
+
+    def _load(self) -> ModuleType:
         if sys.modules.get(self.__name__) is self:
             del sys.modules[self.__name__]
-        return getattr(importlib.import_module(self.__name__), name)
+        return importlib.import_module(self.__name__)
 
 
-class _DeferredCalls(ModuleType):
-    """Each of its names is a function, which imports the real module and calls the real thing."""
+class _DeferredCalls(_Deferred):
+    """Each name that is only passed on is a function, which loads the real thing and calls it.
+
+    Any other module gets the real thing at once: another version of the library may need a class.
+    """
 
     def __getattr__(self, name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
+        if sys._getframe(1).f_globals.get("__name__") not in _PASSING_ON:
+            return super().__getattr__(name)
 
         def call(*arguments: object, **options: object) -> object:
-            return getattr(importlib.import_module(self.__name__), name)(*arguments, **options)
+            return getattr(self._load(), name)(*arguments, **options)
 
         return call
 
