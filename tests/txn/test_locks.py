@@ -191,6 +191,28 @@ def test_several_notes_can_cover_a_range_together():
     assert not s.locks.holds(s.a, X, 0, 3 * PAGE, READ)
 
 
+@pytest.mark.parametrize("files", [1, 1000])
+def test_few_locks_are_noted_that_take_long_to_enter(files):
+    s = Scene()
+    s.locks.notes.most = 4096
+    for number in range(1000):
+        first = number * 256 + 1
+        s.ask(s.a, number % files, READ, (first * PAGE, (first + 254) * PAGE))
+        assert sum(map(len, s.a.noted.values())) <= (64 if files == 1 else 256)
+    s.locks.holdings_of(s.a)
+    assert s.a.notes == 0 and s.a.memory == sum(one.memory for one in s.a.holdings.values())
+
+
+def test_a_loser_lists_its_writes_without_entering_its_notes():
+    s = Scene()
+    for file in (X, Y):
+        s.ask(s.a, file, READ, DATA)
+        s.ask(s.a, file, WRITE)
+    s.ask(s.b, Y, READ, NAMES)
+    assert sorted(s.locks.each_held(s.a, WRITE)) == [(X, 0, 1, WRITE), (Y, 0, 1, WRITE)]
+    assert list(s.locks.files) == [Y]
+
+
 def test_a_file_gets_a_table_only_when_a_second_transaction_comes():
     s = Scene()
     for file in (X, Y):

@@ -18,7 +18,9 @@ Claim = tuple[int, int, int, int]
 # Entering notes takes a few microseconds for each, and those of one file go without a break.
 _MOST_NOTES: Final = 32768
 _MOST_NOTES_PER_FILE: Final = 1024
+_LONGEST_LIGHT: Final = 32 * PAGE
 _LONGEST_NOTED: Final = 256 * PAGE
+_HEAVY: Final = 16
 _MEMORY_PER_NOTE: Final = 400
 
 
@@ -67,8 +69,10 @@ class Locker(Vertex):
         """For a keeper: how many commits had changed the store before it, and how many after."""
         self.holdings: dict[int, Holding] = {}
         """Without the files in `noted`. `LockManager.holdings_of` has all."""
-        self.noted: dict[int, dict[Lock, None]] = {}
+        self.noted: dict[int, dict[Lock, int]] = {}
+        """By file, each with its weight: a lock that takes long to enter counts as several."""
         self.notes = 0
+        """The sum of those weights."""
         self.modes = 0
         self.memory = 0
         """Roughly what its locks take."""
@@ -143,16 +147,17 @@ class Notes:
                 return True
         elif lock in noted:
             return True
-        elif len(noted) >= _MOST_NOTES_PER_FILE:
-            return False
-        if locker.notes >= self.most or not _is_simple(low, high):
+        weight = _weight(low, high)
+        if not weight or locker.notes >= self.most:
             return False
         if noted is None:
             noted = locker.noted[file] = {}
             self._takers[file] = locker
-        noted[lock] = None
-        locker.notes += 1
-        locker.memory += _MEMORY_PER_NOTE
+        elif len(noted) * weight >= _MOST_NOTES_PER_FILE:
+            return False
+        noted[lock] = weight
+        locker.notes += weight
+        locker.memory += _MEMORY_PER_NOTE * weight
         return True
 
     def remove(self, file: int) -> tuple[Locker, list[Lock]] | None:
@@ -160,10 +165,11 @@ class Notes:
         locker = self._takers.pop(file, None)
         if locker is None:
             return None
-        noted = list(locker.noted.pop(file))
-        locker.notes -= len(noted)
-        locker.memory -= _MEMORY_PER_NOTE * len(noted)
-        return locker, noted
+        noted = locker.noted.pop(file)
+        weight = sum(noted.values())
+        locker.notes -= weight
+        locker.memory -= _MEMORY_PER_NOTE * weight
+        return locker, list(noted)
 
     def drop(self, locker: Locker) -> None:
         for file in locker.noted:
@@ -172,12 +178,16 @@ class Notes:
         locker.noted, locker.notes = {}, 0
 
 
-def _is_simple(low: int, high: int) -> bool:
-    """Whether a range takes few blocks of a lock tree, or few lock words."""
+def _weight(low: int, high: int) -> int:
+    """1 if a range takes few blocks of a lock tree, or few lock words. 0 if it is not noted."""
     if low >= DATA[1]:
-        return True
+        return 1
     size = high - low
-    return not (size | low) & size - 1 or (size <= _LONGEST_NOTED and not (low | high) % PAGE)
+    if not (size | low) & size - 1:
+        return 1
+    if size > _LONGEST_NOTED or (low | high) % PAGE:
+        return 0
+    return 1 if size <= _LONGEST_LIGHT else _HEAVY
 
 
 @mypyc_attr(allow_interpreted_subclasses=True, weakrefs=True)

@@ -143,9 +143,9 @@ class LockManager:
     def enter_notes(self, locker: Locker) -> SmallSteps:
         """The long part of `holdings_of`."""
         for file in list(locker.noted):
-            count = len(locker.noted.get(file, ()))
+            before = locker.notes
             self._enter_notes(file)
-            yield from itertools.repeat(None, count)
+            yield from itertools.repeat(None, before - locker.notes)
 
     def may_keep(self, locker: Locker) -> bool:
         """Whether its locks may outlast its commit, which then has to enter its notes."""
@@ -422,13 +422,18 @@ class LockManager:
             yield None
 
     def each_held(self, locker: Locker, modes: int = ANY) -> Iterator[Claim]:
+        """Notes come as they were taken, and may overlap. Entering them all would take long."""
         for file in list(locker.files(modes)):
-            self._enter_notes(file)
             if holding := locker.holdings.get(file):
                 for lock in holding.locks(*EVERYTHING, modes):
                     yield file, *lock
+            else:
+                for low, high, mode in list(locker.noted.get(file, ())):
+                    if mode & modes:
+                        yield file, low, high, mode
 
     def held(self, locker: Locker, modes: int = ANY) -> list[Claim]:
+        self.holdings_of(locker)
         return list(self.each_held(locker, modes))
 
     # Keepers
