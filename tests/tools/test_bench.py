@@ -203,3 +203,10 @@ def test_medians_are_judged_and_misses_are_shown(goal, value, verdict):
     bars = list(drawing.iter(f"{SVG}rect"))[1:]
     left_of_target = [float(bar.get("x")) < float(line.get("x")) for bar in bars]
     assert left_of_target == {"met": [False], "missed": [True]}.get(verdict, [])
+
+
+@pytest.mark.parametrize(("stolen", "is_said"), [(0.01, False), (0.3, True)])
+def test_a_run_on_a_busy_hypervisor_says_so(stolen, is_said):
+    result = Result("commit", "full", "bench", "a machine", 1, stolen=stolen)
+    for text in report.text(result), report.overview([result], []):
+        assert ("a hypervisor took 30% of" in text) == ("hypervisor" in text) == is_said

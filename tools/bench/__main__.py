@@ -69,7 +69,7 @@ def _measure(place: Lab, name: str, rounds: int | None) -> Result:
     command += f" --rounds {rounds}" if rounds else ""
     rounds = rounds or min(benchmark.rounds, place.sizes.most_rounds)
     result = Result(name, place.sizes.name, command, host.describe(place.root), rounds)
-    start = time.monotonic()
+    start, stolen = time.monotonic(), host.stolen_seconds()
     with place.session(rounds):
         try:
             result.rows = benchmark.measure(place)
@@ -77,6 +77,7 @@ def _measure(place: Lab, name: str, rounds: int | None) -> Result:
             traceback.print_exc()
             result.error = " ".join(f"{type(error).__name__}: {error}".split())
     result.missing, result.seconds = place.missing, time.monotonic() - start
+    result.stolen = (host.stolen_seconds() - stolen) / result.seconds
     for row in result.rows:
         row.judge()
     return result

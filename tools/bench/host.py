@@ -18,6 +18,12 @@ def proc_numbers(path: str) -> dict[str, int]:
     return {key: int(number) for key, number in re.findall(r"(?m)^(\w+):\s+(\d+)", text)}
 
 
+def stolen_seconds() -> float:
+    """For how long a hypervisor has kept each processor waiting, on average."""
+    total, *others = re.findall(r"(?m)^cpu.*", Path("/proc/stat").read_text())
+    return int(total.split()[8]) / os.sysconf("SC_CLK_TCK") / len(others)
+
+
 def mounts() -> list[tuple[Path, str]]:
     """Each mount point with its type, in the order of mounting."""
     found = []

@@ -6,6 +6,8 @@ from collections import Counter
 
 from tools.bench.results import Goal, Result, Row, Series
 
+_NOTABLY_STOLEN = 0.05
+
 
 def number(value: float) -> str:
     if abs(value) >= 99.95:
@@ -41,6 +43,8 @@ def _trips(series: Series) -> str:
 
 def _remarks(result: Result) -> list[str]:
     remarks = [f"{peer} is missing; run `{command}`" for peer, command in result.missing.items()]
+    if result.stolen >= _NOTABLY_STOLEN:
+        remarks.append(f"a hypervisor took {result.stolen:.0%} of the processors' time")
     return remarks + ([f"failed: {result.error}"] if result.error else [])
 
 

@@ -68,6 +68,8 @@ class Result(msgspec.Struct):
     hardware: str
     rounds: int
     seconds: float = 0.0
+    stolen: float = 0.0
+    """The share of the processors' time for which a hypervisor kept them waiting."""
     rows: list[Row] = []
     missing: dict[str, str] = {}
     """The peers that are not installed, each with the command that installs it."""
