@@ -71,7 +71,7 @@ def test_without_the_extra_it_says_what_to_install(monkeypatch):
 
 def test_a_lone_mount_loads_nothing_of_the_cluster():
     program = """if True:
-        import sys, txfs.cli.mount, txfs.daemon.serving
+        import sys, txfs.cli.mount, txfs.daemon.options, txfs.daemon.serving
         txfs.daemon.options.parse_options("cache_size=1G")
         print(*[name for name in sys.modules if name.startswith(("txfs.cluster", "etcd3gw"))])
     """
