@@ -222,6 +222,37 @@ def test_a_read_is_not_padded_when_commits_shrink_its_file_in_quick_succession(m
         finish(reader)
 
 
+def test_a_read_is_not_padded_when_its_file_shrank_before_it_was_opened(mount):
+    program = """if True:
+        import os, time
+        os.nice(19)  # The race needs a reader that is slow to wake.
+        print(flush=True)
+        while True:
+            file = os.open("a", os.O_RDONLY)
+            data = os.pread(file, 32, 0)
+            os.close(file)
+            assert 0 not in data, data
+            if data == b"e":
+                break
+            time.sleep(0.002)
+    """
+
+    def commit_many(count):
+        with opened(mount.path / ".txfs/ctl", os.O_RDWR) as ctl:
+            for number in range(count):
+                os.write(ctl, b"commit_files put a '%s'" % (b"12345" * (number % 3 == 0)))
+
+    commit_many(1)
+    readers = [python(mount, program) for _ in range(3)]
+    for reader in readers:
+        reader.stdout.readline()
+    for committer in [Background(commit_many, 400) for _ in range(2)]:
+        committer.result(PATIENCE)
+    mount.ctl("commit_files put a e")
+    for reader in readers:
+        finish(reader)
+
+
 def test_a_commit_stays_hidden_while_its_pages_are_being_dropped(make_mount):
     mount = make_mount(PATIENT)
     mount.shell("mkdir d; echo old | tee first second")

@@ -69,13 +69,18 @@ class OpenFiles:
 
     def opened(self, view: View, file: int, flags: int, opener: Caller, mode: int = 0) -> Handle:
         """`mode` is that of a file which has been created by this call."""
-        return opening.handle_for(view, file, flags, opener, mode, self._maps_direct_handles())
+        handle = opening.handle_for(view, file, flags, opener, mode, self._maps_direct_handles())
+        if view is self._plain and handle.mode.reads_pages:
+            view.usage.note_reading(file)
+            if file in view.usage.overlong and file not in self._recall.shrunk:
+                self._recall.expect_read(file, was_opened=True)
+        return handle
 
     def close(self, handle: Handle) -> None:
         view, file = handle.view, handle.file
         view.usage.close(file, handle.mode)
         if view is self._plain and not view.usage.has_reader(file):
-            self._recall.end_was_read(file)
+            self._recall.stop_expecting(file)
 
     def _through(
         self, handle: Handle, change: Callable[[Transaction], T]

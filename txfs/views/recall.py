@@ -49,6 +49,8 @@ class _Effects:
     def __init__(self) -> None:
         self.rewritten: set[int] = set()
         """Files whose contents may change."""
+        self.shortened: set[int] = set()
+        """Those of them that may become shorter."""
         self.access: list[int] = []
         """Files whose permissions may."""
         self.entries: list[Name] = []
@@ -66,6 +68,13 @@ class _Effects:
         how = ATTRIBUTES if access or delta.mtime is None or delta.atime is not None else 0
         if delta.links != 0:
             self.news.file_changed(file, how | (0 if delta.mtime is None else MODIFIED))
+
+
+def _may_shorten(tree: Tree, file: int, delta: Delta) -> bool:
+    if delta.size is None:
+        return delta.added is not None
+    inode = inodes.stored(tree, file)
+    return inode is not None and (delta.size < inode.size or delta.added is not None)
 
 
 class Recall:
@@ -90,7 +99,7 @@ class Recall:
         """The same for files whose own pages are being dropped."""
         self._drops: list[PageDrop] = []
         self.shrunk: dict[int, trio.Event] = {}
-        """Files that a reader may take for longer than they are, until it reads their end."""
+        """The overlong files that are being read. The kernel must be told nothing about them."""
 
     async def commit(self, tx: Transaction, installed: Callable[[], Awaitable[None]]) -> None:
         """Commits a frozen transaction. `installed` runs while the sync is under way."""
@@ -108,6 +117,7 @@ class Recall:
                     number = await self._volume.manager.install(tx)
                     if number > store.durable:
                         until_synced.enter_context(self._unsynced.holding(files, number))
+                    view.usage.overlong.update(view.held.keys() & effects.shortened)
                     await self._drop_pages(files, effects.rewritten, before, newest)
                 # A later answer renews the attributes, but not an ACL that was read in between.
                 if effects.access or tx.bumped:
@@ -140,16 +150,29 @@ class Recall:
                 return False
         return True
 
-    def end_was_read(self, file: int) -> None:
+    def expect_read(self, file: int, was_opened: bool = False) -> None:
+        """An overlong file is open for reading, so `settle` waits until its end has been read."""
+        self.stop_expecting(file)  # Whoever waits looks again, and finds the new event.
+        self.shrunk[file] = event = trio.Event()
+        self._views.registry.start_soon(self._expect_in_vain, file, event, was_opened)
+
+    def stop_expecting(self, file: int) -> None:
         if file in self.shrunk:
             self.shrunk.pop(file).set()
 
-    async def _expect_read(self, file: int, event: trio.Event) -> None:
+    def end_was_read(self, file: int) -> None:
+        if file not in self.dropping:  # Else the kernel ignores it, or has been given old bytes.
+            self._view.usage.overlong.discard(file)
+            self.stop_expecting(file)
+
+    async def _expect_in_vain(self, file: int, event: trio.Event, was_opened: bool) -> None:
         with trio.move_on_after(_SETTLE_PATIENCE):
             await event.wait()
         if self.shrunk.get(file) is event:
             self._view.usage.note_idle(file)
-            self.end_was_read(file)
+            if was_opened:  # That has asked for its length, and nothing has disturbed it since.
+                self._view.usage.overlong.discard(file)
+            self.stop_expecting(file)
 
     async def _withdraw(self, tx: Transaction, files: set[int]) -> "_Effects":
         """Step 1."""
@@ -157,6 +180,8 @@ class Recall:
         for count, file in enumerate(files, 1):
             if delta := inodes.delta_of(tx, file):
                 effects.note(file, delta)
+                if _may_shorten(self._volume.store.tree, file, delta):
+                    effects.shortened.add(file)
                 if delta.mtime is not None and file in view.held:
                     await self._note_names(tx, file, effects)
             if count % _SLICE == 0:
@@ -255,11 +280,12 @@ class Recall:
         with until_dropped:
             self._wake_plain_waiters()
             await drop.run()
-            for file in self._view.usage.being_read(drop.files):
+            usage = self._view.usage
+            for file in usage.being_read(drop.files):
                 if drop.growth(file) < 0:
-                    self.end_was_read(file)
-                    self.shrunk[file] = trio.Event()
-                    self._views.registry.start_soon(self._expect_read, file, self.shrunk[file])
+                    usage.overlong.add(file)
+                if file in usage.overlong:
+                    self.expect_read(file)
 
     def growth_of(self, file: int) -> list[int]:
         """By how much commits have just changed the length of a file that the kernel caches."""

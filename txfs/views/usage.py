@@ -45,6 +45,8 @@ class Usage:
         """New files of which the kernel has not had a single page."""
         self._idle: set[int] = set()
         self._changed_unseen: set[int] = set()
+        self.overlong: set[int] = set()
+        """Files that a commit has shortened, and that the kernel may still take for longer."""
         self._bypassed: dict[int, dict[int, bytes]] = {}
 
     def open(self, file: int, flags: int, direct: bool, maps_direct: bool) -> Mode:
@@ -79,6 +81,7 @@ class Usage:
         self._blank.discard(file)
         self._idle.discard(file)
         self._changed_unseen.discard(file)
+        self.overlong.discard(file)
 
     @property
     def mappable(self) -> KeysView[int]:

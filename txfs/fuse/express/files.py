@@ -80,13 +80,16 @@ class Files:
         self._door.realm_of(view).guard.arbiter.released(self._door.handles.pop(number), number)
         return 0
 
-    def _is_settled(self, view: View) -> bool:
-        """Whether the kernel has learnt the lengths that commits have given to plain files."""
-        return view is not view.plain or not self._door.realm_of(view).recall.shrunk
+    def _is_settled(self, view: View, node: int) -> bool:
+        """False while commits wait for the kernel to learn that the file has become shorter."""
+        return (
+            view is not view.plain
+            or node & FILE_MASK not in self._door.realm_of(view).recall.shrunk
+        )
 
     def read(self, node: int, pid: int, offset: int, size: int, how: int) -> Answer:
         view, file = self._door.view_of(node, pid), node & FILE_MASK
-        if view is None or not self._is_settled(view):
+        if view is None or not self._is_settled(view, node):
             return None
 
         def read(reader: Reader) -> bytes:
@@ -107,7 +110,7 @@ class Files:
         self, node: int, pid: int, number: int, offset: int, how: int, flags: int, data: bytes
     ) -> Answer:
         view, direct = self._door.view_of(node, pid), bool(how & _LOCK_OWNER)
-        if view is None or how & _WRITE_BACK or not self._is_settled(view):
+        if view is None or how & _WRITE_BACK or not self._is_settled(view, node):
             return None
         handle = self._door.handles[number]
         if transfers.is_misplaced(handle, flags) or (view.tx is None and flags & os.O_DSYNC):
@@ -134,7 +137,8 @@ class Files:
         if view is None or self._door.view_of(target_node, pid) is not view:
             return None
         source, target = self._door.handles[source_number], self._door.handles[target_number]
-        if source.file == target.file or target.mode.synchronous or not self._is_settled(view):
+        is_settled = self._is_settled(view, target_node)
+        if source.file == target.file or target.mode.synchronous or not is_settled:
             return None
         copy = transfers.Copy(caller(), source, start, target, offset, length)
 
