@@ -33,7 +33,8 @@ _LEAVES_PER_TURN = 8
 _BRIEF_TURN = 0.00025
 """For the work around a force. A durable commit waits for about five turns of others."""
 _LONGEST_WAY_GIVEN = 0.001
-_QUICK = 0.0005
+_QUICK = 0.001
+"""For a batch. A mirror's takes about twice as long as one side's would."""
 _ENOUGH_QUICK, _MOST_QUICK = 3, 12
 _QUICK_PATIENCE = 0.002
 
