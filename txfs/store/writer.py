@@ -34,7 +34,7 @@ _BRIEF_TURN = 0.00025
 """For the work around a force. A durable commit waits for about five turns of others."""
 _LONGEST_WAY_GIVEN = 0.001
 _QUICK = 0.001
-"""For a batch. A mirror's takes about twice as long as one side's would."""
+"""For a batch. It leaves room for a mirror's two sides."""
 _ENOUGH_QUICK, _MOST_QUICK = 3, 12
 _QUICK_PATIENCE = 0.002
 
