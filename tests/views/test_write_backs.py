@@ -1,9 +1,11 @@
-"""A long write-back of a mapping is done in slices."""
+"""A write-back of a mapping is done in slices, and writes only what was stored."""
 
 import mmap
+import os
 import random
 
 import txfs
+from tests.support.waiting import PATIENT, Background, opened, wait_for_waiters
 from txfs.store.layout import PAGE
 
 
@@ -23,3 +25,19 @@ def test_every_slice_reaches_the_store_plain_and_in_a_transaction(mount):
     snapshots.create("second")
     assert (mount.path / ".txfs/snapshots/first/f").read_bytes() == first
     assert (mount.path / ".txfs/snapshots/second/f").read_bytes() == second
+
+
+def test_a_write_back_that_has_waited_leaves_the_bytes_between_its_stores_alone(make_mount):
+    mount = make_mount(PATIENT)
+    (mount.path / "f").write_bytes(b"." * PAGE)
+    view = mount.begin("--granularity", "byte")
+    with opened(view / "f", os.O_WRONLY) as file:
+        os.pwrite(file, b"tt", 0)
+        os.pwrite(file, b"t", 3)
+    with opened(mount.path / "f", os.O_RDWR) as file, mmap.mmap(file, 0) as mapping:
+        mapping[::2] = b"s" * (PAGE // 2)
+        sync = Background(os.fsync, file)
+        wait_for_waiters(mount)
+        mount.commit(view)
+        sync.result()
+    assert (mount.path / "f").read_bytes() == b"stst" + b"s." * (PAGE // 2 - 2)

@@ -122,6 +122,7 @@ def _cluster(report: Reply) -> list[str]:
         lines.append(f"this host is out of touch with its cluster: {harmless(cluster['trouble'])}")
     if lost := cluster["lost_commits"]:
         lines.append(f"{counted(lost, 'commit')} of this host may have been lost while it was out")
+    lines += (harmless(one["reason"]) for one in cluster.get("refused_stores", ()))
     lines += (
         f"host {host} is out but may still write, so its space is not used again; "
         f"once it is gone for good, run 'txfs forget STORE {host}'"

@@ -100,7 +100,7 @@ class SharedManager(Manager):
         """They tell a prepared transaction from a later one of the same name."""
         super().__init__(peers.writer, store, meaning, limits, False, mount)
         self.perform = self._perform
-        self.perform_plain = self._perform_plain
+        self.perform_plain = self.perform_plain_telling
         self.perform_now = self._perform_now
         self.perform_plain_now = _never_now
         self.install_stranger = self._install_stranger
@@ -135,9 +135,13 @@ class SharedManager(Manager):
         finally:
             self._tokens.leave(errand)
 
-    async def _perform_plain(
-        self, operation: Callable[[Transaction], T], watch: Watch | None = None
+    async def perform_plain_telling(
+        self,
+        operation: Callable[[Transaction], T],
+        watch: Watch | None = None,
+        committed: Callable[[], None] = lambda: None,
     ) -> T:
+        """`committed` is called at the commit, before the wait for other hosts to show it."""
         tokens, errand, changed = self._tokens, Errand(clock.now()), list[Key]()
 
         def unseen(tx: Transaction) -> T:
@@ -152,6 +156,7 @@ class SharedManager(Manager):
         with tokens.running(errand), self._post.standing.on_behalf_of(watch):
             attempts = partial(tokens.attempt, errand, unseen)
             result = await self._operations.perform_plain(attempts, watch)
+            committed()
             followers = self._followers(changed)
         if followers:
             with trio.move_on_after(_PLAIN_PATIENCE):

@@ -7,13 +7,12 @@ from txfs.errors import TxfsError
 from txfs.fs import attributes, commuting, inodes, privileges
 from txfs.fs.access import Caller
 from txfs.fs.inodes import Inode
-from txfs.store.difference import Range, difference
+from txfs.store.difference import Range
 from txfs.store.layout import PAGE, pages_for
 from txfs.txn.atoms import DATA, LENGTH, WRITE, Span
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 
-_MOST_RANGES_PER_PAGE = 32
 _CHUNK = 1 << 20
 _MOST_RUNS_COUNTED = 4096
 
@@ -131,19 +130,6 @@ def _has_no_holes(reader: Reader, file: int, inode: Inode) -> bool:
     """False if in doubt. Only for a file of one committed version is the count of pages exact."""
     is_exact = not (inodes.peek_delta(reader, file) or reader.oldest_source(file))
     return is_exact and inode.pages == pages_for(inode.size)
-
-
-def stores_in(reader: Reader, file: int, offset: int, pages: bytes) -> list[Range]:
-    """Finds the bytes that were stored through a mapping, which the kernel sends as whole pages."""
-    original, stores = read(reader, file, offset, len(pages)), []
-    for at in range(0, len(pages), PAGE):
-        page = pages[at : at + PAGE]
-        ranges = difference(original[at : at + PAGE], page, exact=True)
-        if len(ranges) > _MOST_RANGES_PER_PAGE:
-            low, high = ranges[0][0], ranges[-1][0] + len(ranges[-1][1])
-            ranges = [(low, page[low:high])]
-        stores += [(offset + at + skip, data) for skip, data in ranges]
-    return stores
 
 
 def write_stores(tx: Transaction, file: int, stores: list[Range]) -> None:

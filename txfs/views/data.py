@@ -5,7 +5,7 @@ import errno
 import logging
 import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import TypeVar
 
@@ -16,7 +16,6 @@ from txfs.fs import contents, holes
 from txfs.fs.access import Caller
 from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
-from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE
 from txfs.text import decode, show
 from txfs.txn.locker import Locker
@@ -106,19 +105,24 @@ class OpenFiles:
                 if error.errno == errno.EIO:
                     self.name_unreadable(reader, file, error)
                 raise
-            if cached:
-                view.usage.note_paged_in(file, offset, size)
-            return data
+            return self._page_in(handle, offset, size, data) if cached else data
 
         if (data := await view.read(read, DataWatch(origin))) is None:
             data = await self._read_during_drop(handle, offset, size)
-            view.usage.note_paged_in(file, offset, size)
         elif not view.may_cache(file):
             await self._recall.shown(view, file)
         if view is self._plain and cached:
             view.usage.note_reading(file)
             if len(data) < size:
                 self._recall.end_was_read(file)
+        return data
+
+    def _page_in(self, handle: Handle, offset: int, size: int, data: bytes) -> bytes:
+        """Called in the moment in which pages are read for the kernel. Returns what it gets."""
+        handle.view.usage.note_paged_in(handle.file, offset, size)
+        if self._recall.dropping:
+            for drop in self._drops(handle):
+                drop.note(handle.file, offset, data.ljust(size, b"\0"))
         return data
 
     def name_unreadable(self, reader: Reader, file: int, error: TxfsError) -> None:
@@ -135,10 +139,10 @@ class OpenFiles:
         while (drops := self._drops(handle)) and drops[-1] is not passed:
             passed = drops[-1]
             if await passed.admit(file):
-                return contents.read(passed.before, file, offset, size)
+                old = contents.read(passed.before, file, offset, size)
+                return self._page_in(handle, offset, size, old)
         data = contents.read(self._volume.latest, file, offset, size)
-        for drop in self._drops(handle):
-            drop.note(file, offset, data)
+        data = self._page_in(handle, offset, size, data)
         await self._recall.await_commit(file, dropped=False)
         return data
 
@@ -162,9 +166,12 @@ class OpenFiles:
         def write(tx: Transaction) -> None:
             nonlocal misplaced
             misplaced = transfers.is_misplaced(handle, origin.flags)
+            if self._recall.dropping and not direct and file in usage.mappable:
+                for drop in self._drops(handle):
+                    drop.note_write(file, offset, data)
             transfers.write(tx, caller, handle, None if misplaced else offset, data, direct)
 
-        await view.write_data(self._through(handle, write), WriteWatch(self._recall, origin))
+        await self._perform_write(handle, self._through(handle, write), origin)
         if not direct:
             usage.note_paged_in(file, offset, len(data))
             if misplaced:
@@ -176,6 +183,11 @@ class OpenFiles:
             # Only after a write through the page cache does the kernel ask for O_SYNC's fsync.
             is_synchronous = handle.mode.direct and bool(origin.flags & os.O_DSYNC)
             await self._changed(handle, direct, is_synchronous)
+
+    def _perform_write(
+        self, handle: Handle, write: Callable[[Transaction], None], origin: Origin
+    ) -> Awaitable[None]:
+        return handle.view.write_data(write, WriteWatch(self._recall, origin))
 
     async def allocate(
         self, handle: Handle, origin: Origin, offset: int, length: int, mode: int
@@ -240,7 +252,6 @@ class OpenFiles:
     # Stores through mappings
 
     async def write_back(self, handle: Handle, offset: int, pages: bytes) -> None:
-        """Writes only what was stored, so that the rest of a page cannot undo a commit."""
         view, watch = handle.view, WriteBackWatch(handle.opener.pid)
         try:
             with self._views.registry.writing_back(handle.node):
@@ -275,27 +286,28 @@ class OpenFiles:
         if view is self._plain:
             self._guard.note_write_back(file)
         self._guard.note_for_mapping(file)
-        stores = await view.read(partial(self._stores_in, handle, offset, pages), watch)
-        await self._insist(handle, lambda tx: contents.write_stores(tx, file, stores), watch)
-        view.usage.note_paged_in(file, offset, len(pages))
+        clean = await view.read(partial(self._clean, handle, offset, len(pages)), watch)
+        stores = transfers.WriteBack(file, offset, clean, pages)
+        await self._insist(handle, partial(self._write_stores, handle, stores), watch)
+        view.usage.note_written_back(file, offset, pages)
         for drop in self._drops(handle):
             drop.note(file, offset, pages)
 
-    def _stores_in(self, handle: Handle, offset: int, pages: bytes, reader: Reader) -> list[Range]:
+    def _clean(self, handle: Handle, offset: int, length: int, reader: Reader) -> bytes:
+        """These pages as the kernel has them, without what a mapping has stored since."""
         file, bypassed = handle.file, handle.view.usage.bypassed(handle.file)
         if drops := self._drops(handle):
-            return drops[0].stores_in(file, offset, pages)
+            return drops[0].clean(file, offset, length)
         if not bypassed:
-            return contents.stores_in(reader, file, offset, pages)
-        stores = []
-        for at in range(offset, offset + len(pages), PAGE):
-            page = pages[at - offset : at - offset + PAGE]
-            if (clean := bypassed.get(at // PAGE)) is None:
-                stores += contents.stores_in(reader, file, at, page)
-            else:
-                ranges = difference(clean[: len(page)], page, exact=True)
-                stores += [(at + skip, data) for skip, data in ranges]
-        return stores
+            return contents.read(reader, file, offset, length)
+        pages = (
+            bypassed.get(at // PAGE) or contents.read(reader, file, at, PAGE)
+            for at in range(offset, offset + length, PAGE)
+        )
+        return b"".join(page.ljust(PAGE, b"\0") for page in pages)
+
+    def _write_stores(self, handle: Handle, stores: transfers.WriteBack, tx: Transaction) -> None:
+        stores.write(tx)
 
     async def _insist(
         self, handle: Handle, write: Callable[[Transaction], None], watch: WriteBackWatch

@@ -121,12 +121,16 @@ class Guard:
         for company in self._companies(file):
             company.lock = lock
         self._doom_mappers(file)
-        if not self._usage.mappable:
+        if not self._has_mappable():
             self._locked_outside = set(self.arbiter.locked_files())
         if self._locked_outside is not None:
             self._locked_outside.add(file)
             if len(self._locked_outside) > _MOST_REMEMBERED:
                 self._locked_outside = None
+
+    def _has_mappable(self) -> bool:
+        """Whether any file is open whose mapping a lock in this tree could guard."""
+        return bool(self._usage.mappable)
 
     def _was_locked_outside(self, file: int) -> bool:
         return self._locked_outside is None or file in self._locked_outside

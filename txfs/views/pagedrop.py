@@ -16,7 +16,7 @@ import trio
 from txfs.errors import TxfsError
 from txfs.fs import contents, inodes
 from txfs.store.btree import Tree
-from txfs.store.difference import Range, difference
+from txfs.store.difference import patch
 from txfs.store.layout import PAGE
 from txfs.txn.versions import Fixed, Reader
 from txfs.views.family import Family
@@ -39,19 +39,25 @@ class PageDrop:
         self.files = files
         self.before = Fixed(before)
         """The version that the kernel's pages came from."""
-        self._after = Fixed(after)
+        self.after = Fixed(after)
         self._growth: dict[int, int] = {}
         self._pending = files
         self._again: set[int] = set()
         self._past: set[int] = set()
         """Files of which the old bytes must not be served any more."""
-        self._images: dict[tuple[int, int], bytes] = {}
+        self._images = {
+            (file, number * PAGE): page
+            for file, pages in views.plain.usage.all_bypassed().items()
+            if file in files
+            for number, page in pages.items()
+        }
+        """By file and offset, the pages that the kernel does not have as they are in `before`."""
         self._dropped = trio.Event()
         self.done = trio.Event()
 
     def extend_to(self, after: Tree) -> None:
         """Before it runs: it is for a later commit to the same files too."""
-        self._after, self._growth = Fixed(after), {}
+        self.after, self._growth = Fixed(after), {}
 
     def growth(self, file: int) -> int:
         """By how much the commit has changed the file's length."""
@@ -59,7 +65,7 @@ class PageDrop:
             self._growth[file] = 0
             # The commit stands, even if a file that it has touched is damaged.
             with contextlib.suppress(TxfsError):
-                self._growth[file] = inodes.peek(self._after, file).size - self.old_size(file)
+                self._growth[file] = inodes.peek(self.after, file).size - self.old_size(file)
         return self._growth[file]
 
     async def run(self) -> None:
@@ -122,16 +128,20 @@ class PageDrop:
         for at in range(0, len(pages), PAGE):
             self._images[file, offset + at] = pages[at : at + PAGE]
 
-    def stores_in(self, file: int, offset: int, pages: bytes) -> list[Range]:
-        """What a mapping has stored in these pages since the kernel got them."""
-        stores = []
-        for at in range(offset, offset + len(pages), PAGE):
-            page, clean = pages[at - offset : at - offset + PAGE], self._images.get((file, at))
-            if clean is None:
-                clean = contents.read(self.before, file, at, PAGE)
-            ranges = difference(clean[: len(page)], page, exact=True)
-            stores += [(at + skip, data) for skip, data in ranges]
-        return stores
+    def note_write(self, file: int, offset: int, data: bytes) -> None:
+        """The kernel has put these bytes into its own pages, and sent them as a `write`."""
+        skip = offset % PAGE
+        clean = self.clean(file, offset - skip, skip + len(data))
+        self.note(file, offset - skip, patch(clean, [(skip, data)]))
+
+    def clean(self, file: int, offset: int, length: int) -> bytes:
+        """These pages as the kernel has them, without what a mapping has stored since."""
+        pages = []
+        for at in range(offset, offset + length, PAGE):
+            if (page := self._images.get((file, at))) is None:
+                page = contents.read(self.before, file, at, PAGE)
+            pages.append(page.ljust(PAGE, b"\0"))
+        return b"".join(pages)
 
     def old_size(self, file: int) -> int:
         return inodes.peek(self.before, file).size

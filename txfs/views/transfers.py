@@ -1,14 +1,17 @@
-"""What a read, a write or a copy does to a file and to the record of the kernel's pages."""
+"""What a write, a write-back or a copy does to a file and to the record of the kernel's pages."""
 
 import os
 
 from txfs.fs import attributes, contents
 from txfs.fs.access import Caller
+from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE, pages_for
 from txfs.txn.atoms import LENGTH
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 from txfs.views.opening import Handle
+
+_MOST_RANGES_PER_PAGE = 32
 
 
 def is_misplaced(handle: Handle, flags: int) -> bool:
@@ -27,6 +30,37 @@ def write(
     contents.write(tx, caller, file, offset, data)
     if old:
         usage.note_bypassed(file, start, old)
+
+
+class WriteBack:
+    """Pages that the kernel has sent whole, since a mapping has stored something into them."""
+
+    def __init__(self, file: int, offset: int, clean: bytes, pages: bytes) -> None:
+        """`clean` is what they held when the kernel got them, or last sent them."""
+        self.file = file
+        self.pages: list[tuple[int, bytes, list[Range]]] = []
+        """Of each, its offset, its clean bytes, and the stores in it."""
+        for at in range(0, len(pages), PAGE):
+            page = pages[at : at + PAGE]
+            old = clean[at : at + len(page)].ljust(len(page), b"\0")
+            self.pages.append((offset + at, old, difference(old, page, exact=True)))
+        self._offset, self._sent = offset, pages
+
+    def write(self, tx: Transaction) -> None:
+        """Writes only what was stored, so that the rest of a page cannot undo a commit."""
+        stores: list[Range] = []
+        for start, clean, ranges in self.pages:
+            if len(ranges) > _MOST_RANGES_PER_PAGE and self._is_unchanged(tx, start, clean):
+                low, high = start + ranges[0][0], start + ranges[-1][0] + len(ranges[-1][1])
+                stores.append((low, self._sent[low - self._offset : high - self._offset]))
+            else:
+                stores += [(start + skip, data) for skip, data in ranges]
+        contents.write_stores(tx, self.file, stores)
+
+    def _is_unchanged(self, tx: Transaction, start: int, clean: bytes) -> bool:
+        """Only then may the bytes between the stores be written with them."""
+        present = contents.read(tx.unlocked(), self.file, start, len(clean))
+        return present.ljust(len(clean), b"\0") == clean
 
 
 class Copy:

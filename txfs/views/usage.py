@@ -153,6 +153,17 @@ class Usage:
         """By number, the pages that the kernel can have only as they were before such a write."""
         return self._bypassed.get(file, {})
 
+    def all_bypassed(self) -> dict[int, dict[int, bytes]]:
+        return self._bypassed
+
+    def note_written_back(self, file: int, offset: int, pages: bytes) -> None:
+        """A page that a direct write has bypassed still lacks that write."""
+        self._blank.discard(file)
+        if bypassed := self._bypassed.get(file):
+            for at in range(0, len(pages), PAGE):
+                if (offset + at) // PAGE in bypassed:
+                    bypassed[(offset + at) // PAGE] = pages[at : at + PAGE]
+
     def note_paged_in(self, file: int, offset: int, length: int) -> None:
         """The kernel has these pages as the daemon does."""
         self._blank.discard(file)

@@ -25,8 +25,12 @@ LATECOMER = """if True:
     if opening == "locks first":
         fcntl.flock(os.open("lock", os.O_RDONLY), fcntl.LOCK_SH)
     lock = os.open("lock", os.O_RDWR)
-    if opening == "opens first":
+    if opening != "locks first":
         fcntl.lockf(lock, fcntl.LOCK_SH)
+    if opening == "has a child":
+        from subprocess import Popen
+        writer = f"import os; input(); os.pwrite({lock}, b'bad', 4)"
+        child = Popen([sys.executable, "-Sc", writer], stdin=-1, stderr=-1, pass_fds=[lock])
     mutex = mmap.mmap(lock, 8)
     print(flush=True)
     input()
@@ -41,6 +45,11 @@ LATECOMER = """if True:
     os._exit(0)
 """
 WRITE, STORE = "os.pwrite(data, b'bad', 0)", "pages[:] = b'bad'; pages.flush()"
+IN_THE_CHILD = """if b"Errno 5" in child.communicate(b"go")[1]: raise OSError(errno.EIO, "")"""
+COMMIT = """if True:
+    command = f"commit_files put {home}/data bad"
+    os.write(os.open("../.txfs/ctl", os.O_RDWR), command.encode())
+"""
 
 
 @pytest.fixture(scope="module")
@@ -83,6 +92,8 @@ def step(program):
         ("opens first", "os.unlink('data')"),
         ("opens first", "os.pwrite(lock, b'bad', 4)"),
         ("opens first", "mutex.flush()"),
+        ("has a child", IN_THE_CHILD),
+        ("opens first", COMMIT),
         ("locks first", WRITE),
     ],
 )
@@ -117,6 +128,36 @@ def test_it_is_refused_in_a_branch_too(hosts, d):
         assert step(program) == "EIO"
         finish(program)
     assert (a.path / home / "lock").read_text() == "........"
+
+
+def test_it_changes_nothing_in_another_tree(hosts, d):
+    a, b = hosts
+    a.ctl(f"branch create {d}")
+    homes = [d, f".txfs/branches/{d}/{d}"]
+    for home, other in homes, homes[::-1]:
+        with opened(a.path / home / "lock", os.O_RDWR) as lock:
+            fcntl.lockf(lock, fcntl.LOCK_SH)
+            change = f"os.unlink({str(b.path / other / 'data')!r})"
+            program = latecomer(b, home, "opens first", change)
+            step(program)
+            assert step(program) == "EIO"
+            finish(program)
+        assert (a.path / other / "data").read_text() == "old"
+
+
+def test_a_lock_hands_over_what_was_stored_in_another_tree(hosts, d):
+    a, b = hosts
+    a.ctl(f"branch create {d}")
+    data = f".txfs/branches/{d}/{d}/data"
+    with opened(a.path / data, os.O_RDWR) as file, mmap.mmap(file, 3) as pages:
+        for name in "lock", "data":
+            with opened(a.path / d / name) as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                pages[:] = b"new"
+                fcntl.flock(lock, fcntl.LOCK_UN)
+        with opened(b.path / d / "lock") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            assert (b.path / data).read_text() == "new"
 
 
 def test_it_is_refused_even_if_the_first_host_has_left_meanwhile(hosts, d):

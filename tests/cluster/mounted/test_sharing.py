@@ -270,17 +270,17 @@ def test_a_restore_or_a_merge_waits_for_a_lock_on_another_host(hosts, d, command
 
 def test_stores_through_mappings_on_two_hosts_are_both_kept(hosts, d):
     a, b, c = hosts
-    (a.path / d / "f").write_bytes(b"........")
+    (a.path / d / "f").write_bytes(b"." * 16)
     with (
         opened(a.path / d / "f", os.O_RDWR) as one,
         opened(b.path / d / "f", os.O_RDWR) as other,
-        mmap.mmap(one, 8) as first,
-        mmap.mmap(other, 8) as second,
+        mmap.mmap(one, 16) as first,
+        mmap.mmap(other, 16) as second,
     ):
-        first[:2], second[6:] = b"aa", b"bb"
+        first[6:8], second[8:10] = b"aa", b"bb"
         first.flush()
         second.flush()
-    assert (c.path / d / "f").read_bytes() == b"aa....bb"
+    assert (c.path / d / "f").read_bytes() == b"......aabb......"
 
 
 def test_a_file_that_is_used_by_mapping_is_one_host_s_from_its_lock_on(hosts, d):

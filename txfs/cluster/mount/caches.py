@@ -9,32 +9,26 @@
 """
 
 import errno
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import TypeVar
 
-from txfs.cluster.messages import Overrule
-from txfs.cluster.tokens.locks import Stranger
 from txfs.cluster.volume import MAY_OPEN, MAY_SHOW, SharedVolume
 from txfs.errors import TxfsError
-from txfs.fs import attributes, keys
-from txfs.fs.access import Caller
+from txfs.fs import keys
+from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.btree import Tree
-from txfs.txn.locker import Locker
 from txfs.txn.transaction import Transaction
-from txfs.txn.versions import Reader
+from txfs.txn.versions import Fixed, Reader
 from txfs.txn.waiting import Watch
-from txfs.views.data import OpenFiles
 from txfs.views.family import Family
-from txfs.views.guard import Guard
-from txfs.views.nodes import CONTROL
+from txfs.views.inotify.news import News
 from txfs.views.opening import Handle
-from txfs.views.origin import Origin
 from txfs.views.pagedrop import PageDrop
 from txfs.views.recall import Recall
-from txfs.views.view import PlainView, View
+from txfs.views.view import PlainView
 from txfs.views.watches import CallerWatch
 
 T = TypeVar("T")
@@ -48,7 +42,8 @@ class SharedPlainView(PlainView):
     vet: Callable[[int, int | None], Awaitable[None]]
     evict: Callable[[int], None]
     note_mappable: Callable[[int], None]
-    """`Guests` supplies these three."""
+    has_guests: Callable[[], bool]
+    """`Guests` supplies these four."""
 
     def __init__(self, number: int, volume: Volume, way: tuple[bytes, ...]) -> None:
         super().__init__(number, volume, way)
@@ -71,7 +66,7 @@ class SharedPlainView(PlainView):
         return result
 
     async def write(self, operation: Callable[[Transaction], T], watch: Watch) -> T:
-        if self.guest_of and isinstance(watch, CallerWatch):
+        if self.has_guests() and isinstance(watch, CallerWatch):
             await self.vet(watch.pid, None)
         store, before = self._volume.store, 0
 
@@ -122,6 +117,13 @@ class SharedPlainView(PlainView):
     def follows(self, file: int) -> bool:
         return file in self.followed and self.usage.is_open(file)
 
+    def path_of(self, file: int) -> bytes:
+        """From the mount's root, for a message."""
+        with suppress(TxfsError):
+            for path in Paths(Fixed(self._volume.store.tree)).of(file):
+                return b"/".join((*self.way, path))
+        return b"(file %d)" % file
+
     def check_handle(self, handle: Handle) -> None:
         if why := self.lost.get(handle):
             raise TxfsError(errno.EIO, why)
@@ -149,7 +151,12 @@ class SharedFamily(Family):
 
 class SharedRecall(Recall):
     _view: SharedPlainView
-    _unbegun: PageDrop | None = None
+
+    def __init__(self, volume: Volume, views: Family, announce: Callable[[News], None]) -> None:
+        super().__init__(volume, views, announce)
+        self._unbegun: PageDrop | None = None
+        self.foreign: set[PageDrop] = set()
+        """The drops that are under way for other hosts' commits."""
 
     def follow(self, before: Tree) -> Callable[[], Awaitable[None]] | None:
         """In the moment in which another host's commit arrives. Returns the work that is left."""
@@ -166,6 +173,8 @@ class SharedRecall(Recall):
         until_dropped.enter_context(view.uncached(files))
         until_dropped.enter_context(store.space.keeping(before.number))
         drop = self._unbegun = self._begin_drop(until_dropped, files, files, before)
+        self.foreign.add(drop)
+        until_dropped.callback(self.foreign.remove, drop)
 
         async def finish() -> None:
             if self._unbegun is drop:
@@ -179,121 +188,3 @@ def _differs(file: int, before: Tree, after: Tree) -> bool:
     with suppress(TxfsError):  # The old version of a host that was out may have been overwritten.
         return before.get(keys.inode_key(file)) != after.get(keys.inode_key(file))
     return True
-
-
-class SharedFiles(OpenFiles):
-    _volume: SharedVolume
-    _plain: SharedPlainView
-    look_for_rivals: Callable[[int], Awaitable[None]]
-
-    def __init__(self, volume: Volume, views: Family, recall: Recall, guard: Guard) -> None:
-        super().__init__(volume, views, recall, guard)
-        self._purging: dict[Handle, object] = {}
-        """The handles whose opening has dropped doubted pages, and the mark of that doubt."""
-        self._unreported: set[int | Handle] = set()
-        """Files and handles whose next sync has to tell of a loss."""
-
-    async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
-        handle, plain = await super().open(view, file, flags, origin), self._plain
-        if view is plain:
-            try:
-                await plain.read(partial(self._hold, file), Watch())
-                if handle.mode.mappable and file in plain.guest_of:
-                    await self.look_for_rivals(file)
-            except TxfsError:
-                self.close(handle)
-                raise
-            if mark := plain.doubted.get(file):
-                handle.keeps_pages, self._purging[handle] = False, mark
-        return handle
-
-    def _hold(self, file: int, reader: Reader) -> None:
-        self._plain.note_opening(file)
-        attributes.get(reader, file)  # Another host may have purged it since the lookup.
-
-    def opened(self, view: View, file: int, flags: int, opener: Caller, mode: int = 0) -> Handle:
-        was_mappable = file in view.usage.mappable
-        handle = super().opened(view, file, flags, opener, mode)
-        if view is self._plain and handle.mode.mappable and not was_mappable:
-            self._plain.note_mappable(file)
-        handle.keeps_pages = view is not self._plain or file not in self._plain.doubted
-        return handle
-
-    def close(self, handle: Handle) -> None:
-        super().close(handle)
-        plain = self._plain
-        plain.lost.pop(handle, None)
-        self._unreported.discard(handle)
-        if (mark := self._purging.pop(handle, None)) and plain.doubted.get(handle.file) is mark:
-            del plain.doubted[handle.file]
-        self._volume.peers.tokens.reconsider()
-
-    def lose(self, handles: Iterable[Handle], why: str) -> None:
-        self._plain.lost |= dict.fromkeys(handles, why)
-
-    def fail_next_syncs(self, files: set[int], handles: Iterable[Handle]) -> None:
-        """As Linux does: once for each open handle, or else for the first that is opened later."""
-        self._unreported |= {*files, *(one for one in handles if one.file in files)}
-
-    async def read(self, handle: Handle, origin: Origin, offset: int, size: int) -> bytes:
-        data = await super().read(handle, origin, offset, size)
-        self._plain.check_handle(handle)
-        return data
-
-    async def write(self, handle: Handle, origin: Origin, offset: int, data: bytes) -> None:
-        if self._plain.guest_of and handle.view is self._plain:
-            await self._plain.vet(origin.pid, handle.file)
-        await super().write(handle, origin, offset, data)
-
-    async def write_back(self, handle: Handle, offset: int, pages: bytes) -> None:
-        plain, file = self._plain, handle.file
-        if handle.view is not plain:
-            return await super().write_back(handle, offset, pages)
-        try:
-            if file in plain.guest_of:
-                self._guard.note_for_mapping(file)
-                plain.evict(file)
-            plain.check_handle(handle)
-            if plain.guest_of:
-                await plain.vet(handle.opener.pid, None)
-            await super().write_back(handle, offset, pages)
-        except TxfsError:
-            # The kernel keeps the refused bytes, and would show them as the file's.
-            plain.doubt({file})
-            self._views.registry.write_back(plain, [file])
-            raise
-
-    def _through(
-        self, handle: Handle, change: Callable[[Transaction], T]
-    ) -> Callable[[Transaction], T]:
-        """Checked in the operation itself, which may have waited while the host was out."""
-
-        def checked(tx: Transaction) -> T:
-            self._plain.check_handle(handle)
-            return change(tx)
-
-        return checked
-
-    async def sync(self, handle: Handle) -> None:
-        if handle.view is self._plain:
-            self._check_synced(handle)
-            if handle.file < CONTROL:  # What other hosts have written to it counts too.
-                await self._plain.read(lambda reader: attributes.get(reader, handle.file), Watch())
-        await super().sync(handle)
-        if handle.view is self._plain:
-            self._check_synced(handle)
-
-    def _check_synced(self, handle: Handle) -> None:
-        if due := self._unreported & {handle, handle.file}:
-            self._unreported -= due
-            raise TxfsError(
-                errno.EIO, "this host was out of the cluster, and may have lost changes"
-            )
-        self._plain.check_handle(handle)
-
-    def _overrule(self, blocker: Locker, file: int) -> bool:
-        if not isinstance(blocker, Stranger):
-            return super()._overrule(blocker, file)
-        order = Overrule((self._volume.tree, file), blocker.name or b"")
-        self._volume.peers.post.send(blocker.host, order)
-        return False

@@ -2,7 +2,7 @@
 
 A lock often guards other files than its own: a journal, or all that a lock file stands for. A
 program that woke from a pause would go on changing those, while another host has the lock. So until
-it closes the file, neither it nor its children can change anything outside a transaction.
+it closes the file, neither it nor its children can change or commit anything.
 """
 
 import errno

@@ -6,8 +6,9 @@ The host that came later is then a *guest* of the file, and must not store into 
 
 1. A guest's stores into the file are never written. At the first, it loses its locks on the file,
    and their programs are fenced off, as if the host had been out of the cluster.
-2. Before such a program changes anything, the file's pages are written back. So a program
-   that has taken its own copy of a mutex is stopped before it has done anything under it.
+2. Before such a program or a child of it changes anything, in any tree, the file's pages are
+   written back. So a program that has taken its own copy of a mutex is stopped before it has done
+   anything under it.
 3. A host stays a guest until it has seen that its rivals, or its own locks, are gone, and after
    that has found no stores.
 """
@@ -15,14 +16,11 @@ The host that came later is then a *guest* of the file, and must not store into 
 import errno
 import logging
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 
 import trio
 
 from txfs.cluster.mount.caches import SharedFamily
-from txfs.cluster.volume import SharedVolume
 from txfs.errors import TxfsError
-from txfs.fs.paths import Paths
 from txfs.text import show
 from txfs.views import processes
 from txfs.views.advisory import AdvisoryLock
@@ -41,14 +39,12 @@ _CAUSE = (
 class Guests:
     def __init__(
         self,
-        volume: SharedVolume,
         views: SharedFamily,
         locks_on: Callable[[int], list[AdvisoryLock]],
         has_rival: Callable[[int], bool],
     ) -> None:
         """`locks_on` gives those of this host's programs outside any transaction. A rival is
         another host that has the file locked, and open so that it could map it."""
-        self._volume = volume
         self._registry, self._plain = views.registry, views.plain
         self._locks_on = locks_on
         self._has_rival = has_rival
@@ -57,6 +53,9 @@ class Guests:
         self.programs_of: Callable[[AdvisoryLock], Iterable[int]] = lambda lock: ()
         self.forfeit: Callable[[int, str], None] = lambda file, why: None
         self.files = self._plain.guest_of
+        self.everywhere: set[Guests] = set()
+        """Those of all trees that have any `files`. The trees share this set."""
+        self._plain.has_guests = lambda: bool(self.everywhere)
         self._plain.vet, self._plain.evict = self._vet, self._evict
         self._plain.note_mappable = self._note_mappable
 
@@ -72,7 +71,7 @@ class Guests:
             self.review_soon(file)
         elif file not in self._first:
             if self._has_rival(file):
-                self.files[file] = object()
+                self._enter(file)
             elif file not in self.files:
                 self._first.add(file)
 
@@ -80,7 +79,16 @@ class Guests:
         """It has just become so. If it is locked already, nothing is known of rivals yet."""
         self._first.discard(file)
         if self.could_map(file):
-            self.files[file] = object()
+            self._enter(file)
+
+    def _enter(self, file: int) -> None:
+        self.files[file] = object()
+        self.everywhere.add(self)
+
+    def _leave(self, file: int) -> None:
+        del self.files[file]
+        if not self.files:
+            self.everywhere.remove(self)
 
     def review_soon(self, file: int) -> None:
         if mark := self._mark_if_alone(file):
@@ -101,43 +109,46 @@ class Guests:
         with trio.move_on_after(_PATIENCE):
             await self._registry.drop_pages(self._plain, [file])
             if self.files.get(file) is mark:
-                del self.files[file]
+                self._leave(file)
                 if self.could_map(file):
                     self._first.add(file)
 
     # What a guest may do
 
     async def _vet(self, thread: int, written: int | None) -> None:
-        """Rule 2. The kernel may have a page of the file that is being `written` locked."""
+        """Rule 2. The kernel may have a page locked of the node that is being `written`."""
         lineage = processes.lineage(thread) if thread else {0}
-        files = [file for file in self.files if not lineage.isdisjoint(self._programs(file))]
-        if files and written in self.files:
-            # A drop would wait for that page, or for a write that waits for it. So /proc is asked,
-            # in a thread: it waits while the process unmaps a file, which needs the daemon.
-            with trio.move_on_after(_PATIENCE):
-                nodes = await trio.to_thread.run_sync(
-                    processes.mapped_writable, thread, self._registry.device, abandon_on_cancel=True
-                )
-                base = self._plain.base & ~EPOCH_MASK  # As in the inode numbers that programs see.
-                for file in files:
-                    if base | file in nodes and file in self.files:
-                        self._evict(file)
-                return
-        else:
-            with trio.move_on_after(_PATIENCE):
-                return await self._registry.drop_pages(self._plain, files)
+        every = [(guests, file) for guests in self.everywhere for file in guests.files]
+        locked = [(one, file) for one, file in every if lineage & one._programs(file)]
+        with trio.move_on_after(_PATIENCE):
+            if locked and any(guests._plain.base | file == written for guests, file in every):
+                # A drop would wait for that page, or for a write that waits for it.
+                return await self._evict_mapped(lineage, locked)
+            for guests, file in locked:
+                await self._registry.drop_pages(guests._plain, [file])
+            return
         raise TxfsError(errno.EBUSY, "this program may have mapped a file that another host uses")
+
+    async def _evict_mapped(self, lineage: set[int], locked: list[tuple["Guests", int]]) -> None:
+        """A thread asks /proc, which waits while a process unmaps a file. That needs the daemon."""
+
+        def look() -> set[int]:
+            device = self._registry.device
+            return {node for one in lineage for node in processes.mapped_writable(one, device)}
+
+        nodes = await trio.to_thread.run_sync(look, abandon_on_cancel=True)
+        for guests, file in locked:
+            base = guests._plain.base & ~EPOCH_MASK  # As in the inode numbers that programs see.
+            if base | file in nodes and file in guests.files:
+                guests._evict(file)
 
     def _programs(self, file: int) -> set[int]:
         return {one for lock in self._locks_on(file) for one in self.programs_of(lock)}
 
     def _evict(self, file: int) -> None:
         """Rule 1."""
-        del self.files[file]
-        path = b"(file %d)" % file
-        with suppress(TxfsError):
-            path = next(Paths(self._volume.latest).of(file), path)
-        why = f"a program here has mapped {show(path)}, but {_CAUSE}"
+        self._leave(file)
+        why = f"a program here has mapped {show(self._plain.path_of(file))}, but {_CAUSE}"
         log.warning("%s. That program gets EIO until it closes the file", why)
         self.forfeit(file, why)
         self._registry.write_back(self._plain, [file])  # Its mapping gives SIGBUS from now on.

@@ -20,7 +20,7 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from txfs.cluster.messages import Key, Piece, ProgramLock, Survey, Surveyed, Unlocked
-from txfs.cluster.mount.caches import SharedFamily
+from txfs.cluster.mount.caches import SharedFamily, SharedPlainView
 from txfs.cluster.mount.guests import Guests
 from txfs.cluster.tokens.errands import Errand
 from txfs.cluster.tokens.rights import ALL
@@ -130,9 +130,9 @@ class SharedGuard(Guard):
         self._holders: dict[int, dict[int, _Holder]] = {}
         """By file and host."""
         assert isinstance(volume, SharedVolume) and isinstance(views, SharedFamily)
-        self.guests = Guests(
-            volume, views, lambda file: self.arbiter.own_outside(file), self._has_rival
-        )
+        self.guests = Guests(views, lambda file: self.arbiter.own_outside(file), self._has_rival)
+        self.trees: Callable[[], list[SharedPlainView]] = lambda: [views.plain]
+        """The plain views of the mount and its branches. A lock can guard a mapping in any."""
         super().__init__(volume, views, recall)
         self._post, self._tokens = self._volume.peers.post, self._volume.peers.tokens
         self.arbiter.knows_others, self.arbiter.look_soon = self._knows_others, self.look_soon
@@ -232,7 +232,7 @@ class SharedGuard(Guard):
                 self.note_for_mapping(file)
             if not survey.for_mapping and file in self._for_mapping:
                 replies = None  # Some have answered without knowing it.
-            if replies and self._views.plain.followed:
+            if replies and any(view.followed for view in self.trees()):
                 await self._volume.catch_up()  # What they have stored is for our mappings too.
                 await self._tokens.presence.settled()
             if (post.standing.epoch, len(hints)) != before or not post.standing.in_touch:
@@ -272,12 +272,16 @@ class SharedGuard(Guard):
         if file == WHOLE_TREE:
             files = list(self.arbiter.locked_files())
             return Surveyed([lock for file in files for lock in self._listed(file)], False)
-        if self._usage.mappable and self._was_locked_outside(file):
-            await self._views.registry.drop_pages(self._views.plain, list(self._usage.mappable))
+        for view in self.trees() if self._was_locked_outside(file) else ():
+            if view.usage.mappable:
+                await self._views.registry.drop_pages(view, list(view.usage.mappable))
         if locks := self._listed(file):
             self._told.setdefault(file, (locks, set()))[1].add(asker)
         mapped = any(map(partial(self._has_mapped, file), self._own_locks(file)))
         return Surveyed(locks, mapped, file in self._for_mapping, self.guests.could_map(file))
+
+    def _has_mappable(self) -> bool:
+        return any(view.usage.mappable for view in self.trees())
 
     def _own_locks(self, file: int) -> list[AdvisoryLock]:
         """Not those of a prepared transaction that was restored here: every host has these."""

@@ -1,14 +1,17 @@
 """The commands and the status of a tree on a shared store."""
 
 import errno
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import cast
 
 import trio
 
 from txfs.cluster.messages import Inquiry, Transactions, Uses, WhoUses
-from txfs.cluster.mount.caches import SharedFamily, SharedFiles, SharedRecall
+from txfs.cluster.mount.caches import SharedFamily, SharedRecall
 from txfs.cluster.mount.fence import Fence
+from txfs.cluster.mount.files import SharedFiles
+from txfs.cluster.mount.overlaps import Refusal
 from txfs.cluster.mount.programlocks import SharedGuard
 from txfs.cluster.volume import SharedVolume
 from txfs.control.lifecycle import Lifecycle, Step, Work
@@ -22,6 +25,7 @@ from txfs.fs.volume import Volume
 from txfs.text import decode, show
 from txfs.txn.transaction import State, Transaction
 from txfs.views.advisory import AdvisoryLock
+from txfs.views.opening import Handle
 
 _INQUIRY_PATIENCE = 0.5
 _ONLY_ALONE = {"compact": "moves", "scrub": "repairs"}
@@ -49,6 +53,7 @@ async def _uses_elsewhere(volume: SharedVolume) -> dict[int, Uses]:
 
 class _SharedStatus(Status):
     _volume: SharedVolume
+    refusals: Callable[[], Iterable[Refusal]]
 
     async def of_mount(self, uid: int) -> Reply:
         post, replies = self._volume.peers.post, None
@@ -73,6 +78,11 @@ class _SharedStatus(Status):
             "has_turn": self._volume.peers.writer.has_turn,
             "tokens": len(self._volume.peers.tokens),
             "lost_commits": post.standing.lost_commits,
+            "refused_stores": [
+                {"path": decode(one.path), "reason": one.why}
+                for one in self.refusals()
+                if may_see(uid, one.uid)
+            ],
             "expelled": post.standing.suspects,
             "messages": dict(post.counters),
         }
@@ -135,6 +145,10 @@ class _SharedLifecycle(Lifecycle):
         self, session: Session, tx: Transaction, step: Step, preparing: bool
     ) -> None:
         guard = self._guard
+        if tx.has_changes and not tx.prepared:  # As for a plain change: it may rely on a lock.
+            if self._views.plain.has_guests():
+                await self._views.plain.vet(session.watch.pid, None)
+            self._volume.peers.tokens.presence.check_writer(session.watch)
         try:
             while guard.heeds(tx):
                 await guard.bar_other_hosts(tx)
@@ -161,26 +175,37 @@ class SharedRealm(Realm):
     recall: SharedRecall
     guard: SharedGuard
     files: SharedFiles
+    status: _SharedStatus
 
     def __init__(self, realms: Realms, volume: Volume, way: tuple[bytes, ...]) -> None:
         super().__init__(realms, volume, way)
         self._handles = realms.handles
-        self.fence: Fence = cast(SharedRealm, realms.mount).fence if way else Fence(realms.handles)
+        self.fence: Fence = Fence(realms.handles)
         """One for all trees, since a lock can guard files of any."""
+        if way:
+            mount = cast(SharedRealm, realms.mount)
+            self.fence, self.guard.guests.everywhere = mount.fence, mount.guard.guests.everywhere
+        every = cast(Iterable[SharedRealm], realms)
+        self.guard.trees = lambda: [realm.views.plain for realm in every]
+        self.status.refusals = lambda: (one for realm in every for one in realm.files.refusals)
+        self.files.handles_of = self._handles_of
         self.guard.guests.programs_of = self.fence.programs_of
         self.guard.guests.forfeit = self.forfeit
         self.files.look_for_rivals = self.guard.look_for_rivals
 
+    def _handles_of(self, file: int) -> list[Handle]:
+        plain = self.views.plain
+        return [one for one in self._handles.values() if one.view is plain and one.file == file]
+
     def forfeit(self, file: int, why: str) -> None:
         """The programs outside transactions lose their locks on the file, and their handles."""
-        plain, handles = self.views.plain, self._handles.values()
 
         def may_have_written(lock: AdvisoryLock) -> bool:
             """Under a shared lock, a program can hold a mutex in the mapped file."""
-            return lock.exclusive or file in plain.usage.mappable
+            return lock.exclusive or file in self.views.plain.usage.mappable
 
         self.fence.bar(filter(may_have_written, self.guard.arbiter.drop_own(file)))
-        self.files.lose((one for one in handles if one.view is plain and one.file == file), why)
+        self.files.lose(self._handles_of(file), why)
 
     def check_command(self, name: str) -> None:
         if name in _ONLY_ALONE:
