@@ -8,7 +8,8 @@ level has. Whoever makes the tree larger has to leave that much free, or is refu
 prepared transactions cannot be refused, so the levels count as wide as those can make them.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 
 import msgspec
 
@@ -86,8 +87,12 @@ def _spots(record: Prepare) -> int:
     return record.state.length // DATA_PREFIX if record.spots is None else record.spots
 
 
-def _new_leaves(record: Prepare) -> int:
-    return max(record.promised - _SPARE_PAGES, 0) // BLOB_COPIES
+def _new_leaves(promise: Promise) -> int:
+    return max(promise.pages - _SPARE_PAGES, 0) // BLOB_COPIES
+
+
+def _size(record: Prepare) -> Promise:
+    return Promise(record.promised, _spots(record))
 
 
 def _grown(widths: list[int], spots: int, new_leaves: int) -> list[int]:
@@ -101,13 +106,15 @@ def _grown(widths: list[int], spots: int, new_leaves: int) -> list[int]:
     return grown
 
 
-def _owed(records: Collection[Prepare], widths: list[int]) -> int:
-    all_spots, all_leaves, pages = sum(map(_spots, records)), sum(map(_new_leaves, records)), 0
-    for record in records:
-        spots = _spots(record)
-        leaves, *upper = _grown(widths, all_spots - spots, all_leaves - _new_leaves(record))
-        pages += record.promised + _PER_LEAF * min(spots, leaves)
-        pages += _PER_BRANCH * sum(min(spots, width) for width in upper)
+def _owed(sizes: Counter[Promise], widths: list[int]) -> int:
+    """This is asked at each prepare, and thousands can be prepared. Most have the same size."""
+    all_spots = sum(count * one.spots for one, count in sizes.items())
+    all_leaves = sum(count * _new_leaves(one) for one, count in sizes.items())
+    pages = 0
+    for one, count in sizes.items():
+        leaves, *upper = _grown(widths, all_spots - one.spots, all_leaves - _new_leaves(one))
+        branches = sum(min(one.spots, width) for width in upper)
+        pages += count * (one.pages + _PER_LEAF * min(one.spots, leaves) + _PER_BRANCH * branches)
     return pages
 
 
@@ -120,6 +127,7 @@ class Promises(Mapping[bytes, Prepare]):
 
     def __init__(self) -> None:
         self._records: dict[bytes, Prepare] = {}
+        self._sizes: Counter[Promise] = Counter()
         self._widths: list[int] | None = None
         self.pages = 0
         """What is owed to all of them, in the tree that `follow` saw last."""
@@ -138,15 +146,18 @@ class Promises(Mapping[bytes, Prepare]):
         if record.name in self._records:
             raise DamageError(f"the transaction {show(record.name)} is prepared twice")
         self._records[record.name] = record
+        self._sizes[_size(record)] += 1
         self.catalog_bytes += _catalog_bytes(record)
         self._widths = None
 
     def remove(self, name: bytes) -> Prepare:
         if name not in self._records:
             raise DamageError(f"the prepared transaction {show(name)} is missing")
-        self.catalog_bytes -= _catalog_bytes(self._records[name])
+        record = self._records.pop(name)
+        self._sizes -= Counter([_size(record)])
+        self.catalog_bytes -= _catalog_bytes(record)
         self._widths = None
-        return self._records.pop(name)
+        return record
 
     def move_state(self, name: bytes, state: Pointer) -> None:
         old = self._records[name]
@@ -158,7 +169,7 @@ class Promises(Mapping[bytes, Prepare]):
         if not self._records:
             self.pages = 0
         elif (widths := tree.widths()) != self._widths:
-            self.pages, self._widths = _owed(self._records.values(), widths), widths
+            self.pages, self._widths = _owed(self._sizes, widths), widths
 
     def pages_after(self, draft: Draft) -> int:
         """What will be owed once the draft is committed, the new records' entries included."""
@@ -167,6 +178,7 @@ class Promises(Mapping[bytes, Prepare]):
         widths = draft.tree.widths()
         if widths == self._widths and not (draft.resolved or draft.prepared):
             return self.pages
-        staying = [record for name, record in self._records.items() if name not in draft.resolved]
+        leaving = (self._records[name] for name in draft.resolved if name in self._records)
+        sizes = self._sizes - Counter(map(_size, leaving)) + Counter(map(_size, draft.prepared))
         entries = sum(2 * blob_pages(_catalog_bytes(record)) for record in draft.prepared)
-        return _owed([*staying, *draft.prepared], widths) + entries
+        return _owed(sizes, widths) + entries
