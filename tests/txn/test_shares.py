@@ -11,6 +11,7 @@ from tests.txn.engine import refuses, running, simulated
 from tools.history.memory import MemoryDisk
 from txfs.errors import ConflictError
 from txfs.txn import shares
+from txfs.txn.atoms import LENGTH, READ, WRITE
 from txfs.txn.transaction import State
 
 GREEDY, OTHER = 70001, 70002
@@ -101,6 +102,31 @@ async def test_memory(monkeypatch, content):
         await engine.commit(await work(b"c", 0, 2000))
         assert engine.manager.shares.memory.allows(GREEDY, 256 << 10)
         assert not engine.manager.shares.memory.allows(GREEDY, (256 << 10) + 1)
+
+
+@pytest.mark.parametrize("has_predecessor", [False, True])
+@simulated
+async def test_preparing_takes_no_user_past_their_memory(monkeypatch, has_predecessor):
+    """Locks take more memory once they are in their files' tables, as they are after a restart."""
+    monkeypatch.setattr(shares, "_LEAST_MEMORY", 0)
+    async with running(cache_size=256 << 10) as engine:
+        manager, memory = engine.manager, engine.manager.shares.memory
+
+        async def locking(files):
+            tx = engine.begin(uid=GREEDY)
+            for file in files:
+                await manager.perform(tx, lambda tx, file=file: tx.lock(file, LENGTH, WRITE))
+            return tx
+
+        if has_predecessor:
+            await manager.perform(engine.begin(), lambda tx: tx.lock(1000, LENGTH, READ))
+        large = await locking(range(1000, 1500))
+        assert memory.allows(GREEDY, 0)
+        with refuses(errno.ENOMEM, f"transactions of user {GREEDY} need more"):
+            await manager.prepare(large)
+        assert large.state is State.DOOMED and not engine.volume.store.prepared
+        await manager.prepare(small := await locking(range(1000, 1100)))
+        assert small.state is State.PREPARED and memory.allows(GREEDY, 0)
 
 
 @simulated

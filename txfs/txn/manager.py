@@ -16,7 +16,7 @@ from txfs.store.writer import Writer
 from txfs.text import show
 from txfs.txn import conflicts, prepared, rescue
 from txfs.txn.atoms import EXCLUDING
-from txfs.txn.chores import Chores
+from txfs.txn.chores import Chores, in_slices
 from txfs.txn.commits import Committer, Meaning
 from txfs.txn.kept import KeptVersions, Pin
 from txfs.txn.locker import Locker
@@ -342,6 +342,7 @@ class Manager:
             try:
                 await self.freeze(tx, check)
                 try:
+                    await self._require_memory_to_stay(tx)
                     await self._committer.prepare(tx)
                 except Exception as error:
                     raise self._failed(tx, error) from None
@@ -349,6 +350,14 @@ class Manager:
                 self.shares.prepared.count(tx.locker.uid, -1)
             tx.count_memory(exactly=True)
         await self.writer.sync(self.store.tree.number)
+
+    async def _require_memory_to_stay(self, tx: Transaction) -> None:
+        """Its locks grow when they enter their files' tables. Later is too late to refuse."""
+        memory, uid = self.shares.memory, tx.locker.uid
+        if memory.is_shared_by(uid):
+            await in_slices(self.locks.enter_notes(tx.locker))
+            if not tx.count_memory(exactly=True):
+                raise memory.refusal(uid)
 
     # Keeping what is not committed
 
