@@ -23,7 +23,7 @@ def tune() -> None:
 
 
 async def collect_garbage(heap_is_small: Callable[[], bool]) -> None:
-    """A full collection visits every object, so it waits for large transactions to end."""
+    """A full collection visits every object, so it waits while transactions are large or many."""
     while True:
         await trio.sleep(_FULL_COLLECTION_INTERVAL)
         if gc.get_count()[2] and heap_is_small():

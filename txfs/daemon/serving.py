@@ -37,6 +37,7 @@ _MAX_TASKS = 6 * (MAX_WAITERS + MAX_TRANSACTIONS)
 _STOPPING = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _STOP_PATIENCE = 10.0
 _FEW_FILES = 5000
+_FEW_TRANSACTIONS = 500
 
 
 def serve(store: str, mountpoint: str, options: MountOptions, ready: Callable[[], None]) -> None:
@@ -86,7 +87,7 @@ async def serve_running(
         pump = Pump(_MAX_TASKS)
         registry = Registry(nursery, Notifications(pump))
         realms = Realms(volume, registry, source, "allow_other" in flags, kind)
-        nursery.start_soon(interpreter.collect_garbage, lambda: _holds_few_files(realms))
+        nursery.start_soon(interpreter.collect_garbage, lambda: _holds_little(realms))
         if volume.store.mirror:
             nursery.start_soon(
                 keeper.keep, volume.store, lambda: scrubbing.Scrubber(volume).repair()
@@ -106,12 +107,12 @@ async def serve_running(
     await volume.reclaim()
 
 
-def _holds_few_files(realms: Realms) -> bool:
+def _holds_little(realms: Realms) -> bool:
     managers = [realm.volume.manager for realm in realms]
-    changed = sum(len(tx.touched) for one in managers for tx in one.transactions.values())
-    return (
-        changed + sum(len(one.locks.files) + len(one.locks.notes) for one in managers) < _FEW_FILES
-    )
+    transactions = [tx for one in managers for tx in one.transactions.values()]
+    changed = sum(len(tx.touched) for tx in transactions)
+    locked = sum(len(one.locks.files) + len(one.locks.notes) for one in managers)
+    return len(transactions) < _FEW_TRANSACTIONS and changed + locked < _FEW_FILES
 
 
 async def _answer(realms: Realms, pump: Pump, ready: Callable[[], None]) -> None:
