@@ -4,6 +4,8 @@ import mmap
 import os
 import random
 
+import pytest
+
 import txfs
 from tests.support.waiting import PATIENT, Background, opened, wait_for_waiters
 from txfs.store.layout import PAGE
@@ -41,3 +43,24 @@ def test_a_write_back_that_has_waited_leaves_the_bytes_between_its_stores_alone(
         mount.commit(view)
         sync.result()
     assert (mount.path / "f").read_bytes() == b"stst" + b"s." * (PAGE // 2 - 2)
+
+
+@pytest.mark.parametrize(("offset", "result"), [(0, b"cc.....s"), (1, b".cc....s")])
+def test_a_copy_into_part_of_a_page_keeps_what_is_stored_beside_it(make_mount, offset, result):
+    mount = make_mount(PATIENT)
+    mount.ctl("commit_files put source cc put f ........")
+    view = mount.begin("--granularity", "byte")
+    with opened(view / "f", os.O_WRONLY) as file:
+        os.pwrite(file, b"t", 1)
+    with (
+        opened(mount.path / "source") as source,
+        opened(mount.path / "f", os.O_RDWR) as file,
+        mmap.mmap(file, 0) as mapping,
+    ):
+        assert mapping[:] == b"........"
+        copy = Background(os.copy_file_range, source, file, 2, 0, offset)
+        wait_for_waiters(mount)
+        mapping[7] = ord("s")
+        mount.abort(view)
+        assert copy.result() == 2
+    assert (mount.path / "f").read_bytes() == result

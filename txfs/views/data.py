@@ -194,11 +194,13 @@ class OpenFiles:
     ) -> None:
         file, watch = handle.file, ChangeWatch(self._recall, origin, (handle.file,), False)
 
-        def allocate(tx: Transaction) -> None:
-            holes.allocate(tx, watch.caller, file, offset, length, mode)
+        def allocate(tx: Transaction) -> list[int]:
+            return transfers.allocate(tx, watch.caller, handle, offset, length, mode)
 
-        await handle.view.write(self._through(handle, allocate), watch)
+        edges = await handle.view.write(self._through(handle, allocate), watch)
         await self._changed(handle, True, handle.mode.synchronous)
+        for page in edges:
+            handle.view.usage.note_paged_in(file, page * PAGE, PAGE)
 
     async def copy(
         self, source: Handle, start: int, target: Handle, offset: int, length: int, origin: Origin

@@ -1,8 +1,10 @@
 """What a write, a write-back or a copy does to a file and to the record of the kernel's pages."""
 
+import errno
 import os
 
-from txfs.fs import attributes, contents
+from txfs.errors import TxfsError
+from txfs.fs import attributes, contents, holes
 from txfs.fs.access import Caller
 from txfs.store.difference import Range, difference
 from txfs.store.layout import PAGE, pages_for
@@ -29,7 +31,22 @@ def write(
         old = contents.read(tx.unlocked(), file, start, end - start)
     contents.write(tx, caller, file, offset, data)
     if old:
-        usage.note_bypassed(file, start, old)
+        pages = {(start + at) // PAGE: old[at : at + PAGE] for at in range(0, len(old), PAGE)}
+        usage.note_bypassed(file, pages)
+
+
+def allocate(
+    tx: Transaction, caller: Caller, handle: Handle, offset: int, length: int, mode: int
+) -> list[int]:
+    """Returns the pages of which it may have zeroed a part. The kernel does so after the answer."""
+    file, usage, old = handle.file, handle.view.usage, {}
+    if mode & ~holes.KEEP_SIZE and usage.may_be_mapped(file):
+        edges = {at // PAGE for at in (offset, offset + length) if at % PAGE}
+        old = {page: contents.read(tx.unlocked(), file, page * PAGE, PAGE) for page in edges}
+    holes.allocate(tx, caller, file, offset, length, mode)
+    if old:
+        usage.note_bypassed(file, old)
+    return list(old)
 
 
 class WriteBack:
@@ -79,7 +96,17 @@ class Copy:
         """Programs ask for far more than there is. This spares them a step that finds the end."""
         size = attributes.get(self._reader(tx), self._source.file, LENGTH).size
         self.length = min(self.length, size - self._start)
+        if self.length > 0 and self._target.view.usage.may_be_mapped(self._target.file):
+            self._keep_to_whole_pages(tx)
         return self.length
+
+    def _keep_to_whole_pages(self, tx: Transaction) -> None:
+        """After a copy, the kernel discards the pages that it touched, with any stores in them."""
+        end = self._offset + self.length
+        if end % PAGE and end < attributes.get(tx, self._target.file, LENGTH).size:
+            self.length -= end % PAGE
+        if self._offset % PAGE or self.length <= 0:
+            raise TxfsError(errno.EXDEV)  # The kernel then reads and writes by itself.
 
     def step(self, tx: Transaction) -> int:
         """Returns how many bytes it has copied. The caller adds them to `done`."""

@@ -139,15 +139,12 @@ class Usage:
         """Whether every change of the file's length has gone through the kernel."""
         return file not in self._changed_unseen
 
-    def note_bypassed(self, file: int, offset: int, old_pages: bytes) -> None:
+    def note_bypassed(self, file: int, old_pages: dict[int, bytes]) -> None:
         """A direct write has changed these pages. A mapping may have the old ones a moment longer.
 
         The kernel sends one such write at a time, and drops the pages after each.
         """
-        self._bypassed[file] = {
-            (offset + at) // PAGE: old_pages[at : at + PAGE]
-            for at in range(0, len(old_pages), PAGE)
-        }
+        self._bypassed[file] = old_pages
 
     def bypassed(self, file: int) -> dict[int, bytes]:
         """By number, the pages that the kernel can have only as they were before such a write."""

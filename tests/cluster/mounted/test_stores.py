@@ -6,6 +6,7 @@ import itertools
 import mmap
 import os
 import signal
+import time
 
 import pytest
 
@@ -23,6 +24,13 @@ STORER = """if True:
     for line in sys.stdin:
         exec(line)
         print(flush=True)
+"""
+PUNCHER = """if True:
+    import ctypes, os, sys
+    file, fallocate = os.open(sys.argv[1], os.O_WRONLY), ctypes.CDLL(None).fallocate
+    print(flush=True)
+    input()
+    sys.exit(fallocate(file, 3, ctypes.c_int64(1), ctypes.c_int64(2)))
 """
 NEIGHBOUR = """if True:
     import mmap, os, sys, threading, time
@@ -172,6 +180,24 @@ def test_hosts_that_store_and_write_into_their_own_parts_of_a_page_lose_nothing(
     counts = [map(int, finish(program).split()) for program in programs]
     parts = (bytes([ord(".") + stores]).ljust(8, b".") + b"w" * writes for stores, writes in counts)
     assert (hosts[0].path / f).read_bytes() == b"".join(part.ljust(2048, b".") for part in parts)
+
+
+def test_a_write_back_does_not_fill_a_hole_that_the_kernel_has_yet_to_hear_of(hosts, f):
+    """The answer to `fallocate` waits for the other host, which has the file open."""
+    a, b = hosts
+    with opened(a.path / f) as follower:
+        os.read(follower, 1)
+        write(b, f, b"b")
+        program = python(b, STORER, f, stdin=-1)
+        puncher = python(b, PUNCHER, f, stdin=-1)
+        tell(program, "pages[0]")
+        puncher.stdout.readline()
+        with paused(a):
+            print(file=puncher.stdin, flush=True)
+            time.sleep(0.1)
+            tell(program, "pages[4] = ord('s'); pages.close()")
+            finish(puncher)
+    assert (a.path / f).read_bytes()[:5] == b"b\0\0.s"
 
 
 def test_a_host_that_was_out_does_not_undo_what_it_has_missed(hosts, f):
