@@ -20,6 +20,7 @@ Site = tuple[str, int]
 _CALLS = "os.fsync", "sync_filesystem", "syncs.add", "syncs.flush"
 _IN_PLACE = "seq 300 > edited; seq 9 > unsynced", "seq 2 400 > edited; echo 10 >> unsynced"
 _REPLACED = "mkdir d; echo old > d/f", "echo new > d/t; mv d/t d/f"
+_NEW_TREE = "true", "mkdir d; touch d/f"
 
 
 def sites() -> list[Site]:
@@ -34,9 +35,9 @@ def sites() -> list[Site]:
 
 def run(cutter: Cutter, memory: str, tally: Counter[str]) -> None:
     cutter.samples, cutter.each_loss = 0, True
-    in_place, replaced, special = (
+    in_place, replaced, special, new_tree = (
         scripts.scripted_case(script, NOBODY, memory)
-        for script in (_IN_PLACE, _REPLACED, scripts.SPECIAL_FILES)
+        for script in (_IN_PLACE, _REPLACED, scripts.SPECIAL_FILES, _NEW_TREE)
     )
     whole = cutter.of_commit(in_place)
     edit = scripts.shell("echo mine > edited", NOBODY)
@@ -46,6 +47,7 @@ def run(cutter: Cutter, memory: str, tally: Counter[str]) -> None:
         partial(cutter.of_commit, in_place),
         partial(cutter.after_intrusion, whole, in_place, edit),
         partial(cutter.of_commit, special),
+        partial(cutter.of_commit, new_tree),
     ]
     counts = []
     for trial in trials:

@@ -3,6 +3,7 @@
 import os
 import resource
 import stat
+import threading
 
 import pytest
 
@@ -117,3 +118,15 @@ def test_paths_longer_than_the_kernel_takes(scratch):
     os.close(directory)
     committing.commit(Plan(str(scratch), old))
     assert os.listdir(scratch) == []
+
+
+def test_a_large_tree_arrives_with_its_modes_and_times_whatever_the_umask(project):
+    script = """mkdir d; cd d; for n in $(seq 300); do echo $n > $n; done
+        chmod 444 1; chmod 200 2; chmod 4755 3; chmod 666 4; touch -d 2001-01-01 5"""
+    made, threads = project("true", script), threading.active_count()
+    umask = os.umask(0o077)
+    try:
+        made.commit()
+    finally:
+        os.umask(umask)
+    assert made.differences() == [] and threading.active_count() == threads

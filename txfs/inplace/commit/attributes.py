@@ -49,6 +49,17 @@ def give(handle: int, wanted: Attributes) -> None:
         _give_times(handle, wanted)
 
 
+def give_to_new(descriptor: int, file: File) -> None:
+    """Like `give`, for a new regular file that is open for writing. Most lack only their times."""
+    found = os.fstat(descriptor)
+    has = stat.S_IMODE(found.st_mode), found.st_uid, found.st_gid
+    if file.xattrs or has != (file.mode, file.uid, file.gid) or file.mtime_ns is None:
+        give(descriptor, of(file))
+    else:
+        atime = found.st_atime_ns if file.atime_ns is None else file.atime_ns
+        os.utime(descriptor, ns=(atime, file.mtime_ns))
+
+
 def _give_xattrs(handle: int, wanted: Attributes) -> None:
     path = host.through(handle)
     if wanted.mode is not None and not stat.S_ISLNK(host.status(handle).mode):

@@ -58,7 +58,7 @@ def commit(
     with _refusing(), ExitStack() as locks:
         names.validate(plan)
         home = _home(plan)
-        files = names.rebased(plan, home)
+        files = names.in_order(names.rebased(plan, home))
         while True:
             tree = locks.enter_context(exclusively(home, tell, check))
             if interrupted := _interrupted(tree, files):
@@ -71,7 +71,8 @@ def commit(
                 layers.copy_up(tree, files)
                 schedule = _schedule(tree, files, plan.directory)
             try:
-                heeding.take_locks(tree, schedule.locked_files(), caller or os.getpid(), locks)
+                files_to_lock, taker = schedule.locked_files(), caller or os.getpid()
+                heeding.take_locks(tree, files_to_lock, taker, locks, are_regular=True)
             except heeding.Locked as locked:
                 locks.close()  # The holder may be waiting for a commit of its own.
                 if patience.waited >= wait:
@@ -93,9 +94,9 @@ def check(plan: Plan) -> None:
 
 
 def _schedule(tree: Tree, files: list[File], directory: str) -> Schedule:
-    conflicts.require_none(tree, files, directory)
+    present = conflicts.require_none(tree, files, directory)
     try:
-        schedule = Schedule(tree, layers.adapted(tree, files))
+        schedule = Schedule(tree, layers.adapted(tree, files), present)
         rights.Rights(tree, schedule).require_all()
     except OSError:
         conflicts.require_none(tree, files, directory)  # Someone may have come in between.
@@ -129,15 +130,14 @@ def _home(plan: Plan) -> str:
     """The directory for the work directory. That is the plan's own, unless we may not write
     there now or at the end: then the nearest one that has all the changes below it."""
     require_supported(plan.directory)
-    with Tree(plan.directory) as tree:
-        shut = {
-            tree.absolute(file.origin)
-            for file in plan.files
-            if file.seen and file.mode is not None and file.mode & stat.S_IRWXU != stat.S_IRWXU
-        }
-        below = [tree.absolute(path) for path in lineage(names.common_directory(plan))]
-    above = pending.upwards(plan.directory)
-    for place in [above[0], *reversed(below), *above[1:]]:
+    with Tree(plan.directory):
+        pass  # It must be readable, wherever the home is.
+    shut = {
+        _absolute(plan, file.origin)
+        for file in plan.files
+        if file.seen and file.mode is not None and file.mode & stat.S_IRWXU != stat.S_IRWXU
+    }
+    for place in _places(plan):
         if place in shut and not rights.is_privileged():
             continue
         usable = os.access(place, os.R_OK | os.W_OK | os.X_OK, effective_ids=True)
@@ -154,16 +154,27 @@ def _home(plan: Plan) -> str:
     )
 
 
+def _places(plan: Plan) -> Iterator[str]:
+    yield plan.directory
+    for path in reversed(list(lineage(names.common_directory(plan)))):
+        yield _absolute(plan, path)
+    yield from pending.upwards(plan.directory)[1:]
+
+
+def _absolute(plan: Plan, path: bytes) -> str:
+    return os.path.join(plan.directory, os.fsdecode(path)) if path else plan.directory
+
+
 def _interrupted(tree: Tree, files: list[File]) -> str | None:
     """A directory with another commit's work directory, above or on the way to our files."""
     for place in pending.upwards(tree.path):
         if pending.is_in(place):
             return place
     index = names.Names(files)
-    paths = [path for file in files for path in names.paths_before(file)]
-    paths += filter(None, map(index.entry_before, index.added))
-    directories = {file.origin for file in files if file.seen and file.kind == stat.S_IFDIR}
-    directories |= set(map(parent_of, paths))
+    paths = {*index.removed, *(file.origin for file in files if file.seen)}
+    paths.update(filter(None, map(index.entry_before, index.added)))
+    directories = {file.origin for file in files if file.kind == stat.S_IFDIR and file.seen}
+    directories.update(map(parent_of, paths))
     on_the_way = {above for path in directories for above in lineage(path)}
     for path in sorted(on_the_way):
         if pending.is_in(tree.absolute(path)) and tree.status(join(path, WORK)):

@@ -14,24 +14,29 @@ from txfs.inplace.commit.tree import Tree, join, parent_of
 from txfs.text import decode, show
 
 
-def require_none(tree: Tree, files: list[File], directory: str) -> None:
-    """Raises `ConflictError`, with paths from `directory`."""
+def require_none(tree: Tree, files: list[File], directory: str) -> dict[bytes, Status]:
+    """Raises `ConflictError`, with paths from `directory`. Returns what the old names lead to."""
     tree.forget()
-    names, found = Names(files), {}
+    names, found, present = Names(files), {}, {}
     for file in files:
         for path in paths_before(file):
-            if file.seen and (reason := _of_old_name(tree, names, file, file.seen, path)):
+            if (now := tree.status(path)) is None:
+                found[path] = "someone else removed or moved it"
+                continue
+            present[path] = now
+            if file.seen and (reason := _of_old_name(tree, names, file, file.seen, path, now)):
                 found[path] = reason
         for path in file.added:
             if reason := _of_new_name(tree, names, path):
                 found.setdefault(path, reason)
     if found:
         raise error_in(tree, found, directory)
+    return present
 
 
 def error_in(tree: Tree, found: dict[bytes, str], directory: str) -> ConflictError:
     """For reasons by paths from the tree's root, which need not be `directory`."""
-    paths = (os.path.relpath(tree.absolute(path), directory) for path in found)
+    paths = [os.path.relpath(tree.absolute(path), directory) for path in found]
     return error(dict(zip(map(os.fsencode, paths), found.values(), strict=True)), directory)
 
 
@@ -43,16 +48,15 @@ def error(found: dict[bytes, str], directory: str) -> ConflictError:
     return ConflictError(message, first, conflicts=reasons)
 
 
-def _of_old_name(tree: Tree, names: Names, file: File, seen: Seen, path: bytes) -> str | None:
-    now = tree.status(path)
-    if now is None:
-        return "someone else removed or moved it"
+def _of_old_name(
+    tree: Tree, names: Names, file: File, seen: Seen, path: bytes, now: Status
+) -> str | None:
     if now.identity[0] != seen.inode or stat.S_IFMT(now.mode) != file.kind:
         return "someone else replaced it"
-    if now.is_directory:
+    if file.kind == stat.S_IFDIR:
         return _of_directory(tree, names, file, seen, now)
     same = (now.size, now.mtime_ns, now.ctime_ns) == (seen.size, seen.mtime_ns, seen.ctime_ns)
-    if not same or (path == file.origin and not _reads_the_same(tree, file)):
+    if not same or (file.contents and path == file.origin and not _reads_the_same(tree, file)):
         return "someone else changed it"
     return None
 
@@ -67,12 +71,13 @@ def _of_directory(tree: Tree, names: Names, file: File, seen: Seen, now: Status)
     )
     if any(then != present for ours, then, present in pairs if doomed or ours is not None):
         return "someone else changed its permissions"
+    may_have_gained = doomed and now.ctime_ns != seen.ctime_ns
+    if not (file.xattrs or may_have_gained):
+        return None
     with tree.handle(path) as handle:
         if any(attributes.read_xattr(handle, n) != file.seen_xattrs.get(n) for n in file.xattrs):
             return "someone else changed its attributes"
-        if not doomed or now.ctime_ns == seen.ctime_ns:
-            return None
-        for name in host.names_in(handle):
+        for name in host.names_in(handle) if may_have_gained else ():
             if join(path, name) not in names.removed:
                 return f"the command removed it, but someone else put {show(name)} into it"
     return None

@@ -80,13 +80,17 @@ def _is_marked(descriptor: int, byte: int) -> bool:
     return holder(descriptor, byte, 1) is not None
 
 
+def request(kind: int, start: int = 0, length: int = 0) -> bytes:
+    return _FLOCK.pack(kind, os.SEEK_SET, start, length, 0)
+
+
 def lock(descriptor: int, kind: int, start: int = 0, length: int = 0) -> None:
     """Takes a lock of `fcntl` that belongs to the open file, or raises `BlockingIOError`."""
-    fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _FLOCK.pack(kind, os.SEEK_SET, start, length, 0))
+    fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request(kind, start, length))
 
 
 def holder(descriptor: int, start: int = 0, length: int = 0) -> int | None:
     """If anyone else has a lock of `fcntl` on the range: the process, or -1 if that is unknown."""
     question = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, start, length, 0)
-    kind, *_, process = _FLOCK.unpack(fcntl.fcntl(descriptor, fcntl.F_OFD_GETLK, question))
+    kind, _, _, _, process = _FLOCK.unpack(fcntl.fcntl(descriptor, fcntl.F_OFD_GETLK, question))
     return None if kind == fcntl.F_UNLCK else int(process)

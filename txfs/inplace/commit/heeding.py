@@ -18,6 +18,8 @@ from txfs.inplace.commit.tree import ABSENT, Tree
 from txfs.mountinfo import MountTable
 
 _SPARE_DESCRIPTORS = 256
+_READING, _WRITING = exclusion.request(fcntl.F_RDLCK), exclusion.request(fcntl.F_WRLCK)
+_AT_ONCE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 
 
 class Locked(Exception):
@@ -27,12 +29,18 @@ class Locked(Exception):
 
 
 def take_locks(
-    tree: Tree, files: Iterable[tuple[bytes, bool]], caller: int, held: ExitStack
+    tree: Tree,
+    files: Iterable[tuple[bytes, bool]],
+    caller: int,
+    held: ExitStack,
+    *,
+    are_regular: bool = False,
 ) -> None:
     """Locks each path, given with whether it is written in place, or raises `Locked`.
 
     A `flock` that `caller` or an ancestor of it holds was taken for this very commit. If there
-    are more files than descriptors, the locks on the last ones are only tested.
+    are more files than descriptors, the locks on the last ones are only tested. `are_regular`
+    says that each path was just seen to be a regular file, and so no device or pipe is opened.
     """
     ordered = sorted(files, key=lambda file: not file[1])
     room = _make_room(tree, len(ordered), held)
@@ -40,18 +48,42 @@ def take_locks(
     locked: list[int] = []
     held.callback(host.close_all, locked)
     for path, written in ordered:
-        with suppress(*ABSENT), tree.handle(path) as handle:
-            found = os.fstat(handle)
-            if not stat.S_ISREG(found.st_mode) or (found.st_dev, found.st_ino) in met:
-                continue
-            met.add((found.st_dev, found.st_ino))
-            if (descriptor := _open(tree, path, handle, written)) is not None:
-                locked.append(descriptor)
-                _lock(path, descriptor, caller)
-                if len(locked) > room:
-                    os.close(locked.pop())
-            elif others := _listed_holders(handle):
-                raise Locked(path, others[0])
+        descriptor = _open_at_once(tree, path) if are_regular and not written else None
+        if descriptor is None and (descriptor := _open_with_care(tree, path, written)) is None:
+            continue
+        locked.append(descriptor)
+        try:
+            found = os.fstat(descriptor)
+            is_due = stat.S_ISREG(found.st_mode) and (found.st_dev, found.st_ino) not in met
+            if is_due:
+                met.add((found.st_dev, found.st_ino))
+                _lock(path, descriptor, written and _is_writable(descriptor), caller)
+        except OSError as error:
+            tree.blame(path, error)
+            raise
+        if not is_due or len(locked) > room:
+            os.close(locked.pop())
+
+
+def _open_at_once(tree: Tree, path: bytes) -> int | None:
+    """For reading. Whatever has taken the file's place cannot stop us."""
+    try:
+        directory, name = tree.entry(path)
+        return os.open(name, _AT_ONCE, dir_fd=directory)
+    except OSError:
+        return None
+
+
+def _open_with_care(tree: Tree, path: bytes, written: bool) -> int | None:
+    """`None` if there is nothing that we can lock."""
+    with suppress(*ABSENT), tree.handle(path) as handle:
+        if not stat.S_ISREG(os.fstat(handle).st_mode):
+            return None
+        descriptor = _open(tree, path, handle, written)
+        if descriptor is None and (others := _listed_holders(handle)):
+            raise Locked(path, others[0])
+        return descriptor
+    return None
 
 
 def _make_room(tree: Tree, wanted: int, held: ExitStack) -> int:
@@ -84,10 +116,13 @@ def _open(tree: Tree, path: bytes, handle: int, written: bool) -> int | None:
     return None
 
 
-def _lock(path: bytes, descriptor: int, caller: int) -> None:
-    writable = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDWR
+def _is_writable(descriptor: int) -> bool:
+    return fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDWR
+
+
+def _lock(path: bytes, descriptor: int, writable: bool, caller: int) -> None:
     try:
-        exclusion.lock(descriptor, fcntl.F_WRLCK if writable else fcntl.F_RDLCK)
+        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _WRITING if writable else _READING)
     except BlockingIOError:
         raise Locked(path, exclusion.holder(descriptor)) from None
     if (process := exclusion.holder(descriptor)) is not None:
@@ -110,7 +145,7 @@ def _holders(lines: Iterable[bytes], descriptor: int, kind: bytes) -> list[int]:
     # On Btrfs, `stat` gives another device than the one that locks are listed under.
     device = MountTable().device_of(descriptor).split(b":")
     file = b"%02x:%02x:%d" % (*map(int, device), os.fstat(descriptor).st_ino)
-    rows = (line.split() for line in lines if b"->" not in line)
+    rows = [line.split() for line in lines if b"->" not in line]
     return [int(row[-4]) for row in rows if row[-3] == file and row[-7].startswith(kind)]
 
 
@@ -123,7 +158,7 @@ def _flocks_of(process: int, descriptor: int) -> list[int]:
             with suppress(PermissionError):
                 for number in os.listdir(f"/proc/{process}/fdinfo"):
                     with suppress(OSError), open(f"/proc/{process}/fdinfo/{number}", "rb") as info:
-                        lines += (line for line in info if line.startswith(b"lock:"))
+                        lines += [line for line in info if line.startswith(b"lock:")]
             with open(f"/proc/{process}/stat", "rb") as facts:
                 process = int(facts.read().rpartition(b")")[2].split()[1])
     return _holders(lines, descriptor, b"FLOCK")

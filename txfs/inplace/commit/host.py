@@ -6,6 +6,7 @@ import os
 import stat
 import struct
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
@@ -24,9 +25,12 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _Buffer = ctypes.c_char * 256
 _SECOND = 10**9
 _FEW_FILES, _CLOSERS = 64, 16
-_STATX = struct.Struct("=I4xQIIIH2xQQ16x" + "qI4x" * 4 + "8xIIQ")
+_SHORTEST_REST = 0.02
+_STATX_HEAD = struct.Struct("=I4xQIIIH2xQQ")
+_STATX_TAIL = struct.Struct("=64x" + "qI4x" * 4 + "8xIIQ")
 _NO_FOLLOWING = 0x100 | 0x800 | 0x1000  # AT_SYMLINK_NOFOLLOW, AT_NO_AUTOMOUNT, AT_EMPTY_PATH
-_BASIC, _BIRTH, _MOUNT = 0x7FF, 0x800, 0x1000
+_BIRTH = 0x800
+_WANTED = 0x7FF | _BIRTH | 0x1000  # STATX_BASIC_STATS, STATX_MNT_ID
 _IMMUTABLE, _APPEND_ONLY = 0x10, 0x20
 _PUNCH_HOLE = 0x1 | 0x2
 _OVERLAY = 0x794C7630
@@ -73,12 +77,14 @@ class Status(NamedTuple):
 def status(descriptor: int, name: bytes = b"") -> Status:
     """Of an open file, or of a name in an open directory. A link is not followed."""
     buffer = _Buffer()
-    _checked(_libc.statx(descriptor, name, _NO_FOLLOWING, _BASIC | _BIRTH | _MOUNT, buffer))
-    known, flags, links, uid, gid, mode, inode, size, *rest = _STATX.unpack_from(buffer)
-    atime, ctime = rest[0] * _SECOND + rest[1], rest[4] * _SECOND + rest[5]
-    mtime, mount = rest[6] * _SECOND + rest[7], (rest[8], rest[9], rest[10])
-    identity = inode, rest[2] * _SECOND + rest[3] if known & _BIRTH else 0
-    return Status(identity, mode, uid, gid, links, size, atime, mtime, ctime, mount, flags)
+    if _libc.statx(descriptor, name, _NO_FOLLOWING, _WANTED, buffer) < 0:
+        _checked(-1)
+    known, flags, links, uid, gid, mode, inode, size = _STATX_HEAD.unpack_from(buffer)
+    a, a_ns, b, b_ns, c, c_ns, m, m_ns, major, minor, mount = _STATX_TAIL.unpack_from(buffer)
+    identity = inode, b * _SECOND + b_ns if known & _BIRTH else 0
+    atime, mtime, ctime = a * _SECOND + a_ns, m * _SECOND + m_ns, c * _SECOND + c_ns
+    found = identity, mode, uid, gid, links, size, atime, mtime, ctime, (major, minor, mount), flags
+    return tuple.__new__(Status, found)  # Several times for each file, so without keywords.
 
 
 def rename(source: int, old: bytes, target: int, new: bytes, flags: int = NOREPLACE) -> None:
@@ -240,10 +246,38 @@ def times_kept(directory: int) -> Iterator[None]:
         os.utime(through(directory), ns=(before.atime_ns, before.mtime_ns))
 
 
+@contextmanager
+def writing_back(directory: int) -> Iterator[None]:
+    """Keeps the disk at work during the block, so that the sync after it has little left to do.
+
+    Nothing relies on this. A failed write is reported once to each open file, so the thread has one
+    of its own, and takes no error away from that sync.
+    """
+    is_over = threading.Event()
+
+    def write_back() -> None:
+        with suppress(OSError), closing(reopen(directory)) as own:
+            while True:
+                began = time.monotonic()
+                _libc.syncfs(own)
+                if is_over.wait(max(_SHORTEST_REST, time.monotonic() - began)):
+                    return
+
+    helper = threading.Thread(target=write_back, name="write back")
+    with suppress(RuntimeError):  # The system allows no more threads.
+        helper.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        if helper.is_alive():
+            helper.join()
+
+
 class Syncs:
     """The files and directories that have changed since the last `flush`."""
 
-    _MOST = 32  # beyond this, one sync of the filesystem is quicker
+    MOST = 32  # beyond this, one sync of the filesystem is quicker
 
     def __init__(self, filesystem: int) -> None:
         self._filesystem = filesystem
@@ -256,7 +290,7 @@ class Syncs:
         found = status(descriptor)
         if found.identity in self._open:
             return
-        if len(self._open) < self._MOST and (found.is_directory or stat.S_ISREG(found.mode)):
+        if len(self._open) < self.MOST and (found.is_directory or stat.S_ISREG(found.mode)):
             with suppress(PermissionError):
                 self._open[found.identity] = reopen(descriptor)
                 return

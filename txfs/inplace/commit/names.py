@@ -17,6 +17,7 @@ class Names:
     def __init__(self, files: list[File]) -> None:
         self.removed = {path: file for file in files for path in file.removed}
         self.added = {path: file for file in files for path in file.added}
+        self._last: tuple[bytes, bytes | None] = b"", b""
 
     def before(self, directory: bytes) -> bytes | None:
         """Where the directory that has this path after was before. `None` if it is new."""
@@ -28,7 +29,9 @@ class Names:
     def entry_before(self, path: bytes) -> bytes | None:
         """The path before of the same name in the same directory. `None` if that is new."""
         parent, name = split(path)
-        former = self.before(parent)
+        if parent != self._last[0]:
+            self._last = parent, self.before(parent)
+        former = self._last[1]
         return None if former is None else join(former, name)
 
     def after(self, directory: bytes) -> bytes | None:
@@ -44,13 +47,20 @@ class Names:
 
 
 def paths_before(file: File) -> list[bytes]:
-    return [] if file.seen is None else list(dict.fromkeys([file.origin, *file.removed]))
+    if file.seen is None:
+        return []
+    return file.removed if file.origin in file.removed else [file.origin, *file.removed]
+
+
+def in_order(files: list[File]) -> list[File]:
+    """Neighbours come together, so each pass over them opens a directory about once."""
+    return sorted(files, key=lambda file: file.origin if file.seen else b"".join(file.added[:1]))
 
 
 def validate(plan: Plan) -> None:
     for file in plan.files:
         for path in (*paths_before(file), *file.added):
-            if not is_plain(path) or WORK in path.split(b"/"):
+            if not is_plain(path) or (WORK in path and WORK in path.split(b"/")):
                 raise TxfsError(
                     errno.EINVAL,
                     f"{show(os.path.join(os.fsencode(plan.directory), path))} cannot be committed: "

@@ -44,8 +44,9 @@ class Rights:
 
     def _to_remove(self, path: bytes) -> None:
         verb = "replaced or removed"
-        self._require_unprotected(path, verb)
         now, parent = self._schedule.status(path), self._schedule.status(parent_of(path))
+        if now.flags:
+            self._require_unprotected(path, verb)
         if parent.mode & stat.S_ISVTX and not (self._owns(now) or self._owns(parent)):
             raise self._refusal(path, verb, "it is another user's, and its directory is sticky")
 

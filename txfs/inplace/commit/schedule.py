@@ -12,7 +12,7 @@ from collections.abc import Iterable
 
 from txfs.inplace.commit import attributes, layers, sectors
 from txfs.inplace.commit.host import Status
-from txfs.inplace.commit.names import Names, paths_before
+from txfs.inplace.commit.names import Names
 from txfs.inplace.commit.pending import WORK
 from txfs.inplace.commit.plan import Contents, File
 from txfs.inplace.commit.record import (
@@ -35,7 +35,8 @@ _READ_WRITE = stat.S_IRUSR | stat.S_IWUSR
 class Schedule:
     """For a plan that has no conflict. Making it changes nothing."""
 
-    def __init__(self, tree: Tree, files: list[File]) -> None:
+    def __init__(self, tree: Tree, files: list[File], present: dict[bytes, Status]) -> None:
+        """`present` has the status of some paths, and gets that of others."""
         self.files = files
         self.names = Names(files)
         self.slots: dict[bytes, Slot] = {}
@@ -52,7 +53,7 @@ class Schedule:
         """The old directories that we must be allowed to write."""
 
         self._tree = tree
-        self._status: dict[bytes, Status] = {}
+        self._status = present
         self._expected: dict[File, Expected] = {}
         self._changes: list[Step] = []
         self._departures: list[tuple[int, Step]] = []
@@ -64,7 +65,8 @@ class Schedule:
         for file in old:
             self._change(file)
         for file in old:
-            self._move(file)
+            if file.added:
+                self._move(file)
         self._stage()
         arrivals = self._arrive()
         departures = [step for _, step in sorted(self._departures, key=lambda pair: -pair[0])]
@@ -84,13 +86,16 @@ class Schedule:
         return slot
 
     def _change(self, file: File) -> None:
-        now, wanted = self.status(file.origin), attributes.of(file)
+        now, is_directory = self.status(file.origin), file.kind == stat.S_IFDIR
         stays = now.links + len(file.added) > len(file.removed)
-        changes = not now.is_directory and stays and (file.contents or wanted != Attributes())
-        watched = not now.is_directory and not changes
+        changes = (
+            not is_directory and stays and (file.contents or attributes.of(file) != Attributes())
+        )
+        watched = not is_directory and not changes
         self._expected[file] = Expected(now.identity, now.mtime_ns if watched else None)
         if not changes:
             return
+        wanted = attributes.of(file)
         self.changed.append(file)
         step = Change(file.origin, Expected(now.identity, now.mtime_ns), wanted)
         # The step may have to open it up, and a write or a new owner drops the set-ID bits.
@@ -137,7 +142,7 @@ class Schedule:
 
     def _stage(self) -> None:
         """What is new in a new directory is made there, so a new tree appears all at once."""
-        for path in sorted(self.names.added, key=depth):
+        for path in sorted(self.names.added):
             file, (parent, name) = self.names.added[path], split(path)
             if file.seen is not None:
                 continue
@@ -169,10 +174,10 @@ class Schedule:
     def _remove(self, lost: dict[bytes, File]) -> None:
         """A removed tree leaves all at once, and is taken apart in its slot."""
         slots: dict[bytes, bytes] = {}
-        for path in sorted(lost, key=depth):
+        for path in sorted(lost):  # A directory comes before all that is in it.
             file, expected = lost[path], self._expected[lost[path]]
-            if parent_of(path) in slots:
-                slots[path] = slots[parent_of(path)]
+            if slot := slots.get(parent_of(path)):
+                slots[path] = slot
             elif file.kind == stat.S_IFDIR and not self._can_leave_whole(path):
                 self._depart(file, path, Rmdir(path, expected))
                 continue
@@ -227,7 +232,7 @@ class Schedule:
         """The files that a program may have locked, each with whether it is written in place."""
         written = {step.path for step, _ in self.rewritten}
         return [
-            (paths_before(file)[0], file.origin in written)
+            (file.origin, file.origin in written)
             for file in self.files
             if file.seen and file.kind == stat.S_IFREG and (file.contents or file.removed)
         ]

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from contextlib import closing
+from contextlib import closing, nullcontext
 
 from txfs.inplace.commit import attributes, host, record, rehearsal, sectors
 from txfs.inplace.commit.plan import File
@@ -11,6 +11,8 @@ from txfs.inplace.commit.schedule import Schedule
 from txfs.inplace.commit.tree import Tree
 from txfs.inplace.commit.workdir import DATA, DRAFT, RESERVE, Work
 
+_MANY = 8 * host.Syncs.MOST
+
 
 def stage(work: Work, schedule: Schedule) -> Record:
     """Leaves the record as a draft."""
@@ -18,7 +20,8 @@ def stage(work: Work, schedule: Schedule) -> Record:
     work.disinherit()
     with closing(host.Syncs(tree.root)) as syncs:
         _try_directories(work, schedule)
-        _make_new_files(work, schedule, syncs)
+        with host.writing_back(tree.root) if len(schedule.staged) > _MANY else nullcontext():
+            _make_new_files(work, schedule, syncs)
         if schedule.rewritten:
             _record_rewrites(work, schedule, syncs)
         with host.closing(work.create(RESERVE)) as reserve:
@@ -50,21 +53,33 @@ def _make_new_files(work: Work, schedule: Schedule, syncs: host.Syncs) -> None:
     tree = work.tree
     first: dict[File, bytes] = {}
     for place, file in schedule.staged.items():
-        with tree.blaming(file.added[0]):
+        try:
             if file in first:
                 tree.link(first[file], place)
             elif file.kind == stat.S_IFREG and len(file.added) == 1:
-                with host.closing(_write(tree, place, file)) as descriptor:
-                    _finish(descriptor, file, syncs)
+                _make_whole(tree, place, file, syncs)
             else:
                 make(tree, place, file)
                 first[file] = place
+        except OSError as error:
+            tree.blame(file.added[0], error)
+            raise
     # From the bottom up, so that nothing inherits a default ACL or spoils a directory's time.
     for file, place in reversed(first.items()):
         with tree.handle(place) as handle, tree.blaming(file.added[0]):
             _finish(handle, file, syncs)
     for place, step in schedule.unborn:
         step.expected.identity = tree.status_of(*tree.entry(place)).identity
+
+
+def _make_whole(tree: Tree, place: bytes, file: File, syncs: host.Syncs) -> None:
+    """Nobody else can enter the work directory, so the file can have its mode from the start."""
+    descriptor = _write(tree, place, file, 0o600 if file.xattrs else (file.mode or 0) & 0o777)
+    try:
+        syncs.add(descriptor)
+        attributes.give_to_new(descriptor, file)
+    finally:
+        os.close(descriptor)
 
 
 def _finish(handle: int, file: File, syncs: host.Syncs) -> None:
@@ -91,10 +106,10 @@ def make(tree: Tree, place: bytes, file: File) -> None:
         os.close(_write(tree, place, file))
 
 
-def _write(tree: Tree, place: bytes, file: File) -> int:
+def _write(tree: Tree, place: bytes, file: File, mode: int = 0o600) -> int:
     """Makes a regular file, and leaves it open."""
     directory, name = tree.entry(place)
-    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=directory)
+    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode, dir_fd=directory)
     try:
         if contents := file.contents:
             end = 0

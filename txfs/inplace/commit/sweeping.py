@@ -47,7 +47,8 @@ def sweep(work: Work, record: Record) -> list[str]:
 
 
 def _is_doomed(doomed: dict[Identity, Expected], found: Status) -> bool:
-    return found.identity in doomed and is_as(found, doomed[found.identity])
+    expected = doomed.get(found.identity)
+    return expected is not None and expected.mtime_ns in (None, found.mtime_ns)
 
 
 def _make_kept(tree: Tree, name: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,6 +13,8 @@ from txfs.text import show
 
 _HANDLE = os.O_PATH | os.O_NOFOLLOW
 _MOST_OPEN = 64
+_NAME = rb"(?!\.\.?(?:/|\Z))[^/\0]{1,255}"
+_PLAIN = re.compile(rb"%b(?:/%b)*" % (_NAME, _NAME))
 ABSENT = FileNotFoundError, NotADirectoryError
 
 
@@ -41,10 +44,7 @@ def lineage(path: bytes) -> Iterator[bytes]:
 
 def is_plain(path: bytes) -> bool:
     """Whether it is the root or a path that can only lead down."""
-    return not path or all(
-        name not in (b"", b".", b"..") and len(name) <= 255 and 0 not in name
-        for name in path.split(b"/")
-    )
+    return not path or _PLAIN.fullmatch(path) is not None
 
 
 class Tree:
@@ -59,6 +59,7 @@ class Tree:
         self.is_layered = host.is_overlay(self.root)
         self._pinned = {b"": self.root}
         self._recent: dict[bytes, int] = {}
+        self._last = b"", self.root
 
     def __enter__(self) -> "Tree":
         return self
@@ -76,16 +77,19 @@ class Tree:
 
     def pin(self, path: bytes, descriptor: int) -> None:
         """From now on the path means this directory, whoever renames it. Takes the descriptor."""
-        self._pinned[path] = descriptor
+        self._pinned[path], self._last = descriptor, (path, descriptor)
 
     def forget(self) -> None:
         """Must be called when directories may have moved."""
+        self._last = b"", self.root
         while self._recent:
             os.close(self._recent.popitem()[1])
 
     def directory(self, path: bytes) -> int:
         """A descriptor that stays ours, and stays valid over the next call too."""
-        missing = []
+        if path == self._last[0]:
+            return self._last[1]
+        wanted, missing, self._last = path, [], (b"", self.root)
         while path not in self._pinned and path not in self._recent:
             missing.append(path)
             path = parent_of(path)
@@ -106,22 +110,25 @@ class Tree:
             elif len(self._recent) >= _MOST_OPEN:
                 os.close(self._recent.pop(next(iter(self._recent))))
             self._recent[path] = descriptor
+        self._last = wanted, descriptor
         return descriptor
 
     def entry(self, path: bytes) -> tuple[int, bytes]:
-        parent, name = split(path)
+        parent, _, name = path.rpartition(b"/")
         return self.directory(parent), name
 
     def status(self, path: bytes) -> Status | None:
+        parent, _, name = path.rpartition(b"/")
         try:
-            found = host.status(*self.entry(path))
+            found = host.status(self.directory(parent), name)
         except ABSENT:
             return None
         except OSError as error:
-            self._blame(path, error)
+            self.blame(path, error)
             raise
-        self._require_here(path, found)
-        return self._lasting(found)
+        if found.mount != self._mount:
+            raise self._elsewhere(path, found)
+        return self._lasting(found) if self.is_layered else found
 
     def status_of(self, descriptor: int, name: bytes = b"") -> Status:
         return self._lasting(host.status(descriptor, name))
@@ -142,7 +149,7 @@ class Tree:
             finally:
                 os.close(descriptor)
         except OSError as error:
-            self._blame(path, error)
+            self.blame(path, error)
             raise
 
     def allows(self, path: bytes, access: int) -> bool:
@@ -162,10 +169,10 @@ class Tree:
         try:
             yield
         except OSError as error:
-            self._blame(path, error)
+            self.blame(path, error)
             raise
 
-    def _blame(self, path: bytes, error: OSError) -> None:
+    def blame(self, path: bytes, error: OSError) -> None:
         named = isinstance(error.filename, str) and error.filename.startswith(self.path)
         if not named and not isinstance(error, TxfsError):
             error.filename = self.absolute(path)
@@ -179,10 +186,13 @@ class Tree:
 
     def _require_here(self, path: bytes, found: Status) -> None:
         if found.mount != self._mount:
-            if self.is_layered and found.mount[2] == self._mount[2]:
-                raise self.scattered()
-            raise TxfsError(
-                errno.EXDEV,
-                f"{self.show(path)} is another mount, and one commit cannot span two; "
-                "leave it out with --exclude",
-            )
+            raise self._elsewhere(path, found)
+
+    def _elsewhere(self, path: bytes, found: Status) -> TxfsError:
+        if self.is_layered and found.mount[2] == self._mount[2]:
+            return self.scattered()
+        return TxfsError(
+            errno.EXDEV,
+            f"{self.show(path)} is another mount, and one commit cannot span two; "
+            "leave it out with --exclude",
+        )

@@ -21,7 +21,7 @@ from txfs.inplace.commit.pending import WORK
 from txfs.inplace.commit.record import Attributes, Record
 from txfs.inplace.commit.tree import Tree, join, split
 
-DATA, RESERVE, DRAFT = (join(WORK, name) for name in (b"data", b"reserve", b"draft"))
+DATA, RESERVE, DRAFT = join(WORK, b"data"), join(WORK, b"reserve"), join(WORK, b"draft")
 _RECORD = re.compile(rb"redo\.(0|[1-9][0-9]{0,8})")
 _OTHERS = re.compile(rb"[0-9]+|data|reserve|draft")
 
@@ -111,19 +111,20 @@ class Work:
             path, emptied = waiting.pop()
             if (found := tree.status(path)) is None or not may(found):
                 continue
-            with tree.blaming(path):
-                if found.is_directory and not emptied:
-                    waiting.append((path, True))
-                    with suppress(PermissionError), tree.handle(path) as handle:
-                        attributes.open_up(handle, stat.S_IRWXU)
-                        waiting += [(join(path, name), False) for name in host.names_in(handle)]
-                    continue
+            is_directory = found.is_directory
+            if is_directory and not emptied:
+                waiting.append((path, True))
+                with suppress(PermissionError), tree.handle(path) as handle:
+                    attributes.open_up(handle, stat.S_IRWXU)
+                    waiting += [(path + b"/" + name, False) for name in host.names_in(handle)]
+                continue
+            try:
                 directory, name = tree.entry(path)
-                try:
-                    (os.rmdir if found.is_directory else os.unlink)(name, dir_fd=directory)
-                except OSError as error:
-                    if error.errno not in (errno.ENOTEMPTY, errno.EACCES, errno.EPERM):
-                        raise
+                (os.rmdir if is_directory else os.unlink)(name, dir_fd=directory)
+            except OSError as error:
+                if error.errno not in (errno.ENOTEMPTY, errno.EACCES, errno.EPERM):
+                    tree.blame(path, error)
+                    raise
         tree.forget()
 
     def remove(self) -> None:
