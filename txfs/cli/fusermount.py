@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 import subprocess
 
 from txfs.errors import TxfsError
@@ -10,12 +9,13 @@ from txfs.text import show
 
 
 def find() -> str:
-    program = shutil.which("fusermount3")
-    if program is None:
-        raise TxfsError(
-            errno.ENOENT, "fusermount3 is missing; install it with 'sudo apt install fuse3'"
-        )
-    return program
+    for directory in os.get_exec_path():  # `shutil` is slow to import.
+        program = os.path.join(directory, "fusermount3")
+        if os.path.isfile(program) and os.access(program, os.X_OK):
+            return program
+    raise TxfsError(
+        errno.ENOENT, "fusermount3 is missing; install it with 'sudo apt install fuse3'"
+    )
 
 
 def unmount(point: str, lazy: bool) -> None:

@@ -1,25 +1,20 @@
 """`txfs mount`: refuses what cannot work before anything is changed, then starts the daemon."""
 
 import errno
-import importlib
 import os
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NoReturn
 
 from txfs.cli import fusermount
 from txfs.cli.ordinary import signpost
 from txfs.cli.places import path_of
 from txfs.cli.terminal import UsageError, complain
 from txfs.client import protocol
-from txfs.daemon import deferring, logs, process
+from txfs.daemon import logs, needs, process
 from txfs.errors import TxfsError
 from txfs.mountinfo import MountTable, below
 from txfs.text import show
-
-_DEVICE = "/dev/fuse"
-_BUILD_PACKAGES = "gcc pkg-config libfuse3-dev python3-dev"
 
 
 def mount(arguments: Namespace) -> None:
@@ -42,9 +37,9 @@ def prepare(arguments: Namespace) -> Callable[[], None]:
         mirror = os.path.realpath(path_of(arguments, os.path.expanduser(given)))
         _check_nesting(mirror, point, log, "the mirror")
         options = replace(options, mirroring=replace(options.mirroring, path=mirror))
-    _check_device()
+    needs.check_device()
     fusermount.find()
-    _check_library()
+    needs.check_library()
     if options.host:
         from txfs.cluster.net.settings import check_usable
 
@@ -76,21 +71,6 @@ def _tell_of_sides(point: str) -> None:
             complain(f"{what} is {side['state']}, so there is one copy for now", "yellow")
 
 
-def serve_directory(directory: str, channel: int, client: int, commits: bool = True) -> NoReturn:
-    """Detach, and become the daemon of `txfs run --dir`."""
-
-    def daemon() -> None:
-        _check_device()
-        fusermount.find()
-        with deferring.seldom_used_modules():
-            _check_library()
-            from txfs.daemon.directory import serve
-
-        serve(directory, channel, client, commits)
-
-    process.run_for_client(daemon, channel)
-
-
 def _check_nesting(store: str, point: str, log: logs.Choice, name: str = "STORE") -> None:
     if below(point, store) is not None:
         problem = f"the mount on {show(point)} would hide its own store; put {name} outside DIR"
@@ -101,40 +81,6 @@ def _check_nesting(store: str, point: str, log: logs.Choice, name: str = "STORE"
     else:
         return
     raise TxfsError(errno.EINVAL, problem)
-
-
-def _check_device() -> None:
-    try:
-        os.close(os.open(_DEVICE, os.O_RDWR))
-    except PermissionError as error:
-        raise TxfsError(
-            errno.EACCES,
-            f"this user may not open {_DEVICE}; mount as root, or have root allow it with "
-            f"'chmod 666 {_DEVICE}', the usual mode",
-        ) from error
-    except OSError as error:
-        raise TxfsError(
-            errno.ENODEV,
-            f"{_DEVICE} is missing; run 'sudo modprobe fuse', or start this container with "
-            f"'--device {_DEVICE} --cap-add SYS_ADMIN'",
-        ) from error
-
-
-def _check_library() -> None:
-    try:
-        importlib.import_module("txfs.fuse.kernel")
-    except ImportError as error:
-        if "libfuse" in str(error):
-            missing, remedy = "libfuse3", "sudo apt install fuse3"
-        elif error.name == "txfs.fuse._companion":
-            missing = "the compiled part of txfs"
-            remedy = f"sudo apt install {_BUILD_PACKAGES} && pip install ."
-        elif error.name == "pyfuse3":
-            missing = "pyfuse3"
-            remedy = f"sudo apt install {_BUILD_PACKAGES} && pip install pyfuse3"
-        else:
-            raise
-        raise TxfsError(errno.ENOENT, f"{missing} is missing; install it with '{remedy}'") from None
 
 
 def _clear_dead_mount(point: str) -> None:

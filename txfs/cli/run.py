@@ -97,7 +97,7 @@ def fork_daemon(home: str, channel: int, commits: bool = True) -> None:
     if (child := os.fork()) == 0:
         try:
             gc.disable()  # until the imports are done, which make next to no garbage
-            from txfs.cli.mount import serve_directory
+            from txfs.cli.ordinary.serving import serve_directory
 
             serve_directory(home, channel, client, commits)
         except ImportError as error:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _SAVED = "/"  # in the place of a branch's name
 _START = (
     "import gc, json, sys; gc.disable(); sys.path[:], *arguments = json.loads(sys.argv[1]); "
-    "from txfs.cli.mount import serve_directory; serve_directory(*arguments)"
+    "from txfs.cli.ordinary.serving import serve_directory; serve_directory(*arguments)"
 )
 
 

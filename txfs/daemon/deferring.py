@@ -7,20 +7,23 @@ nothing: it must not load parts of a newer version of txfs months after it start
 
 import ctypes
 import importlib
+import os
 import sys
+import typing
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import ModuleType
 
 _SELDOM_USED = (
     *("ssl", "hmac", "idna", "ipaddress", "importlib.metadata", "ctypes.util"),
+    *("hashlib", "locale", "pickle", "platform", "tokenize", "typing_extensions"),
     *("msgspec.inspect", "msgspec.toml", "msgspec.yaml"),
     *(f"txfs.changes.{name}" for name in ("diff", "listing", "merging", "restoring", "reverting")),
     *(f"txfs.backup.{name}" for name in ("dumpformat", "dumping", "opening", "scrubbing")),
     *("txfs.store.compaction.compactor", "txfs.store.mirror.host", "txfs.store.mirror.keeper"),
 )
 _PASSING_ON = "trio", "msgspec.json"
-# Those two import names from these, only to pass them on.
+# Those import names from these, only to pass them on.
 _PASSED_ON = (
     "msgspec._json_schema",
     *(f"trio._{name}" for name in ("channel", "dtls", "file_io", "path", "ssl")),
@@ -63,6 +66,30 @@ def _no_version(name: str) -> str:
     raise LookupError(name)
 
 
+def _lent() -> dict[str, dict[str, object]]:
+    """All that the imports use of some modules, from where it costs less."""
+    lent: dict[str, dict[str, object]] = {
+        "importlib.metadata": {"version": _no_version, "PackageNotFoundError": LookupError},
+        "ctypes.util": {"find_library": lambda name: None},
+        "typing_extensions": {
+            name: getattr(typing, name) for name in ("get_type_hints", "NotRequired", "Required")
+        },
+    }
+    if sys.implementation.name == "cpython":
+        lent["platform"] = {
+            "python_implementation": lambda: "CPython",
+            "system": lambda: os.uname().sysname,
+            "machine": lambda: os.uname().machine,
+        }
+    for module, origin, name in (
+        ("hashlib", "_blake2", "blake2b"),
+        ("pickle", "_pickle", "PicklingError"),
+    ):
+        with suppress(ImportError, AttributeError):
+            lent[module] = {name: getattr(importlib.import_module(origin), name)}
+    return lent
+
+
 @contextmanager
 def seldom_used_modules() -> Iterator[None]:
     """What the block imports of them is loaded on use.
@@ -72,10 +99,8 @@ def seldom_used_modules() -> Iterator[None]:
     """
     stand_ins: dict[str, ModuleType] = {name: _Deferred(name) for name in _SELDOM_USED}
     stand_ins |= {name: _DeferredCalls(name) for name in _PASSED_ON}
-    vars(stand_ins["importlib.metadata"]).update(
-        __path__=[], version=_no_version, PackageNotFoundError=LookupError
-    )
-    vars(stand_ins["ctypes.util"]).update(find_library=lambda name: None)
+    for name, values in _lent().items():
+        vars(stand_ins[name]).update(values, __path__=[])  # `from` asks for that first.
     vars(ctypes).setdefault("util", stand_ins["ctypes.util"])
     for name, module in stand_ins.items():
         sys.modules.setdefault(name, module)

@@ -39,7 +39,7 @@ def serve(directory: str, channel: int, client: int, commits: bool) -> None:
     if commits:
         require_supported(directory)
     logging.basicConfig(format="txfs: %(message)s")
-    interpreter.tune()
+    interpreter.tune_for_one_client()
     _sweep()
     store = open_scratch_store()
     # Commands that root starts may well become other users. Nobody else can reach the mount point.
@@ -60,6 +60,9 @@ def _attend(channel: int, point: str) -> None:
     with contextlib.suppress(OSError):
         os.write(channel, json.dumps({"point": point}).encode() + b"\n")
         os.read(channel, 1)
+        # The mount is taken away at once, but the kernel frees its caches when the last reference
+        # goes. This one goes at our exit, with our own memory, so the client need not wait.
+        os.open(point, os.O_PATH)
     os.kill(os.getpid(), signal.SIGTERM)
 
 

@@ -1,1 +1,1 @@
-"""The commands that mend an ordinary directory, or turn one into a mount and back."""
+"""The commands that serve or mend an ordinary directory, or turn one into a mount and back."""
