@@ -30,6 +30,8 @@ class Realm:
     status_type = Status
     files_type = OpenFiles
     lifecycle_type = Lifecycle
+    spans_views = True
+    """Whether programs' locks must hold across views, which the kernel's own table cannot do."""
 
     def __init__(self, realms: "Realms", volume: Volume, way: tuple[bytes, ...]) -> None:
         self.volume = volume

@@ -35,6 +35,7 @@ static PyObject *deliver;
 static unsigned max_background;
 static unsigned long long hidden_node_bits;
 static unsigned ioctl_family;
+int keeps_locks;
 
 struct fuse_session *the_session;
 static int session_was_extended;
@@ -150,9 +151,11 @@ static struct fuse_lowlevel_ops extended(const struct fuse_lowlevel_ops *given, 
     pyfuse3_init = operations.init;
     operations.init = on_init;
     operations.flush = on_flush;
-    operations.getlk = on_getlk;
-    operations.setlk = on_setlk;
-    operations.flock = on_flock;
+    if (keeps_locks) {
+        operations.getlk = on_getlk;
+        operations.setlk = on_setlk;
+        operations.flock = on_flock;
+    }
     operations.fallocate = on_fallocate;
     operations.lseek = on_lseek;
     operations.copy_file_range = on_copy_file_range;
@@ -332,8 +335,8 @@ FUNCTION(configure)
 {
     PyObject *function;
 
-    if (!PyArg_ParseTuple(arguments, "OIKI", &function, &max_background, &hidden_node_bits,
-                          &ioctl_family))
+    if (!PyArg_ParseTuple(arguments, "OIKIp", &function, &max_background, &hidden_node_bits,
+                          &ioctl_family, &keeps_locks))
         return NULL;
     Py_XDECREF(deliver);
     deliver = Py_NewRef(function);

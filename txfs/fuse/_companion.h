@@ -28,6 +28,7 @@
 #pragma GCC visibility push(hidden)
 
 extern struct fuse_session *the_session;
+extern int keeps_locks;
 
 /* The request that was read last. Whoever takes it copies what they need before the next. */
 extern struct fuse_buf received;

@@ -3,13 +3,20 @@ from collections.abc import Callable
 from txfs.views.origin import Origin
 
 def configure(
-    deliver: Callable[..., None], max_background: int, hidden_node_bits: int, ioctl_family: int, /
+    deliver: Callable[..., None],
+    max_background: int,
+    hidden_node_bits: int,
+    ioctl_family: int,
+    keeps_locks: bool,
+    /,
 ) -> None:
     """Must come before `pyfuse3.init`.
 
     `deliver(operation, request, *arguments)` gets each added operation, and must see to it that
     one of the `reply_` functions is called for `request`, once. For an interrupt it gets the
     `Origin.unique` of the interrupted request instead, and nothing is answered.
+
+    Without `keeps_locks`, programs' locks are left to the kernel, which then sends no `FLUSH`.
     """
 
 def took_effect() -> bool:

@@ -121,7 +121,7 @@ static int answer_if_known(const struct fuse_in_header *request)
         may_be_locked[slot] = 1;
         return 0;
     case FUSE_FLUSH:
-        return !may_be_locked[slot] && answer(0, NULL, 0);
+        return !may_be_locked[slot] && answer(keeps_locks ? 0 : ENOSYS, NULL, 0);
     case FUSE_GETXATTR:
         return lacks_xattr(request->nodeid, (const char *)(xattr + 1)) && answer(ENODATA, NULL, 0);
     case FUSE_LISTXATTR:

@@ -35,7 +35,8 @@ def mount(
     logging.getLogger("pyfuse3").addFilter(_is_news)
     name = urllib.parse.quote(os.fsencode(source), safe=_PRINTABLE)
     options = {"default_permissions", "subtype=txfs", f"fsname={name}", *flags}
-    _companion.configure(Extras(operations, pump).deliver, _BACKGROUND, EPOCH_MASK, IOCTL_FAMILY)
+    deliver, keeps_locks = Extras(operations, pump).deliver, operations.realms.mount.spans_views
+    _companion.configure(deliver, _BACKGROUND, EPOCH_MASK, IOCTL_FAMILY, keeps_locks)
     door = Door(operations.realms, operations.commands, operations.sessions, operations.blame)
     table.install(door, operations.registry.notifier.kernel.drops_after_direct_write)
     try:

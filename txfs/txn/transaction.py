@@ -101,6 +101,8 @@ class Transaction(Overlay):
     """Files that it did not change, but whose times its install moved on."""
     anonymous = False
     """Its name was made up, and so will not be used again."""
+    is_alone = False
+    """Nothing else can change its tree, or wait for it. It counts as holding every lock."""
     kept: Pin | None = None
     """The version that a read-only transaction sees."""
     used = False
@@ -146,6 +148,9 @@ class Transaction(Overlay):
     def note_begin(self, pid: int = 0, gid: int = -1, anonymous: bool = False) -> None:
         self.pid, self.gid, self.anonymous = pid, gid, anonymous
         self.began_at, self.began_ns = trio.current_time(), time.time_ns()
+
+    def note_alone(self) -> None:
+        self.is_alone = True
 
     def read_only_at(self, version: Pin) -> None:
         if self.kept:
@@ -317,12 +322,12 @@ class Transaction(Overlay):
     def lock(self, file: int, span: Span, mode: int, entry: bytes | None = None) -> None:
         if mode != READ:
             self.check_writable()
-        if not (self.kept or self.prepared or file in self.created):
+        if not (self.kept or self.prepared or self.is_alone or file in self.created):
             self.locks.acquire(self.locker, file, span[0], span[1], mode, entry)
 
     def holds(self, file: int, span: Span, mode: int) -> bool:
         """Whether `lock` would have nothing to do."""
-        if self.kept or file in self.created:
+        if self.kept or self.is_alone or file in self.created:
             return True
         return self.locks.holds(self.locker, file, span[0], span[1], mode)
 

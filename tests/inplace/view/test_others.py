@@ -99,8 +99,9 @@ def test_a_save_of_the_same_length_and_time_is_noticed(served):
 def test_a_file_that_was_only_listed_is_read_as_it_is_now(served, save):
     served.shell("echo 1 > f")
     with served.begin() as tx:
-        assert (tx.path / "f").stat().st_size == 2
+        assert os.listdir(tx.path) == ["f"] and (tx.path / "f").stat().st_size == 2
         served.shell(save)
+        assert (tx.path / "f").read_text() == "longer\n"
         served.shell("cp f copy", cwd=tx.path)
     assert tree(served.path) == {"f": b"longer\n", "copy": b"longer\n"}
 

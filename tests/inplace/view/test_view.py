@@ -1,6 +1,9 @@
 """What the view shows of a directory, and what a commit makes of the changes to it."""
 
+import ctypes
 import errno
+import fcntl
+import mmap
 import os
 import sys
 import threading
@@ -214,3 +217,66 @@ def test_scratch_space_is_not_pushed_out_of_the_hosts_cache(monkeypatch):
         for offset in range(1 << 20, 80 << 20, 2 << 20):
             store.disk.write(PAGE_FILE, offset, bytes(64 << 10))
     assert not advice.called
+
+
+def test_programs_in_the_view_exclude_each_other_by_their_locks(served):
+    served.shell("touch f")
+    tx = served.begin()
+    probe = "import fcntl, sys; getattr(fcntl, sys.argv[1])(open('f', 'r+'), 6)"
+
+    def is_free(kind):
+        return not execute(sys.executable, "-c", probe, kind, cwd=tx.path, check=False).returncode
+
+    with open(tx.path / "f", "r+") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        assert not is_free("flock") and not is_free("lockf")
+        (tx.path / "f").read_text()  # Closing any descriptor ends the process's `fcntl` locks.
+        assert is_free("lockf") and not is_free("flock")
+    assert is_free("flock")
+
+
+def cached_pages(path):
+    with open(path) as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as mapping:
+        pages, start = ctypes.create_string_buffer(16), ctypes.c_char.from_buffer(mapping)
+        assert ctypes.CDLL(None).mincore(ctypes.byref(start), len(mapping), pages) == 0
+        del start
+    return sum(page & 1 for page in pages.raw)
+
+
+def test_a_short_file_is_cached_as_it_is_opened_unless_that_was_just_in_vain(served):
+    served.shell("seq 2000 | tee a b > c")
+    tx = served.begin()
+    assert cached_pages(tx.path / "a") > 0
+    assert (tx.path / "a").read_bytes() == (served.path / "a").read_bytes()
+    with open(tx.path / "b") as source, open(tx.path / "copy", "w") as target:
+        os.copy_file_range(source.fileno(), target.fileno(), 100)
+    assert cached_pages(tx.path / "c") == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "left"),
+    [
+        ("printf x | dd of=f conv=notrunc", "xld\n"),
+        ("truncate -s 1 f", "o"),
+        ("echo 2 >> f", "old\n2\n"),
+    ],
+)
+def test_what_is_cached_ahead_never_hides_a_change_or_a_rollback(served, change, left):
+    served.shell("mkdir d e; echo old | tee d/f > e/f")
+    tx = served.begin()
+    served.shell("ls -l d e; cat e/f", cwd=tx.path)
+    tx.savepoint("before")
+    for place in tx.path / "d", tx.path / "e":
+        served.shell(change, cwd=place)
+        assert (place / "f").read_text() == left
+    tx.rollback("before")
+    assert tree(tx.path) == tree(served.path)
+
+
+def test_a_file_that_was_listed_shows_an_append_by_a_command(served):
+    served.shell("echo 1 > f")
+    with served.begin() as tx:
+        assert os.listdir(tx.path) == ["f"]
+        tx.append("f", b"2\n")
+        assert (tx.path / "f").stat().st_size == 4 and (tx.path / "f").read_text() == "1\n2\n"

@@ -47,7 +47,8 @@ async def deliver(
             reasons[original.path] = f"someone else {verb} it while the command ran"
     if reasons:
         raise conflicts.error(reasons, volume.path)
-    paths = (path for file in plan.files for path in [file.origin, *file.added] if path)
+    paths = [file.origin for file in plan.files if file.origin]
+    paths += [path for file in plan.files for path in file.added]
     await volume.turns.take(paths, check)
     commit = partial(committing.commit, plan, caller=volume.client, tell=tell, check=check)
     try:

@@ -9,8 +9,9 @@
 import errno
 import itertools
 import os
-import stat
+import sys
 import time
+from typing import Final
 
 from txfs.errors import TxfsError
 from txfs.fs import acls, keys
@@ -23,9 +24,12 @@ from txfs.store.layout import PAGE, encode, pages_for
 from txfs.text import show
 
 # A file has its inode's number where it can, so that git's index is valid inside and outside.
-_FIRST_SPARE_NUMBER = 1 << 37
-FIRST_NEW_FILE = 1 << 38
-_BLOCK = 512
+_FIRST_SPARE_NUMBER: Final = 1 << 37
+FIRST_NEW_FILE: Final = 1 << 38
+_BLOCK: Final = 512
+_TYPE: Final = 0o170000
+_DIRECTORY: Final = 0o040000
+_ENCODING: Final = sys.getfilesystemencoding()
 
 
 class Original:
@@ -37,19 +41,33 @@ class Original:
         self.number = number
         self.names: list[tuple[Directory, bytes]] = []
         """Those that have been seen. It may have more."""
-        self.seen = Seen.of(status)
+        self.seen = seen = Seen.of(status)
         """As it was first seen. A commit that changes it requires that it is still so."""
-        self.inode = inode = Inode(status.st_mode, status.st_uid, status.st_gid, status.st_nlink)
-        inode.rdev, inode.default_acl = status.st_rdev, xattrs.pop(acls.DEFAULT_NAME, b"")
-        if access := xattrs.pop(acls.ACCESS_NAME, None):
-            inode.acl = acls.split(acls.parse(access))[1]
-        if inode.is_directory:
-            inode.links, inode.subdirectories = 1, max(0, status.st_nlink - 2)
+        self.version = seen
+        """The one whose contents the transaction sees."""
         self.xattrs = xattrs
-        self.follow(status)
+        self.inode = inode = Inode(
+            seen.mode,
+            seen.uid,
+            seen.gid,
+            status.st_nlink,
+            seen.size,
+            pages_for(status.st_blocks * _BLOCK),
+            status.st_atime_ns,
+            seen.mtime_ns,
+            seen.ctime_ns,
+            status.st_rdev,
+        )
+        if xattrs:
+            inode.default_acl = xattrs.pop(acls.DEFAULT_NAME, b"")
+            if access := xattrs.pop(acls.ACCESS_NAME, None):
+                inode.acl = acls.split(acls.parse(access))[1]
+        if seen.mode & _TYPE == _DIRECTORY:
+            inode.links, inode.subdirectories = 1, max(0, status.st_nlink - 2)
+        self.packed = encode(inode)
 
     def follow(self, status: os.stat_result) -> None:
-        """Makes this the version whose contents the transaction sees."""
+        """Moves on to a later version."""
         inode, self.version = self.inode, Seen.of(status)
         inode.size, inode.pages = status.st_size, pages_for(status.st_blocks * _BLOCK)
         inode.atime, inode.mtime = status.st_atime_ns, status.st_mtime_ns
@@ -59,11 +77,13 @@ class Original:
     @property
     def path(self) -> bytes:
         """From the top of the directory, which itself has an empty one."""
-        at, names = self, []
+        at: Original = self
+        names: list[bytes] = []
         while at.names:
             at, name = at.names[0]
             names.append(name)
-        return b"/".join(reversed(names))
+        names.reverse()
+        return b"/".join(names)
 
     @property
     def is_dense(self) -> bool:
@@ -86,7 +106,8 @@ class Directory(Original):
         file.names.append((self, name))
         # Removals are subtracted from these counts, which not every host keeps.
         inode = self.inode
-        self._subdirectories += isinstance(file, Directory)
+        if isinstance(file, Directory):
+            self._subdirectories += 1
         if len(self.entries) > inode.size or self._subdirectories > inode.subdirectories:
             inode.size = max(inode.size, len(self.entries))
             inode.subdirectories = max(inode.subdirectories, self._subdirectories)
@@ -147,8 +168,8 @@ class Originals:
                 names = os.listdir(descriptor)
             finally:
                 os.close(descriptor)
-            for name in map(os.fsencode, names):
-                if name not in directory.entries:
+            for text in names:
+                if (name := text.encode(_ENCODING, "surrogateescape")) not in directory.entries:
                     self._look(directory, place, name)
         except FileNotFoundError:
             pass  # Someone has removed it, and so it is empty.
@@ -178,17 +199,20 @@ class Originals:
 
     def _enter(self, directory: Directory) -> int:
         if not directory.was_entered:
-            pending.finish_in(self._absolute(directory.path), self._tell, self._check)
+            if _may_have_commit(self._descriptor(directory), b"."):
+                pending.finish_in(self._absolute(directory.path), self._tell, self._check)
             directory.was_entered = True
         return self._descriptor(directory)
 
     def _descriptor(self, directory: Directory) -> int:
         """Opened name by name, so no path is too long and no symbolic link is followed."""
-        way, descriptor = [], None
+        way: list[Directory] = []
+        descriptor: int | None = None
         while directory.names and (descriptor := self._descriptors.get(directory)) is None:
             way.append(directory)
             directory = directory.names[0][0]
-        descriptor = self._top if descriptor is None else descriptor
+        if descriptor is None:
+            descriptor = self._top
         for step in reversed(way):
             flags = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
             descriptor = os.open(step.names[0][1], flags, dir_fd=descriptor)
@@ -198,10 +222,11 @@ class Originals:
     def _look(self, directory: Directory, place: int, name: bytes) -> None:
         try:
             status = os.lstat(name, dir_fd=place)
-            if not stat.S_ISDIR(status.st_mode):
+            if status.st_mode & _TYPE != _DIRECTORY:
                 ticks.wait_out(status.st_ctime_ns)
-            elif pending.is_in(inside := self._absolute(os.path.join(directory.path, name))):
-                self._try_to_finish(inside)  # It can change the directory's own attributes.
+            elif _may_have_commit(place, name):
+                # It can change the directory's own attributes.
+                self._try_to_finish(self._absolute(os.path.join(directory.path, name)))
                 status = os.lstat(name, dir_fd=place)
             directory.add(name, self._known(status) or self._new(status, _xattrs(place, name)))
         except FileNotFoundError:
@@ -230,23 +255,35 @@ class Originals:
         is_free = 0 < number < _FIRST_SPARE_NUMBER and number not in self.by_number
         if not is_free or status.st_dev != self._device:
             number = next(self._spare_numbers)
-        kind = Directory if stat.S_ISDIR(status.st_mode) else Original
-        file = self.by_number[number] = kind(number, status, xattrs)
-        if kind is Original and status.st_nlink > 1:
+        if status.st_mode & _TYPE == _DIRECTORY:
+            directory = self.by_number[number] = Directory(number, status, xattrs)
+            return directory
+        file = self.by_number[number] = Original(number, status, xattrs)
+        if status.st_nlink > 1:
             self._linked[status.st_dev, file.seen] = file
         return file
 
 
+def _may_have_commit(place: int, name: bytes) -> bool:
+    try:
+        os.lstat(name + b"/" + pending.WORK, dir_fd=place)
+    except OSError:
+        return False
+    return True
+
+
 def _xattrs(place: int, name: bytes) -> dict[bytes, bytes]:
     """Those that this user may read."""
-    path, found = b"/proc/self/fd/%d/%b" % (place, name), {}
+    path = b"/proc/self/fd/%d/%b" % (place, name)
+    found: dict[bytes, bytes] = {}
     try:
         names = os.listxattr(path, follow_symlinks=False)
     except OSError as error:
         if error.errno not in (errno.ENOTSUP, errno.EACCES):
             raise
         return {}
-    for attribute in map(os.fsencode, names):
+    for text in names:
+        attribute = os.fsencode(text)
         if attribute.startswith(b"trusted.SGI_ACL_"):
             continue  # XFS shows root each access control list a second time.
         try:

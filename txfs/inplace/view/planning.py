@@ -4,8 +4,9 @@ import errno
 import itertools
 import os
 import stat
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 
 import trio
 from msgspec.structs import astuple
@@ -44,13 +45,13 @@ class Planner:
         """Of the old files in the plan."""
 
     async def plan(self) -> Plan:
-        tx, files, pace = self._tx, [], Pace()
-        for number in list(tx.touched) if tx.commutes else ():
+        tx, pace = self._tx, Pace()
+        files: list[File] = []
+        for number in list(tx.touched) if tx.commutes else []:
             commuting.settle(tx, number)
-        changed = (key for key, _ in tx.changes().tree.scan(*ALL_KEYS))
+        changed = map(itemgetter(0), tx.changes().tree.scan(*ALL_KEYS))
         for number, group in itertools.groupby(changed, key_file):
-            items = itertools.takewhile(lambda key: keys.kind_of(key) != DATA[0], group)
-            if file := self._file(number, list(items)):
+            if file := self._file(number, list(itertools.takewhile(_is_no_page, group))):
                 files.append(file)
             await pace.step()
         return Plan(self._host.originals.path, files, self._host.reading.leases.give_up)
@@ -63,7 +64,7 @@ class Planner:
         file = File(kind=stat.S_IFMT(inode.mode))
         if original:
             file.seen, file.origin = original.seen, original.path
-        self._add_names(file, (key for key in items if keys.kind_of(key) == keys.BACKLINK))
+        self._add_names(file, [key for key in items if keys.kind_of(key) == keys.BACKLINK])
         if inode.links:
             self._add_access(file, inode, original)
             self._add_times(file, inode, delta, items)
@@ -75,7 +76,7 @@ class Planner:
             self._add_xattrs(file, inode, original, items)
         if not original:
             return file
-        if astuple(file) == astuple(File(kind=file.kind, seen=file.seen, origin=file.origin)):
+        if not file.removed and _is_unchanged(file):
             return None
         self.originals[file] = original
         return file
@@ -83,7 +84,7 @@ class Planner:
     def _original(self, number: int) -> Original | None:
         return self._host.originals.by_number.get(number)
 
-    def _add_names(self, file: File, backlinks: Iterable[bytes]) -> None:
+    def _add_names(self, file: File, backlinks: list[bytes]) -> None:
         for key in backlinks:
             (directory, name), was_there = keys.backlink(key), self._host.get(key)
             if self._new.own(key):
@@ -92,10 +93,8 @@ class Planner:
                     assert path
                     file.added.append(path)
             elif was_there:
-                file.removed.append(os.path.join(self._old_path(directory), name))
-
-    def _old_path(self, number: int) -> bytes:
-        return self._host.originals.by_number[number].path
+                above = self._host.originals.by_number[directory].path
+                file.removed.append(above + b"/" + name if above else name)
 
     def _add_access(self, file: File, inode: Inode, original: Original | None) -> None:
         old = original.inode if original else None
@@ -106,6 +105,9 @@ class Planner:
     def _add_xattrs(
         self, file: File, inode: Inode, original: Original | None, items: list[bytes]
     ) -> None:
+        has_lists = inode.acl or inode.default_acl
+        if not (original or has_lists or any(keys.kind_of(key) == keys.XATTR for key in items)):
+            return
         before = original.xattrs | acls.as_xattrs(original.inode) if original else {}
         lists = acls.as_xattrs(inode)
         after = {name: lists.get(name) for name in acls.NAMES}
@@ -137,12 +139,12 @@ class Planner:
         )
 
     def _contents(self, number: int, size: int, original: Original | None) -> Contents | None:
-        written = _joined((low, min(high, size)) for low, high in self._written(number))
+        written = self._written(number, size)
         contents = Contents(size=size, read=partial(self._ask_the_loop, number), written=written)
         if original:
             kept = min(size, original.inode.size)
             erased = self._tx.changes().cuts.within(number, 0, kept)
-            contents.holes = _without(((low, min(high, kept)) for low, high in erased), written)
+            contents.holes = _without([(low, min(high, kept)) for low, high in erased], written)
             if not (written or contents.holes) and size == original.inode.size:
                 return None
             contents.relied_on = self._host.reading.relied_on(original)
@@ -151,13 +153,16 @@ class Planner:
             contents.read = _reader_of(self._new.read(number, 0, size) if size else b"")
         return contents
 
-    def _written(self, number: int) -> Iterator[Range]:
+    def _written(self, number: int, size: int) -> list[Range]:
+        written: list[Range] = []
         for page, value in pagetable.entries(self._tx.changes().tree, number):
             start = page * PAGE
             if value[0] == PATCH:
-                yield from ((start + at, start + at + len(one)) for at, one in patch_ranges(value))
+                for at, one in patch_ranges(value):
+                    _extend(written, start + at, min(start + at + len(one), size))
             else:
-                yield start, start + value_pages(value) * PAGE
+                _extend(written, start, min(start + value_pages(value) * PAGE, size))
+        return written
 
     def _ask_the_loop(self, number: int, offset: int, length: int) -> bytes:
         return trio.from_thread.run_sync(self._read, number, offset, length)
@@ -171,28 +176,34 @@ class Planner:
         return data
 
 
+def _is_no_page(key: bytes) -> bool:
+    return keys.kind_of(key) != DATA[0]
+
+
+def _is_unchanged(file: File) -> bool:
+    return astuple(file) == astuple(File(kind=file.kind, seen=file.seen, origin=file.origin))
+
+
 def _reader_of(data: bytes) -> Callable[[int, int], bytes]:
     return lambda offset, length: data[offset : offset + length]
 
 
-def _joined(ranges: Iterable[Range]) -> list[Range]:
-    joined: list[Range] = []
-    for low, high in ranges:
-        if low < high:
-            joined.append((joined.pop()[0] if joined and joined[-1][1] == low else low, high))
-    return joined
+def _extend(ranges: list[Range], low: int, high: int) -> None:
+    if low < high:
+        ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == low else low, high))
 
 
-def _without(ranges: Iterable[Range], others: list[Range]) -> list[Range]:
+def _without(ranges: list[Range], others: list[Range]) -> list[Range]:
     """Both are sorted and disjoint."""
-    left, index = [], 0
+    left: list[Range] = []
+    index = 0
     for low, high in ranges:
         while index < len(others) and others[index][0] < high:
             start, end = others[index]
-            left.append((low, start))
+            _extend(left, low, start)
             low = max(low, end)
             if end > high:
                 break
             index += 1
-        left.append((low, high))
-    return _joined(left)
+        _extend(left, low, high)
+    return left

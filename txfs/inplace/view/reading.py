@@ -11,12 +11,12 @@ A transaction sees one version of each file: the one that is there when it first
    version of it then stays whole, to be saved after a conflict, whatever others do to the original.
 """
 
-import contextlib
 import errno
 import os
 import stat
 from collections import Counter
 from collections.abc import Iterator
+from typing import Final
 
 from xxhash import xxh3_64_intdigest
 
@@ -29,11 +29,12 @@ from txfs.inplace.view.leases import Leases
 from txfs.inplace.view.originals import Original, Originals
 from txfs.inplace.view.scratch import anonymous_file, has_room_for
 
-BLOCK = 64 << 10
+BLOCK: Final = 64 << 10
 _MOST_SEARCHED = 1 << 20
 _ALWAYS_COPIED = 8 << 20
 _MOST_COPIED = 256 << 20  # of a file that cannot be leased
 _MOST_SHORT_FILES = 256
+_OFFERS_SKIPPED = 32
 _TRIES = 8
 _RECENT_NS = 2 * 10**9
 
@@ -44,6 +45,8 @@ class Reading:
         self._descriptors: Descriptors[Original] = Descriptors()
         self._short: dict[Original, bytes] = {}
         """The last few that were read whole."""
+        self._offered: Original | None = None
+        self._offers_to_skip = 0
         self._spool: int | None = None
         self._spooled = 0
         self._copies: dict[Original, int] = {}
@@ -89,22 +92,23 @@ class Reading:
     def _fix_version(self, file: Original) -> None:
         for attempt in range(_TRIES):
             descriptor, status = self._open_anew(file)
+            version = Seen.of(status)
             # Any commit that was interrupted before we began has been finished.
-            if status.st_ctime_ns > self._originals.began_ns - _RECENT_NS:
-                self._originals.await_commits(file, status.st_ctime_ns)
+            if version.ctime_ns > self._originals.began_ns - _RECENT_NS:
+                self._originals.await_commits(file, version.ctime_ns)
                 if not attempt:  # A log that never rests would otherwise never be read.
-                    ticks.wait_out(status.st_ctime_ns)
-            is_solid = _await_write(descriptor, status.st_size)
-            is_short = status.st_size <= BLOCK
-            data = os.pread(descriptor, status.st_size, 0) if is_short else b""
-            is_steady = not is_short or data == os.pread(descriptor, status.st_size, 0)
-            if is_steady and Seen.of(os.fstat(descriptor)) == Seen.of(status):
+                    ticks.wait_out(version.ctime_ns)
+            is_solid = _await_write(descriptor, version.size)
+            is_short = version.size <= BLOCK
+            data = os.pread(descriptor, version.size, 0) if is_short else b""
+            is_steady = not is_short or data == os.pread(descriptor, version.size, 0)
+            if is_steady and Seen.of(os.fstat(descriptor)) == version:
                 if is_solid:
                     self._solid.add(file)
                 break
         else:
             self.mixed[file] += 1
-        if Seen.of(status) != file.version:
+        if version != file.version:
             file.follow(status)
         self._hashes[file] = {0: xxh3_64_intdigest(data)} if data else {}
         if data:
@@ -146,8 +150,24 @@ class Reading:
 
     # Reading
 
+    def offer(self, file: Original) -> bytes:
+        """All of a short file that was just opened, for the kernel's cache, or else nothing.
+
+        If `read` is asked for it all the same, as by `cp`, the next few files are not offered.
+        """
+        data = self._short.get(file, b"")
+        if not data or len(data) != file.inode.size:
+            return b""
+        if self._offers_to_skip:
+            self._offers_to_skip -= 1
+            return b""
+        self._offered = file
+        return data
+
     def read(self, file: Original, offset: int, length: int) -> bytes:
         """Fewer bytes than `length` are followed by zeros."""
+        if file is self._offered:
+            self._offered, self._offers_to_skip = None, _OFFERS_SKIPPED
         end, start = min(offset + length, file.inode.size), offset // BLOCK * BLOCK
         if end <= offset:
             return b""
@@ -234,9 +254,9 @@ class Reading:
 
     async def verify(self, file: Original) -> None:
         """Once its times have changed, there is no telling when its bytes did."""
-        blocks, pace = self.relied_on(file), Pace()
-        if len(blocks) <= self._verified.get(file, 1):
+        if len(self._hashes.get(file, ())) <= self._verified.get(file, 1):
             return
+        blocks, pace = self.relied_on(file), Pace()
         for start, end, _ in blocks:
             try:
                 if self._is_closed or not self._read_blocks(file, start, end)[1]:
@@ -260,8 +280,10 @@ def _await_write(descriptor: int, size: int) -> bool:
 
     Returns whether the search has shown that the file has no holes.
     """
-    with contextlib.suppress(OSError):
+    try:
         if size <= _MOST_SEARCHED:
             return os.lseek(descriptor, 0, os.SEEK_HOLE) == size
         os.lseek(descriptor, 0, os.SEEK_DATA)
+    except OSError:
+        return False
     return False

@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 from txfs.changes import reverting
@@ -24,6 +25,7 @@ _COMMANDS = {
     *("begin", "commit", "abort", "keep", "outcome", "savepoint", "rollback", "release"),
     *("lock", "add", "append", "commit_files", "diff", "revert", "status", "sync"),
 }
+_NOT_ONLY_CACHED_READS = os.O_ACCMODE | os.O_TRUNC | os.O_DIRECT
 
 
 class _HostFiles(OpenFiles):
@@ -33,12 +35,37 @@ class _HostFiles(OpenFiles):
         super().before_opening(view, file, flags)
         host, access = self._volume.store.tree, flags & os.O_ACCMODE
         original = host.originals.by_number.get(file)
-        if original and view.tx and not flags & os.O_TRUNC and view.tx.changes().cuts.get(file):
+        if (
+            original
+            and view.tx
+            and not flags & os.O_TRUNC
+            and view.tx.changes_to(file).cuts.get(file)
+        ):
             before = original.version
             host.reading.open(original, reads=access != os.O_WRONLY, writes=access != os.O_RDONLY)
             if original.version != before:
                 view.usage.note_changed([file])
                 self._views.notifier.attributes_now([view.base | file])
+
+    def opened(self, view: View, file: int, flags: int, opener: Caller, mode: int = 0) -> Handle:
+        if view.tx and not flags & _NOT_ONLY_CACHED_READS and file not in view.tx.touched:
+            self._send_ahead(view, file)
+        return super().opened(view, file, flags, opener, mode)
+
+    def _send_ahead(self, view: View, file: int) -> None:
+        """A short file has just been read whole, so the kernel need not ask for its pages.
+
+        Storing a page waits for its lock. Only a request through another handle could hold that.
+        """
+        host = self._volume.store.tree
+        usage = view.usage
+        if usage.is_open(file) or usage.may_have_pages(file) or not usage.knows_end(file):
+            return
+        if (original := host.originals.by_number.get(file)) and (
+            data := host.reading.offer(original)
+        ):
+            with suppress(OSError):  # Then it asks.
+                self._kernel.store(view.base | file, 0, data)
 
     def close(self, handle: Handle) -> None:
         super().close(handle)
@@ -76,7 +103,9 @@ class _HostLifecycle(Lifecycle):
         self._volume.start_clock(options.timeout)
         self._volume.look_anew()
         self._lost = self._lost if retrying else ()
-        return super().begin(caller, name, options)
+        tx = super().begin(caller, name, options)
+        tx.note_alone()  # Other programs are met at the commit, on the host.
+        return tx
 
     async def start(self, session: Session, tx: Transaction) -> None:
         if self._lost:
@@ -138,6 +167,7 @@ def _restore(tx: Transaction, whole: Mark) -> None:
 class HostRealm(Realm):
     files_type = _HostFiles
     lifecycle_type = _HostLifecycle
+    spans_views = False
 
     def check_command(self, name: str) -> None:
         if name not in _COMMANDS:

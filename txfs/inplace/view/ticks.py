@@ -5,12 +5,13 @@ that clock has left the tick of a file's last change, any further change must al
 """
 
 import time
+from typing import Final
 
-_COARSE_CLOCK = 5  # CLOCK_REALTIME_COARSE, by which Linux dates files
-_SECOND = 10**9
-_PAUSE = 0.001
+_COARSE_CLOCK: Final = 5  # CLOCK_REALTIME_COARSE, by which Linux dates files
+_SECOND: Final = 1_000_000_000
+_PAUSE: Final = 0.001
 # A time further ahead comes from another clock than ours, and waiting for it would prove nothing.
-_LONGEST_WAIT = 2 * _SECOND
+_LONGEST_WAIT: Final = 2 * _SECOND
 
 
 def now() -> int:

@@ -9,6 +9,8 @@ import itertools
 from bisect import bisect_left
 from collections.abc import Iterator
 
+from mypy_extensions import mypyc_attr
+
 from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.inplace.view.originals import Directory, Original, Originals
@@ -29,6 +31,7 @@ from txfs.store.node import Nodes
 from txfs.store.pagefile import PageFile
 
 
+@mypyc_attr(native_class=False)
 class _HostPages(PageFile):
     def __init__(self, originals: Originals, reading: Reading) -> None:
         self._files, self._reading = originals.by_number, reading
@@ -65,7 +68,7 @@ class HostTree(Tree):
             return file.packed
         if kind == keys.ENTRY and isinstance(file, Directory):
             named = self.originals.lookup(file, keys.entry_name(key))
-            return keys.entry_value(named.number, named.inode.mode) if named else None
+            return keys.entry_value(named.number, named.seen.mode) if named else None
         if kind == keys.XATTR:
             value = file.xattrs.get(keys.rest_of(key))
             return None if value is None else keys.PRESENT + value
@@ -94,27 +97,30 @@ class HostTree(Tree):
         return map(items.__getitem__, span)
 
     def _items(self, file: Original, kind: int) -> list[Item]:
+        items: list[Item] = []
         if kind == keys.BACKLINK:
-            return sorted(
-                (keys.backlink_key(file.number, directory.number, name), keys.PRESENT)
-                for directory, name in file.names
-            )
-        if kind == keys.XATTR:
-            return sorted(
-                (keys.key(file.number, kind, name), keys.PRESENT + value)
-                for name, value in file.xattrs.items()
-            )
-        if kind != keys.ENTRY or not isinstance(file, Directory):
-            return []
+            for directory, name in file.names:
+                items.append((keys.backlink_key(file.number, directory.number, name), keys.PRESENT))
+        elif kind == keys.XATTR:
+            for name, value in file.xattrs.items():
+                items.append((keys.key(file.number, kind, name), keys.PRESENT + value))
+        elif kind == keys.ENTRY and isinstance(file, Directory):
+            return self._listing(file)
+        items.sort()
+        return items
+
+    def _listing(self, file: Directory) -> list[Item]:
         if file not in self._listings:
             self.originals.complete(file)
             self._listings[file] = sorted(
-                (
-                    keys.entry_key(file.number, keys.name_hash(name), name),
-                    keys.entry_value(named.number, named.inode.mode),
-                )
-                for name, named in file.entries.items()
-                if named
+                [
+                    (
+                        keys.entry_key(file.number, keys.name_hash(name), name),
+                        keys.entry_value(named.number, named.seen.mode),
+                    )
+                    for name, named in file.entries.items()
+                    if named is not None
+                ]
             )
         return self._listings[file]
 

@@ -8,6 +8,7 @@ A turn is the name of an abstract socket. It needs no file, and ends with its pr
 """
 
 import errno
+import heapq
 import os
 import random
 import socket
@@ -29,7 +30,7 @@ class Turns:
     async def take(self, paths: Iterable[bytes], check: Callable[[], None]) -> None:
         """`check` raises if the caller no longer wants to wait."""
         with trio.move_on_after(_PATIENCE):
-            for path in sorted(set(paths) - self._held.keys())[: _MOST_HELD - len(self._held)]:
+            for path in heapq.nsmallest(_MOST_HELD - len(self._held), set(paths) - set(self._held)):
                 while self._is_anothers(path):
                     check()
                     await trio.sleep(random.uniform(0, _LONGEST_PAUSE))
