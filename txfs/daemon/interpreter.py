@@ -9,7 +9,8 @@ import trio
 
 # Requests make many short-lived objects and hardly any cycles.
 _YOUNG_OBJECTS = 20_000
-_YOUNG_COLLECTIONS = 2
+_YOUNG_COLLECTIONS = 0
+"""Every second collection then takes the middle generation, which has few objects by then."""
 _NEVER = (1 << 31) - 1
 _FULL_COLLECTION_INTERVAL = 60.0
 _SWITCH_INTERVAL = 0.001
