@@ -2,11 +2,13 @@
 
 import errno
 import os
+import random
 import stat
 import threading
 
 import pytest
 
+import txfs
 from tests.support.mounts import execute
 from tests.support.posix import USER, acting_as, check_from_now_on, fails, opened, texts
 from tools.differential.trees import describe
@@ -141,3 +143,21 @@ def test_a_refused_user_keeps_no_write_lock(shared_mount, home, commit_files, mo
             commit_files(step, view)
     (home / "f").rename(home / "new")
     assert (home / "new").read_text() == "old\n"
+
+
+def test_one_file_may_be_put_under_several_names(home, commit_files):
+    commit_files("put @f 'the longest' put @full/twin a put @link middle")
+    assert texts(home) == {"f": "middle", "full/twin": "middle"}
+    commit_files("put @f 'longer than before' put @link cut")
+    os.truncate(home / "f", 9)
+    assert (home / "f").read_bytes() == b"cut" + bytes(6)
+
+
+def test_old_new_and_large_files_may_come_in_any_order(mount):
+    draw, expected = random.Random(0), {}
+    for _ in range(6):
+        names = [f"d{n % 2}/f{n}" for n in draw.sample(range(60), 50)]
+        files = {name: draw.randbytes(draw.choice([0, 9, 5000, 9, 900, 70_000])) for name in names}
+        txfs.commit_files(mount.path, files)
+        expected |= files
+        assert {name: (mount.path / name).read_bytes() for name in expected} == expected

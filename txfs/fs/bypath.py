@@ -33,6 +33,9 @@ T = TypeVar("T")
 _CHANGE = 2  # A change takes about as long as this many lookups.
 _PATH_BYTES_PER_LOOKUP = 64
 _PARENTS_AT_ONCE = paths.STRIDE // _CHANGE
+_FILES_AT_ONCE = 16
+
+Files = list[tuple[bytes, bytes | None]]
 
 
 class Perform(Protocol):
@@ -62,6 +65,8 @@ class Editor:
         self._umask = umask
         self._effort = 0
         """The work since other tasks last ran, counted in lookups."""
+        self._last_walk: Walk | None = None
+        """To a file that was put, unless other tasks have run or a name has been removed since."""
 
     async def lock(self, path: bytes, span: Span | None) -> None:
         """Only who may write a file can keep others from it."""
@@ -92,39 +97,82 @@ class Editor:
         with _Naming(path):
             await self._at_commit(path, lambda tx, file: commuting.append(tx, file, data))
 
-    async def apply(self, files: list[tuple[bytes, bytes | None]]) -> None:
+    async def apply(self, files: Files) -> None:
         """Puts each file, or deletes it if it comes with None."""
-        earlier: Walk | None = None
-        for path, data in files:
+        done, expects_old, self._last_walk = 0, True, None
+        while done < len(files):
+            path, data = files[done]
             if data is None:
                 await self.delete(path)
-                earlier = None
+                done += 1
+            elif expects_old:
+                count = await self._replace(files[done : done + _FILES_AT_ONCE])
+                done, expects_old = done + count, count == _FILES_AT_ONCE
             else:
-                earlier = await self._put(path, data, earlier)
+                expects_old = await self._put(path, data)
+                done += 1
+
+    async def _replace(self, files: Files) -> int:
+        """Puts as many of the first files as one operation can. Returns how many that were."""
+
+        def replace(tx: Transaction) -> int:
+            locked = self._lock_old_files(tx, files)
+            for file, (inode, lost, data) in locked.items():
+                contents.replace_locked(tx, file, inode, lost, data)
+            return len(locked)
+
+        count = await self._perform(replace)
+        await self._give_way()
+        return count
+
+    def _lock_old_files(self, tx: Transaction, files: Files) -> dict[int, tuple[Inode, int, bytes]]:
+        """Stops at the first that is missing, comes twice, or could meet a full disk."""
+        locked: dict[int, tuple[Inode, int, bytes]] = {}
+        for path, data in files:
+            if data is None or _is_bulk(data) or tx.commutes or self._effort >= paths.STRIDE:
+                break
+            with _Naming(path):
+                walk = self._walk(path)
+                place = walk.advance(tx)
+                self._effort += walk.steps + _CHANGE + len(data) // PAGE
+                if place is None or place.file is None or place.file in locked:
+                    return locked
+                _require_file_name(path)
+                inode = self._writable(tx, place.file)
+                lost = contents.lock_to_replace(tx, self._caller, place.file, inode)
+                locked[place.file] = inode, lost, data
+        return locked
+
+    def _walk(self, path: bytes) -> Walk:
+        walk = Walk(self._caller, path)
+        if self._last_walk:
+            walk.catch_up_with(self._last_walk)
+            self._effort += len(path) // _PATH_BYTES_PER_LOOKUP
+        self._last_walk = walk
+        return walk
 
     async def put(self, path: bytes, data: bytes) -> None:
         """An existing file keeps its mode, owners and other names."""
-        await self._put(path, data, None)
+        self._last_walk = None
+        await self._put(path, data)
 
-    async def _put(self, path: bytes, data: bytes, earlier: Walk | None) -> Walk:
-        def put(tx: Transaction, place: Place) -> bool:
+    async def _put(self, path: bytes, data: bytes) -> bool:
+        """Returns whether the file was there."""
+
+        def put(tx: Transaction, place: Place) -> Place | None:
             if not (opened := self._open(tx, path, place, parents=True)):
-                return False
+                return None
             # A bulk write can meet a full disk. It is tried again only if it is a step of its own.
-            if place.file is None and len(data) >= BULK_PAGES * PAGE:
-                return False
+            if place.file is None and _is_bulk(data):
+                return None
             contents.replace(tx, self._caller, *opened, data)
             self._effort += len(data) // PAGE
-            return True
+            return place
 
         with _Naming(path):
-            walk = Walk(self._caller, path)
-            if earlier and self._effort:  # Otherwise other tasks have just run.
-                walk.catch_up_with(earlier)
-                self._effort += len(path) // _PATH_BYTES_PER_LOOKUP
             # `commit_files` runs again after a conflict, so it need not pay for taking turns.
-            await self._at(walk, put)
-        return walk
+            place = await self._at(self._walk(path), put)
+        return place.file is not None
 
     async def delete(self, path: bytes) -> None:
         """A missing file is no error, so that a repeated request does the same."""
@@ -135,6 +183,7 @@ class Editor:
                 namespace.remove(tx, self._caller, place.directory, place.name, is_directory)
             return True
 
+        self._last_walk = None
         with _Naming(path):
             await self._at(Walk(self._caller, path, follow=False), delete)
 
@@ -154,11 +203,14 @@ class Editor:
             steps = walk.steps
             result = await self._perform(step)
             self._effort += walk.steps - steps + _CHANGE
-            if self._effort >= paths.STRIDE:
-                self._effort = 0
-                await trio.lowlevel.checkpoint()
+            await self._give_way()
             if result:
                 return result
+
+    async def _give_way(self) -> None:
+        if self._effort >= paths.STRIDE:
+            self._effort, self._last_walk = 0, None
+            await trio.lowlevel.checkpoint()
 
     def _mode_in_turn(self, tx: Transaction, directory: int, parent: Inode, name: bytes) -> int:
         """Takes a missing name for update at once. A read would go before whoever is making it."""
@@ -188,15 +240,9 @@ class Editor:
         self, tx: Transaction, path: bytes, place: Place, parents: bool
     ) -> tuple[int, Inode] | None:
         """The file to write, made if it is missing. None if only some parents are made so far."""
-        if paths.names_a_directory(path):
-            raise TxfsError(
-                errno.EISDIR, "a path that ends like this names a directory, not a file"
-            )
+        _require_file_name(path)
         if place.file is not None:
-            inode = attributes.get(tx, place.file, ACCESS)
-            attributes.require_regular(inode)
-            self._caller.require(inode, MAY_WRITE)
-            return place.file, inode
+            return place.file, self._writable(tx, place.file)
         directory, names = place.directory, [place.name, *place.rest]
         if place.rest and (not parents or b".." in place.rest):
             raise _missing_directory(place)
@@ -207,9 +253,24 @@ class Editor:
             return None
         return self._create(tx, directory, names[-1], stat.S_IFREG | 0o666)
 
+    def _writable(self, tx: Transaction, file: int) -> Inode:
+        inode = attributes.get(tx, file, ACCESS)
+        attributes.require_regular(inode)
+        self._caller.require(inode, MAY_WRITE)
+        return inode
+
     def _create(self, tx: Transaction, directory: int, name: bytes, mode: int) -> tuple[int, Inode]:
         self._effort += _CHANGE
         return namespace.create(tx, self._caller, directory, name, mode, umask=self._umask)
+
+
+def _is_bulk(data: bytes) -> bool:
+    return len(data) >= BULK_PAGES * PAGE
+
+
+def _require_file_name(path: bytes) -> None:
+    if paths.names_a_directory(path):
+        raise TxfsError(errno.EISDIR, "a path that ends like this names a directory, not a file")
 
 
 def _missing_directory(place: Place) -> TxfsError:

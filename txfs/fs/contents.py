@@ -50,9 +50,17 @@ def replace(tx: Transaction, caller: Caller, file: int, inode: Inode, data: byte
     if tx.commutes:
         commuting.settle(tx, file)
         inode = inodes.peek(tx, file)
+    replace_locked(tx, file, inode, lock_to_replace(tx, caller, file, inode), data)
+
+
+def lock_to_replace(tx: Transaction, caller: Caller, file: int, inode: Inode) -> int:
+    """For a file without a pending `add` or `append`. Returns the privileges that it will lose."""
     tx.lock(file, LENGTH, WRITE)
     tx.lock(file, DATA, WRITE)
-    lost = privileges.lock(tx, caller, file, inode)
+    return privileges.lock(tx, caller, file, inode)
+
+
+def replace_locked(tx: Transaction, file: int, inode: Inode, lost: int, data: bytes) -> None:
     # The write comes first: if it meets a full disk, nothing has changed and it can be tried again.
     tx.write(file, 0, data, 0)
     if inode.size > len(data):
