@@ -183,6 +183,15 @@ def test_noted_locks_decide_as_entered_ones_do(seed):
     assert outcomes(0) == outcomes(3) == outcomes(4096)
 
 
+def test_a_name_that_is_read_and_then_written_takes_one_note():
+    s, name = Scene(), (NAMES[0] + 7, NAMES[0] + 8)
+    s.ask(s.a, X, READ, name)
+    s.ask(s.a, X, WRITE, name)
+    assert s.a.notes == 1 and s.locks.holds(s.a, X, *name, READ)
+    with pytest.raises(Blocked):
+        s.ask(s.b, X, WRITE, name)
+
+
 def test_several_notes_can_cover_a_range_together():
     s = Scene()
     for page in range(2):

@@ -8,7 +8,7 @@ from mypy_extensions import mypyc_attr
 
 from txfs.store.btree import Tree
 from txfs.store.layout import PAGE
-from txfs.txn.atoms import DATA, IMPLIED_BY
+from txfs.txn.atoms import DATA, IMPLIED_BY, NAMES, READ, WRITE
 from txfs.txn.graph import Vertex
 from txfs.txn.locktable import Author, Holding, Lock
 
@@ -147,6 +147,10 @@ class Notes:
                 return True
         elif lock in noted:
             return True
+        elif mode == WRITE and _is_one_name(low, high) and (low, high, READ) in noted:
+            # The kernel looks a name up before it changes it. One note does for both.
+            noted[lock] = noted.pop((low, high, READ))
+            return True
         weight = _weight(low, high)
         if not weight or locker.notes >= self.most:
             return False
@@ -176,6 +180,10 @@ class Notes:
             del self._takers[file]
         locker.memory -= _MEMORY_PER_NOTE * locker.notes
         locker.noted, locker.notes = {}, 0
+
+
+def _is_one_name(low: int, high: int) -> bool:
+    return NAMES[0] <= low < NAMES[1] and high == low + 1
 
 
 def _weight(low: int, high: int) -> int:
