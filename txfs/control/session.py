@@ -65,6 +65,11 @@ class Session:
     def detach(self, tx: Transaction) -> None:
         self.attached = [one for one in self.attached if one is not tx]
 
+    @property
+    def has_attachments(self) -> bool:
+        """Whether closing it may have something to undo."""
+        return bool(self.savepoints) or any(tx.state is not State.ENDED for tx in self.attached)
+
     @contextmanager
     def exclusively(self) -> Iterator[None]:
         """The kernel lets one write at a time through a handle, but any number of ioctls."""
@@ -125,5 +130,9 @@ class Session:
             await trio.lowlevel.checkpoint()
         if not self._output:
             self._output = memoryview(next(self._stream, b""))
+        return self.read_ready(size)
+
+    def read_ready(self, size: int) -> memoryview:
+        """What needs no work. It is empty at the end, and between the pieces of a stream."""
         part, self._output = self._output[:size], self._output[size:]
         return part

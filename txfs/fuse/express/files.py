@@ -25,6 +25,10 @@ _LOCK_OWNER: Final = 1 << 1
 _MOST_COPIED: Final = 1 << 20
 
 
+def _is_ctl(node: int) -> bool:
+    return FIRST_CTL <= node & FILE_MASK < FIRST_GHOST
+
+
 class Files:
     def __init__(self, door: Door, drops_after_direct_write: bool) -> None:
         self._door = door
@@ -48,7 +52,7 @@ class Files:
     def open(self, node: int, pid: int, flags: int) -> Answer:
         view, file = self._door.view_of(node, pid), node & FILE_MASK
         if view is None:
-            return self._open_ctl(node) if FIRST_CTL <= file < FIRST_GHOST else None
+            return self._open_ctl(node) if _is_ctl(node) else None
         files, opener = self._door.realm_of(view).files, caller()
         files.before_opening(view, file, flags)
         if flags & os.O_TRUNC:
@@ -65,10 +69,19 @@ class Files:
 
     def release(self, node: int, pid: int, number: int) -> Answer:
         view = self._door.view_of(node, pid)
-        if view is None or number in self._door.sessions:
+        if view is None:
+            return self._release_ctl(number) if _is_ctl(node) else None
+        if number in self._door.sessions:
             return None
         self._door.realm_of(view).files.close(self._door.handles[number])
         return self._unregister(view, number)
+
+    def _release_ctl(self, number: int) -> Answer:
+        if self._door.sessions[number].has_attachments:
+            return None
+        answer = self._unregister(self._door.handles[number].view, number)
+        self._door.sessions.pop(number).close()
+        return answer
 
     def releasedir(self, node: int, pid: int, number: int) -> Answer:
         view = self._door.view_of(node, pid)
@@ -87,8 +100,10 @@ class Files:
             or node & FILE_MASK not in self._door.realm_of(view).recall.shrunk
         )
 
-    def read(self, node: int, pid: int, offset: int, size: int, how: int) -> Answer:
+    def read(self, node: int, pid: int, number: int, offset: int, size: int, how: int) -> Answer:
         view, file = self._door.view_of(node, pid), node & FILE_MASK
+        if view is None and _is_ctl(node) and how & _LOCK_OWNER:
+            return bytes(self._door.sessions[number].read_ready(size)) or None
         if view is None or not self._is_settled(view, node):
             return None
 

@@ -25,7 +25,7 @@ def install(door: Door, drops_after_direct_write: bool) -> None:
         (12, "Qss", names.rename),
         (13, "Qs", names.link),
         (14, "I", files.open),
-        (15, "--QII", files.read),
+        (15, "QQII", files.read),
         (16, "QQ-I--I-y", files.write),
         (18, "Q", files.release),
         (21, "-Isy", metadata.setxattr),
