@@ -22,6 +22,8 @@ from txfs.fuse._companion import BUSY, FOUND, QUIET, count_requests, receive
 _SLICE = 0.001
 # A program's next call usually comes sooner than this, and waking from a sleep takes longer.
 _LINGER = 0.00005
+# After a long request, the program's core is fast asleep and its caches are cold.
+_LONGEST_LINGER = 0.0004
 _IDLE_WORKERS = 4
 
 
@@ -42,7 +44,7 @@ class Pump:
         self._sleeper = trio.Lock()
         self._closed = False
         self._worker: trio.lowlevel.Task | None = None
-        self._slice_ends = 0.0
+        self._slice_ends = self._found_at = 0.0
         self._unbegun = 0
         # With one processor, lingering would only keep the program from making its call.
         self._linger = _LINGER if len(os.sched_getaffinity(0)) > 1 else 0.0
@@ -87,8 +89,10 @@ class Pump:
         """Returns once the companion has read a request, for pyfuse3 to take at once."""
         worker = trio.lowlevel.current_task()
         # Any other worker is new, or has had to wait: the loop has more to do than lingering.
-        if worker is self._worker and await self._serve(worker):
-            return
+        if worker is self._worker:
+            took = time.monotonic() - self._found_at
+            if await self._serve(worker, self._linger and min(took, _LONGEST_LINGER)):
+                return self._note_found()
         if self._device is None:
             self._device = device
             self._poller.register(device, select.POLLIN)
@@ -103,10 +107,16 @@ class Pump:
                 self._worker, self._slice_ends = worker, time.monotonic() + _SLICE
                 # With the lock, so that no other worker is woken for each of these requests.
                 if outcome == FOUND or await self._serve(worker):
-                    return
+                    return self._note_found()
 
-    async def _serve(self, worker: trio.lowlevel.Task) -> bool:
-        """Lets the companion answer requests. True if one is for pyfuse3, False if none come."""
+    def _note_found(self) -> None:
+        self._found_at = time.monotonic()
+
+    async def _serve(self, worker: trio.lowlevel.Task, patience: float = 0.0) -> bool:
+        """Lets the companion answer requests. True if one is for pyfuse3, False if none come.
+
+        At first, and if the loop is idle, it lingers for `patience` seconds.
+        """
         while True:
             while self._unbegun or time.monotonic() > self._slice_ends:
                 await trio.lowlevel.cancel_shielded_checkpoint()
@@ -117,9 +127,10 @@ class Pump:
             outcome = receive(self._linger, deadline, False)
             # Falling asleep in trio and waking there take several turns of the scheduler.
             if outcome == QUIET and _is_idle():
-                outcome = receive(self._linger, deadline, True)
+                outcome = receive(max(self._linger, patience), deadline, True)
             if outcome != BUSY:
                 return outcome == FOUND
+            patience = 0.0
 
     def _notify_closing(self, device: int) -> None:
         self._closed = True
