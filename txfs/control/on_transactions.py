@@ -17,6 +17,8 @@ from txfs.text import decode
 from txfs.txn.transaction import Options, State, Transaction
 from txfs.views import processes
 
+_UMASK = re.compile(b"0?[0-7]{1,3}")
+
 
 async def begin(call: Call) -> Reply:
     flags = "read-only", "attached", "retry"
@@ -156,7 +158,7 @@ async def append(call: Call) -> None:
 async def commit_files(call: Call) -> None:
     arguments = call.arguments((), ("durability", "umask"), options_first=True)
     files = _files(arguments.words)
-    if (umask := arguments.value("umask")) is not None and not re.fullmatch(b"0?[0-7]{1,3}", umask):
+    if (umask := arguments.value("umask")) is not None and not _UMASK.fullmatch(umask):
         raise usage("--umask takes an octal number such as 022")
 
     async def work(perform: Perform) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 import trio
 
 from txfs import durations
-from txfs.changes.selection import Selection
+from txfs.changes.selection import EVERYTHING, Selection
 from txfs.errors import TxfsError
 from txfs.fs import keys
 from txfs.text import show
@@ -208,11 +208,14 @@ class Arguments:
         return self._options.get(name, [])
 
     def selection(self, paths: Sequence[bytes] = ()) -> Selection:
-        return Selection(self.values("only"), self.values("exclude"), paths)
+        only, exclude = self.values("only"), self.values("exclude")
+        return Selection(only, exclude, paths) if only or exclude or paths else EVERYTHING
 
     def chooses(self, name: str, default: str, other: str) -> bool:
         """Whether the option has the value `other`."""
-        value = (self._options.get(name) or [default.encode()])[-1].lower()
+        if name not in self._options:
+            return False
+        value = self._options[name][-1].lower()
         if value not in (default.encode(), other.encode()):
             raise usage(f"--{name} takes {default} or {other}, not {excerpt(value)}")
         return value == other.encode()

@@ -142,6 +142,8 @@ class Changes:
 
 
 def _punch(draft: Draft, file: int, first: int, last: int) -> Iterator[int]:
+    if first >= last or not pagetable.any_from(draft.tree, file, first):
+        return
     for gained in draft.punch_in_steps(file, first, last):
         yield gained
         yield from itertools.repeat(0, steps_to_replace(-gained))

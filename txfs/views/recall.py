@@ -178,7 +178,7 @@ class Recall:
         """Step 1."""
         view, effects = self._view, _Effects()
         for count, file in enumerate(files, 1):
-            if delta := inodes.delta_of(tx, file):
+            if delta := inodes.peek_delta(tx, file):
                 effects.note(file, delta)
                 if _may_shorten(self._volume.store.tree, file, delta):
                     effects.shortened.add(file)
