@@ -6,7 +6,6 @@ tree has them entered first. That changes nothing that can be seen, and cannot f
 """
 
 import itertools
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Final, NamedTuple
@@ -46,6 +45,7 @@ from txfs.txn.changes import (
 from txfs.txn.chores import SmallSteps
 from txfs.txn.copies.erasures import END, Erasures
 from txfs.txn.copies.private import PrivatePages
+from txfs.txn.copies.spilling import spill_pages, spill_tails
 from txfs.txn.copies.tails import Tail
 
 BULK_PAGES: Final = 16
@@ -382,15 +382,7 @@ class Workspace:
                 copies += [(key, value)] if value and value[0] == INLINE else []
             elif len(value) > _LONG_VALUE and type(value) is not Spilled:
                 self._spill_value(key, value)
-        # The short end of a file stays inline, where it takes less of the disk.
-        short = Counter([key_file(key) for key, copy in copies if type(copy) is not Loose])
-        copies = [(k, copy) for k, copy in copies if type(copy) is Loose or short[key_file(k)] > 1]
-        for start in range(0, len(copies), EXTENT_PAGES):
-            some = copies[start : start + EXTENT_PAGES]
-            keys = iter([key for key, _ in some])
-            pages = b"".join([copy[1:].ljust(PAGE, b"\0") for _, copy in some])
-            for extent in self._pages().write(pages):
-                self._name_spilled(list(itertools.islice(keys, extent.pages)), extent)
+        spill_pages(tree, copies, self._write_private)
         self._loose, self.loose_bytes = {}, 0
 
     def _spill_tails(self) -> None:
@@ -404,38 +396,18 @@ class Workspace:
         self._write_tails(files)
 
     def _write_tails(self, files: list[int]) -> None:
-        """In one write. If that fails, they stay as they are."""
-        parts = [self._tails[file].split(pagetable.INLINE_BYTES) for file in files]
-        data = b"".join([piece for pieces, _ in parts for piece in pieces])
-        extents = self._pages().write(data)[::-1] if data else []
-        tree, used = self._changes.tree, 0
-        for file, (_, rest) in zip(files, parts, strict=True):
-            tail = self._take_tail(file)
-            page, end = tail.page, pages_for(tail.end - len(rest))
-            while page < end:
-                count = min(end - page, extents[-1].pages - used)
-                tree.put(page_key(file, page), extents[-1].part(used, used + count).pack())
-                page, used = page + count, used + count
-                if used == extents[-1].pages:
-                    extents.pop()
-                    used = 0
-            if rest:
-                tree.put(page_key(file, end), pagetable.inline(rest))
+        tails = {file: self._tails[file] for file in files}
+        spill_tails(self._changes.tree, tails, self._write_private)
+        for file in files:
+            self._take_tail(file)
+
+    def _write_private(self, pages: bytes) -> list[Extent]:
+        return self._pages().write(pages)
 
     def _spill_value(self, key: bytes, value: bytes) -> None:
         extents = self._pages().write(value.ljust(pages_for(len(value)) * PAGE, b"\0"))
         self._changes.put_spilled(key, Spilled.of(len(value), extents))
         self.spilled_value_bytes += len(value)
-
-    def _name_spilled(self, keys: list[bytes], extent: Extent) -> None:
-        """One write holds the pages of many files. Each run of a file gets its part of it."""
-        tree, first = self._changes.tree, 0
-        for index, key in enumerate(keys, 1):
-            if keys[index : index + 1] == [page_key(key_file(key), key_page(key) + 1)]:
-                tree.delete(keys[index])
-            else:
-                tree.put(keys[first], extent.part(first, index).pack())
-                first = index
 
     # Earlier states
 
