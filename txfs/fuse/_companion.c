@@ -11,7 +11,7 @@
  *
  * It uses only libfuse's public interface and the kernel's wire format. pyfuse3 makes all of these
  * calls on one thread, with the GIL held. _reader.c reads the requests, and _companion.pyi
- * describes the Python side of both files.
+ * describes the Python side of all its files.
  */
 
 #include "_companion.h"
@@ -421,6 +421,7 @@ static PyMethodDef functions[] = {
     {"configure", configure, METH_VARARGS, NULL},
     {"took_effect", took_effect, METH_NOARGS, NULL},
     {"can_map_direct_handles", can_map_direct_handles, METH_NOARGS, NULL},
+    {"spawn_shell", spawn_shell, METH_VARARGS, NULL},
     {"reply_error", reply_error, METH_VARARGS, NULL},
     {"reply_written", reply_written, METH_VARARGS, NULL},
     {"reply_offset", reply_offset, METH_VARARGS, NULL},

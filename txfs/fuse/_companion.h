@@ -1,4 +1,4 @@
-/* What the two halves of the companion share. */
+/* What the parts of the companion share. */
 
 #define PY_SSIZE_T_CLEAN
 #define Py_LIMITED_API 0x030B0000
@@ -35,5 +35,6 @@ extern struct fuse_buf received;
 extern int received_size;
 
 int add_reader(PyObject *module);
+PyObject *spawn_shell(PyObject *module, PyObject *arguments);
 
 #pragma GCC visibility pop

@@ -19,6 +19,12 @@ def configure(
     Without `keeps_locks`, programs' locks are left to the kernel, which then sends no `FLUSH`.
     """
 
+def spawn_shell(script: str, name: str, streams: tuple[int, int, int], death_signal: int, /) -> int:
+    """Starts `sh -c script name` in a session of its own, and returns its process id.
+
+    `streams`, all above 2, become its only descriptors. It gets the signal when this thread dies.
+    """
+
 def took_effect() -> bool:
     """Whether `pyfuse3.init` went through this module."""
 

@@ -8,12 +8,13 @@ import signal
 import subprocess
 from collections.abc import Iterator
 
+from txfs.fuse import _companion
+
 log = logging.getLogger(__name__)
 
 _FSOPEN, _FSCONFIG, _FSMOUNT = 430, 431, 432  # the same on every architecture in use
 _FSCONFIG_CMD_CREATE = 6
 _CLOEXEC = 1
-_PR_SET_PDEATHSIG = 1
 _MNT_DETACH = 2
 _LIBC = ctypes.CDLL(None, use_errno=True)
 
@@ -39,20 +40,25 @@ def unmount(mountpoint: str) -> None:
             subprocess.run(["fusermount3", "-u", "-q", "-z", "--", mountpoint], check=False)
 
 
-def _guard(abort: int) -> "subprocess.Popen[bytes]":
-    """Starts a process that aborts the connection when the daemon dies or closes its input.
+@contextlib.contextmanager
+def _guard(abort: int) -> Iterator[None]:
+    """Keeps a process that aborts the connection when the daemon dies or the block ends.
 
     A thread that invalidates an entry can wait, unkillably, for a lock whose holder waits for this
     daemon. After a SIGKILL that thread would keep /dev/fuse open, and both would hang for ever.
     """
-    return subprocess.Popen(
-        ["sh", "-c", "trap 'echo 1; exit' USR1; read -r line; echo 1", "txfs-guard"],
-        stdin=subprocess.PIPE,
-        stdout=abort,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-        preexec_fn=lambda: _LIBC.prctl(_PR_SET_PDEATHSIG, int(signal.SIGUSR1)),
-    )
+    script = "trap 'echo 1; exit' USR1; read -r line; echo 1"
+    listening, telling = os.pipe()
+    with open(telling, "wb") as line:
+        with open(listening, "rb"), open(os.devnull, "wb") as nowhere:
+            streams = listening, abort, nowhere.fileno()
+            guard = _companion.spawn_shell(script, "txfs-guard", streams, signal.SIGUSR1)
+        try:
+            yield
+        finally:
+            line.close()
+            with contextlib.suppress(ChildProcessError):  # if SIGCHLD is ignored
+                os.waitpid(guard, 0)
 
 
 def _open_control(name: str) -> int:
