@@ -10,13 +10,14 @@ import importlib
 import os
 import sys
 import typing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from types import ModuleType
 
 _SELDOM_USED = (
     *("ssl", "hmac", "idna", "ipaddress", "importlib.metadata", "ctypes.util"),
     *("hashlib", "locale", "pickle", "platform", "tokenize", "typing_extensions"),
+    *("attr.validators", "attrs.validators"),
     *("msgspec.inspect", "msgspec.toml", "msgspec.yaml"),
     *(f"txfs.changes.{name}" for name in ("diff", "listing", "merging", "restoring", "reverting")),
     *(f"txfs.backup.{name}" for name in ("dumpformat", "dumping", "opening", "scrubbing")),
@@ -66,10 +67,19 @@ def _no_version(name: str) -> str:
     raise LookupError(name)
 
 
+def _instance_of(kind: type) -> Callable[[object, object, object], None]:
+    def validate(instance: object, attribute: object, value: object) -> None:
+        if not isinstance(value, kind):
+            raise TypeError(f"{value!r} is no {kind!r}")
+
+    return validate
+
+
 def _lent() -> dict[str, dict[str, object]]:
     """All that the imports use of some modules, from where it costs less."""
     lent: dict[str, dict[str, object]] = {
         "importlib.metadata": {"version": _no_version, "PackageNotFoundError": LookupError},
+        "attr.validators": {"instance_of": _instance_of},
         "ctypes.util": {"find_library": lambda name: None},
         "typing_extensions": {
             name: getattr(typing, name) for name in ("get_type_hints", "NotRequired", "Required")

@@ -28,7 +28,12 @@ _FEW_FILES, _CLOSERS = 64, 16
 _SHORTEST_REST = 0.02
 _STATX_HEAD = struct.Struct("=I4xQIIIH2xQQ")
 _STATX_TAIL = struct.Struct("=64x" + "qI4x" * 4 + "8xIIQ")
-_NO_FOLLOWING = 0x100 | 0x800 | 0x1000  # AT_SYMLINK_NOFOLLOW, AT_NO_AUTOMOUNT, AT_EMPTY_PATH
+_NO_LINK = 0x100  # AT_SYMLINK_NOFOLLOW
+_NO_FOLLOWING = _NO_LINK | 0x800 | 0x1000  # AT_NO_AUTOMOUNT, AT_EMPTY_PATH
+_LISTXATTRAT = 465  # the same on every architecture in use
+# A filter of system calls may kill a process for one that it does not know.
+_MAY_TRY_NEW_CALLS: bool = _libc.prctl(21, 0, 0, 0, 0) == 0  # PR_GET_SECCOMP
+_call = _libc.syscall
 _BIRTH = 0x800
 _WANTED = 0x7FF | _BIRTH | 0x1000  # STATX_BASIC_STATS, STATX_MNT_ID
 _IMMUTABLE, _APPEND_ONLY = 0x10, 0x20
@@ -85,6 +90,11 @@ def status(descriptor: int, name: bytes = b"") -> Status:
     atime, mtime, ctime = a * _SECOND + a_ns, m * _SECOND + m_ns, c * _SECOND + c_ns
     found = identity, mode, uid, gid, links, size, atime, mtime, ctime, (major, minor, mount), flags
     return tuple.__new__(Status, found)  # Several times for each file, so without keywords.
+
+
+def surely_has_no_xattrs(directory: int, name: bytes) -> bool:
+    """Linux 6.13 can tell without a path through /proc, which costs more than all the rest."""
+    return _MAY_TRY_NEW_CALLS and _call(_LISTXATTRAT, directory, name, _NO_LINK, None, None) == 0
 
 
 def rename(source: int, old: bytes, target: int, new: bytes, flags: int = NOREPLACE) -> None:

@@ -16,7 +16,7 @@ from typing import Final
 from txfs.errors import TxfsError
 from txfs.fs import acls, keys
 from txfs.fs.inodes import Inode
-from txfs.inplace.commit import pending
+from txfs.inplace.commit import host, pending
 from txfs.inplace.commit.plan import Seen
 from txfs.inplace.view import ticks
 from txfs.inplace.view.descriptors import Descriptors, open_quietly
@@ -29,6 +29,7 @@ FIRST_NEW_FILE: Final = 1 << 38
 _BLOCK: Final = 512
 _TYPE: Final = 0o170000
 _DIRECTORY: Final = 0o040000
+_NO_XATTRS: Final[dict[bytes, bytes]] = {}
 _ENCODING: Final = sys.getfilesystemencoding()
 
 
@@ -274,6 +275,8 @@ def _may_have_commit(place: int, name: bytes) -> bool:
 
 def _xattrs(place: int, name: bytes) -> dict[bytes, bytes]:
     """Those that this user may read."""
+    if host.surely_has_no_xattrs(place, name):
+        return _NO_XATTRS
     path = b"/proc/self/fd/%d/%b" % (place, name)
     found: dict[bytes, bytes] = {}
     try:
