@@ -79,13 +79,21 @@ def test_interpreted_subclasses_override_only_what_compiled_code_will_see():
 
 
 def test_what_is_referenced_weakly_allows_it():
-    sources = "".join(path.read_text() for path in CHECKOUT.glob("txfs/**/*.py"))
-    weak = set(re.findall(r"Weak(?:Set\[|KeyDictionary\[|ValueDictionary\[\w+, )(\w+)", sources))
+    weak = set()
+    for path in CHECKOUT.glob("txfs/**/*.py"):
+        source = path.read_text()
+        for word in re.findall(
+            r"Weak(?:Set\[|KeyDictionary\[|ValueDictionary\[\w+, )(\w+)", source
+        ):
+            namesakes = {name for name in classes() if name.endswith(f".{word}")}
+            imported = {name for name in namesakes if f"from {name.rpartition('.')[0]} " in source}
+            weak |= imported or namesakes
     marks = {
-        name: " ".join(map(ast.unparse, definition.decorator_list))
-        for name, (definition, _) in classes().items()
-        if name.rpartition(".")[0] in HOT and definition.name in weak
+        name: " ".join(map(ast.unparse, classes()[name][0].decorator_list))
+        for name in weak
+        if name.rpartition(".")[0] in HOT
     }
+    assert "txfs.store.btree.Tree" in marks
     allowing = re.compile("weakrefs=True|native_class=False")
     assert marks and [name for name in marks if not allowing.search(marks[name])] == []
 
