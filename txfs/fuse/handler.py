@@ -46,6 +46,9 @@ class Handlers(pyfuse3.Operations):
         self.listings: dict[int, list[bytes]] = {}
         """By handle: the names of a control directory when its listing began."""
 
+    def init(self) -> None:
+        self.registry.start_soon(self.registry.greeted)
+
     def opened(self, number: int) -> tuple[Realm, Handle]:
         handle = self.handles[number]
         return self.realms.of(handle.view), handle

@@ -7,6 +7,7 @@ import pyfuse3
 
 from txfs.fuse import _companion
 from txfs.fuse.pump import Pump
+from txfs.fuse.readahead import KernelReadAhead
 
 
 class Notifications:
@@ -17,9 +18,16 @@ class Notifications:
         self.drops_after_direct_write = version >= (6, 6)
         self.awaits_write_backs = version >= (6, 16)
         self._pump = pump
+        self._read_ahead = KernelReadAhead()
 
     def maps_direct_handles(self) -> bool:
         return _companion.can_map_direct_handles()
+
+    def take_over_read_ahead(self, device: bytes) -> None:
+        self._read_ahead.attach(device)
+
+    def read_far_ahead(self, far: bool) -> None:
+        self._read_ahead.set_far(far)
 
     def has_request(self) -> bool:
         return self._pump.has_request()

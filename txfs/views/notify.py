@@ -24,6 +24,10 @@ class Kernel(Protocol):
 
     def maps_direct_handles(self) -> bool: ...
 
+    def take_over_read_ahead(self, device: bytes) -> None: ...
+    def read_far_ahead(self, far: bool) -> None:
+        """In the files that are opened from now on, if the kernel lets the daemon say so."""
+
     def has_request(self) -> bool:
         """Whether the kernel has queued one that the daemon has not read."""
 

@@ -39,11 +39,21 @@ class Registry:
         self._retired: list[tuple[View, tuple[int, bytes] | None]] = []
         self._numbers = ViewNumbers()
         self._write_backs: Counter[int] = Counter()
+        self._locking: set[View] = set()
+        """The views in which a read takes locks."""
 
     def attach(self, path: str, device: bytes) -> None:
         """The filesystem has been mounted."""
         self.path, self.device = path, device
         self.mounts.attach(device)
+
+    async def greeted(self) -> None:
+        """The kernel has had the answer to its first request."""
+        self.notifier.kernel.take_over_read_ahead(self.device)
+        self._set_read_ahead()
+
+    def _set_read_ahead(self) -> None:
+        self.notifier.kernel.read_far_ahead(not self._locking)
 
     def start_soon(self, task: Callable[..., Awaitable[object]], *arguments: object) -> None:
         self._nursery.start_soon(task, *arguments)
@@ -58,6 +68,9 @@ class Registry:
         """Makes a view with a new number."""
         view = make(self._numbers.take(purpose, self._by_number))
         self._by_number[view.number] = view
+        if purpose is Purpose.WRITING:
+            self._locking.add(view)
+            self._set_read_ahead()
         return view
 
     def find(self, node: int) -> View | None:
@@ -148,6 +161,7 @@ class Registry:
         Its name may be `reusable` for another view.
         """
         view.end()
+        self._locking.discard(view)
         self._numbers.end(view.number)
         await self.notifier.attributes(list(view.held), view.base)
         if entry and reusable:
@@ -170,6 +184,7 @@ class Registry:
         """The kernel would keep the entries of ended views until memory runs short."""
         await trio.sleep(_FORGET_DELAY)
         retired, self._retired = self._retired, []
+        self._set_read_ahead()  # No sooner, since one transaction often follows another.
         await self.notifier.entries(
             [entry for view, entry in retired if entry and not view.plain.has_transaction(entry[1])]
         )
