@@ -22,6 +22,7 @@ static struct {
     uint32_t flags;
     int direct;
     int write_back;
+    int overtaken;
 } present;
 static PyTypeObject *origin_type;
 
@@ -32,7 +33,7 @@ static void note_origin(const struct fuse_in_header *header)
 
     present.header = *header;
     present.flags = 0;
-    present.direct = present.write_back = 0;
+    present.direct = present.write_back = present.overtaken = 0;
     switch (header->opcode) {
     case FUSE_READ:
         /* The kernel names a lock owner only for I/O that bypasses the page cache. */
@@ -49,6 +50,53 @@ static void note_origin(const struct fuse_in_header *header)
     case FUSE_SETXATTR:
         present.flags = ((const struct fuse_setxattr_in *)body)->flags;
         break;
+    }
+}
+
+/*
+ * A cached write copies its bytes into the kernel's pages before it sends them. If such a page is
+ * dropped and read again in between, the kernel keeps one without them. That can have happened only
+ * since the writer asked for the file's capabilities, which it does before it copies anything.
+ */
+#define WINDOW_BITS 12
+
+struct hull {
+    uint64_t low, high;
+};
+
+static struct window {
+    uint32_t asker;
+    struct hull since_asked, since_written; /* what has been read into the page cache */
+} windows[1 << WINDOW_BITS];
+
+static void widen(struct hull *hull, const struct fuse_read_in *read_in)
+{
+    if (!hull->high || read_in->offset < hull->low)
+        hull->low = read_in->offset;
+    if (read_in->offset + read_in->size > hull->high)
+        hull->high = read_in->offset + read_in->size;
+}
+
+static void watch_for_overtaking(const struct fuse_in_header *header)
+{
+    struct window *window = &windows[header->nodeid * 0x9e3779b97f4a7c15u >> (64 - WINDOW_BITS)];
+    const void *body = header + 1;
+    const struct fuse_getxattr_in *xattr = body;
+    const struct fuse_write_in *write_in = body;
+
+    if (header->opcode == FUSE_GETXATTR) {
+        if (!strcmp((const char *)(xattr + 1), "security.capability"))
+            window->asker = header->pid, window->since_asked = (struct hull){0, 0};
+    } else if (header->opcode == FUSE_READ && !present.direct) {
+        widen(&window->since_asked, body);
+        widen(&window->since_written, body);
+    } else if (header->opcode == FUSE_WRITE && !present.direct && !present.write_back) {
+        struct hull seen =
+            window->asker == header->pid ? window->since_asked : window->since_written;
+
+        present.overtaken =
+            seen.low < write_in->offset + write_in->size && write_in->offset < seen.high;
+        window->since_asked = window->since_written = (struct hull){0, 0};
     }
 }
 
@@ -326,9 +374,10 @@ static int dispatch(PyThreadState **thread)
 
     requests_read++;
     note_origin(request);
+    watch_for_overtaking(request);
     if (answer_if_known(request))
         return 1;
-    if (!(way = express_for(request)))
+    if (present.overtaken || !(way = express_for(request)))
         return 0;
     hold_the_gil(thread);
     return answer_by(way, request);
@@ -466,8 +515,8 @@ FUNCTION(drop_attributes)
 }
 
 static PyStructSequence_Field origin_fields[] = {
-    {"unique", NULL}, {"uid", NULL},    {"gid", NULL},        {"pid", NULL},
-    {"flags", NULL},  {"direct", NULL}, {"write_back", NULL}, {NULL, NULL},
+    {"unique", NULL}, {"uid", NULL},        {"gid", NULL},       {"pid", NULL}, {"flags", NULL},
+    {"direct", NULL}, {"write_back", NULL}, {"overtaken", NULL}, {NULL, NULL},
 };
 
 FUNCTION(origin)
@@ -492,6 +541,7 @@ FUNCTION(origin)
     }
     PyStructSequence_SetItem(result, index, PyBool_FromLong(present.direct));
     PyStructSequence_SetItem(result, index + 1, PyBool_FromLong(present.write_back));
+    PyStructSequence_SetItem(result, index + 2, PyBool_FromLong(present.overtaken));
     return result;
 }
 

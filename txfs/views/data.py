@@ -5,29 +5,32 @@ import errno
 import logging
 import os
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from typing import TypeVar
 
 import trio
 
 from txfs.errors import ConflictError, TxfsError
-from txfs.fs import contents, holes
+from txfs.fs import attributes, contents, holes
 from txfs.fs.access import Caller
 from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.layout import PAGE
 from txfs.text import decode, show
+from txfs.txn.atoms import LENGTH
 from txfs.txn.locker import Locker
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
 from txfs.views import opening, transfers
 from txfs.views.family import Family
+from txfs.views.fileindex import FileIndex
 from txfs.views.guard import Guard
 from txfs.views.opening import Handle
 from txfs.views.origin import Origin, caller_of, interrupts
 from txfs.views.pagedrop import PageDrop
 from txfs.views.recall import Recall
+from txfs.views.usage import PendingWrite
 from txfs.views.view import View
 from txfs.views.watches import ChangeWatch, DataWatch, WriteBackWatch, WriteWatch
 
@@ -40,6 +43,7 @@ _MOST_COPIED = 256 << 20
 _INSIST_PAUSE = 0.05
 _WRITE_BACK_SLICE = 32 * PAGE
 _DRAIN_PATIENCE = 0.01
+_DROP_PATIENCE, _LOCKED_PAGE_PATIENCE = 1.0, 0.03
 # Each holds up to 2 MiB. Any more are served at once, which leaves the rest in the kernel.
 _MOST_WAITING_WRITE_BACKS = 64
 
@@ -55,6 +59,8 @@ class OpenFiles:
         self._guard = guard
         self._turn = trio.Lock()
         self._unreadable: deque[int] = deque(maxlen=64)
+        self._overwrites: FileIndex[transfers.Overwrite] = FileIndex()
+        """By node."""
 
     def before_opening(self, view: View, file: int, flags: int) -> None:
         view.check_open(flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY)
@@ -119,7 +125,11 @@ class OpenFiles:
 
     def _page_in(self, handle: Handle, offset: int, size: int, data: bytes) -> bytes:
         """Called in the moment in which pages are read for the kernel. Returns what it gets."""
-        handle.view.usage.note_paged_in(handle.file, offset, size)
+        usage = handle.view.usage
+        if handle.file in usage.writes:
+            for write in usage.writes[handle.file].values():
+                data = write.overtake(offset, size, data)
+        usage.note_paged_in(handle.file, offset, size)
         if self._recall.dropping:
             for drop in self._drops(handle):
                 drop.note(handle.file, offset, data.ljust(size, b"\0"))
@@ -159,6 +169,28 @@ class OpenFiles:
     # Writing
 
     async def write(self, handle: Handle, origin: Origin, offset: int, data: bytes) -> None:
+        if not origin.overtaken:
+            return await self._write(handle, origin, offset, data, None)
+        overwrite = transfers.Overwrite(offset)
+        with self._overwrites.holding([handle.node], overwrite):
+            try:
+                await self._write(handle, origin, offset, data, overwrite)
+            finally:
+                overwrite.settle(False)
+            # Until the answer, the kernel can keep a last page locked that the write does not fill.
+            # That one is not stale, and the drop comes to it after the others.
+            fills_last = len(data) >= PAGE and (offset + len(data)) % PAGE == 0
+            with trio.move_on_after(_DROP_PATIENCE if fills_last else _LOCKED_PAGE_PATIENCE):
+                await self._views.registry.write_back(handle.view, [handle.file]).wait()
+
+    async def _write(
+        self,
+        handle: Handle,
+        origin: Origin,
+        offset: int,
+        data: bytes,
+        overwrite: transfers.Overwrite | None,
+    ) -> None:
         view, file, usage = handle.view, handle.file, handle.view.usage
         caller, direct = caller_of(origin), origin.direct
         misplaced = False
@@ -170,14 +202,29 @@ class OpenFiles:
                 for drop in self._drops(handle):
                     drop.note_write(file, offset, data)
             transfers.write(tx, caller, handle, None if misplaced else offset, data, direct)
+            if overwrite and not misplaced:
+                overwrite.attempt(offset + len(data))
 
-        await self._perform_write(handle, self._through(handle, write), origin)
+        pending = PendingWrite(offset, data, not (direct or origin.flags & os.O_APPEND))
+        usage.begin_write(file, origin.unique, pending)
+        try:
+            await self._perform_write(handle, self._through(handle, write), origin)
+        except TxfsError:
+            if pending.was_overtaken:
+                self._views.registry.write_back(view, [file])
+            raise
+        finally:
+            usage.end_write(file, origin.unique)
+        if overwrite:
+            overwrite.settle(True)
         if not direct:
             usage.note_paged_in(file, offset, len(data))
             if misplaced:
                 # Not now: the kernel may hold those pages until this write is answered.
                 self._views.registry.write_back(view, [file])
-        elif not self._kernel.drops_after_direct_write and usage.may_have_pages(file):
+        elif pending.was_overtaken or (
+            not self._kernel.drops_after_direct_write and usage.may_have_pages(file)
+        ):
             await self._views.registry.drop_pages(view, [file])
         if view is self._plain:
             # Only after a write through the page cache does the kernel ask for O_SYNC's fsync.
@@ -193,14 +240,30 @@ class OpenFiles:
         self, handle: Handle, origin: Origin, offset: int, length: int, mode: int
     ) -> None:
         file, watch = handle.file, ChangeWatch(self._recall, origin, (handle.file,), False)
+        overwrite = transfers.Overwrite(offset)
 
-        def allocate(tx: Transaction) -> list[int]:
-            return transfers.allocate(tx, watch.caller, handle, offset, length, mode)
+        def allocate(tx: Transaction) -> None:
+            holes.allocate(tx, watch.caller, file, offset, length, mode)
+            if mode & ~holes.KEEP_SIZE:
+                overwrite.attempt(offset + length)
 
-        edges = await handle.view.write(self._through(handle, allocate), watch)
-        await self._changed(handle, True, handle.mode.synchronous)
-        for page in edges:
-            handle.view.usage.note_paged_in(file, page * PAGE, PAGE)
+        async with self._overwriting(handle, overwrite):
+            await handle.view.write(self._through(handle, allocate), watch)
+            overwrite.settle(True)
+            await self._changed(handle, True, handle.mode.synchronous)
+
+    @contextlib.asynccontextmanager
+    async def _overwriting(
+        self, handle: Handle, overwrite: transfers.Overwrite
+    ) -> AsyncIterator[None]:
+        """The kernel discards the old pages only after the answer, and could send one first."""
+        with self._overwrites.holding([handle.node], overwrite):
+            try:
+                yield
+            finally:
+                overwrite.settle(False)
+                if not overwrite.is_empty and handle.view.usage.may_be_mapped(handle.file):
+                    await self._views.registry.drop_pages(handle.view, [handle.file])
 
     async def copy(
         self, source: Handle, start: int, target: Handle, offset: int, length: int, origin: Origin
@@ -211,27 +274,33 @@ class OpenFiles:
             raise TxfsError(errno.EXDEV)  # The kernel then reads and writes by itself.
         watch = ChangeWatch(self._recall, origin, (target.file,), False)
         copy = transfers.Copy(watch.caller, source, start, target, offset, length)
+        overwrite = transfers.Overwrite(offset)
 
         def step(tx: Transaction) -> int:
             copy.measure(tx)
-            return copy.step(tx)
+            size, copied = attributes.get(tx, target.file, LENGTH).size, copy.step(tx)
+            if offset + copy.done < size:
+                overwrite.attempt(offset + copy.done + copied)
+            return copied
 
-        while copy.done < min(copy.length, _MOST_COPIED):
-            if copy.done and origin in interrupts:
-                break
-            await self._recall.shown(view, source.file)
-            try:
-                copied = await view.write(self._through(target, step), watch)
-            except TxfsError:
-                if not copy.done:
-                    raise
-                break  # The next call meets the error again.
-            if not copied:
-                break
-            copy.done += copied
-            if copy.done < copy.length:
-                await trio.lowlevel.checkpoint()
-        await self._changed(target, True, target.mode.synchronous)
+        async with self._overwriting(target, overwrite):
+            while copy.done < min(copy.length, _MOST_COPIED):
+                if copy.done and origin in interrupts:
+                    break
+                await self._recall.shown(view, source.file)
+                try:
+                    copied = await view.write(self._through(target, step), watch)
+                except TxfsError:
+                    if not copy.done:
+                        raise
+                    break  # The next call meets the error again.
+                overwrite.settle(True)
+                if not copied:
+                    break
+                copy.done += copied
+                if copy.done < copy.length:
+                    await trio.lowlevel.checkpoint()
+            await self._changed(target, True, target.mode.synchronous)
         return copy.done
 
     async def _changed(self, handle: Handle, direct: bool, synchronous: bool) -> None:
@@ -289,6 +358,8 @@ class OpenFiles:
             self._guard.note_write_back(file)
         self._guard.note_for_mapping(file)
         clean = await view.read(partial(self._clean, handle, offset, len(pages)), watch)
+        for overwrite in list(self._overwrites.get(handle.node)):
+            clean = await overwrite.mask(offset, clean, pages)
         stores = transfers.WriteBack(file, offset, clean, pages)
         await self._insist(handle, partial(self._write_stores, handle, stores), watch)
         view.usage.note_written_back(file, offset, pages)

@@ -24,6 +24,8 @@ class Origin(Protocol):
     """A read or a write that bypasses the page cache."""
     write_back: bool
     """A write of pages that were changed through a mapping."""
+    overtaken: bool
+    """A cached write whose pages the kernel may have read again since it put the bytes there."""
 
 
 def caller_of(origin: Origin, vouched: bool = True) -> Caller:

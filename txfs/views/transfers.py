@@ -3,10 +3,12 @@
 import errno
 import os
 
+import trio
+
 from txfs.errors import TxfsError
-from txfs.fs import attributes, contents, holes
+from txfs.fs import attributes, contents
 from txfs.fs.access import Caller
-from txfs.store.difference import Range, difference
+from txfs.store.difference import Range, difference, patch
 from txfs.store.layout import PAGE, pages_for
 from txfs.txn.atoms import LENGTH
 from txfs.txn.transaction import Transaction
@@ -35,18 +37,39 @@ def write(
         usage.note_bypassed(file, pages)
 
 
-def allocate(
-    tx: Transaction, caller: Caller, handle: Handle, offset: int, length: int, mode: int
-) -> list[int]:
-    """Returns the pages of which it may have zeroed a part. The kernel does so after the answer."""
-    file, usage, old = handle.file, handle.view.usage, {}
-    if mode & ~holes.KEEP_SIZE and usage.may_be_mapped(file):
-        edges = {at // PAGE for at in (offset, offset + length) if at % PAGE}
-        old = {page: contents.read(tx.unlocked(), file, page * PAGE, PAGE) for page in edges}
-    holes.allocate(tx, caller, file, offset, length, mode)
-    if old:
-        usage.note_bypassed(file, old)
-    return list(old)
+class Overwrite:
+    """Bytes that a request has replaced, while a mapping may still have the old ones.
+
+    A write-back cannot tell those from stores. It leaves the range out: the request has not been
+    answered, so any store there counts as made before it.
+    """
+
+    def __init__(self, start: int) -> None:
+        self._start = self._end = self._attempted = start
+        self._settled = trio.Event()
+
+    @property
+    def is_empty(self) -> bool:
+        return self._end <= self._start
+
+    def attempt(self, end: int) -> None:
+        """Within an operation, which may yet fail, that replaces the bytes up to here."""
+        self._attempted = max(self._end, end)
+
+    def settle(self, succeeded: bool) -> None:
+        if succeeded:
+            self._end = self._attempted
+        self._attempted = self._end
+        self._settled.set()
+        self._settled = trio.Event()
+
+    async def mask(self, offset: int, clean: bytes, pages: bytes) -> bytes:
+        """Returns `clean`, changed so that `pages` show no stores in the range."""
+        end = offset + len(pages)
+        if max(offset, self._end) < min(end, self._attempted):
+            await self._settled.wait()
+        low, high = max(offset, self._start) - offset, min(end, self._end) - offset
+        return patch(clean, [(low, pages[low:high])]) if low < high else clean
 
 
 class WriteBack:
@@ -107,6 +130,13 @@ class Copy:
             self.length -= end % PAGE
         if self._offset % PAGE or self.length <= 0:
             raise TxfsError(errno.EXDEV)  # The kernel then reads and writes by itself.
+
+    def may_replace_mapped(self, tx: Transaction) -> bool:
+        target = self._target
+        return (
+            target.view.usage.may_be_mapped(target.file)
+            and self._offset < attributes.get(tx, target.file, LENGTH).size
+        )
 
     def step(self, tx: Transaction) -> int:
         """Returns how many bytes it has copied. The caller adds them to `done`."""

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, KeysView
 
+from txfs.store.difference import patch
 from txfs.store.layout import PAGE, pages_for
 
 
@@ -34,6 +35,28 @@ class Mode:
         self.synchronous = bool(flags & os.O_DSYNC)
 
 
+class PendingWrite:
+    """A `write` that is not done yet. Its pages can be dropped and read meanwhile."""
+
+    def __init__(self, offset: int, data: bytes, is_cached: bool) -> None:
+        self._offset = offset
+        self._data = data
+        self._is_cached = is_cached
+        """The kernel has put the bytes into its pages already, and will not do that again."""
+        self.was_overtaken = False
+
+    def overtake(self, offset: int, size: int, pages: bytes) -> bytes:
+        """Returns what the kernel is to get for a read that has found these pages."""
+        low = max(offset, self._offset)
+        high = min(offset + size, self._offset + len(self._data))
+        if low < high:
+            self.was_overtaken = True
+            if self._is_cached:
+                own = self._data[low - self._offset : high - self._offset]
+                return patch(pages, [(low - offset, own)])
+        return pages
+
+
 class Usage:
     def __init__(self) -> None:
         self._open: dict[int, int] = {}
@@ -48,6 +71,8 @@ class Usage:
         self.overlong: set[int] = set()
         """Files that a commit has shortened, and that the kernel may still take for longer."""
         self._bypassed: dict[int, dict[int, bytes]] = {}
+        self.writes: dict[int, dict[int, PendingWrite]] = {}
+        """By file and request. Those with `O_DIRECT` can come several at a time."""
 
     def open(self, file: int, flags: int, direct: bool, maps_direct: bool) -> Mode:
         """`direct` asks for requests that name just the bytes that the program wants."""
@@ -138,6 +163,13 @@ class Usage:
     def knows_end(self, file: int) -> bool:
         """Whether every change of the file's length has gone through the kernel."""
         return file not in self._changed_unseen
+
+    def begin_write(self, file: int, request: int, write: PendingWrite) -> None:
+        self.writes.setdefault(file, {})[request] = write
+
+    def end_write(self, file: int, request: int) -> None:
+        if (writes := self.writes.get(file)) and writes.pop(request, None) and not writes:
+            del self.writes[file]
 
     def note_bypassed(self, file: int, old_pages: dict[int, bytes]) -> None:
         """A direct write has changed these pages. A mapping may have the old ones a moment longer.

@@ -2,10 +2,8 @@
 
 import errno
 import logging
-import os
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable
-from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
@@ -18,7 +16,6 @@ from txfs.errors import TxfsError
 from txfs.fs import attributes
 from txfs.fs.access import Caller
 from txfs.fs.volume import Volume
-from txfs.store.difference import patch
 from txfs.text import show
 from txfs.txn.locker import Locker
 from txfs.txn.transaction import Transaction
@@ -42,28 +39,6 @@ T = TypeVar("T")
 _REFUSALS_KEPT = 16
 
 
-@dataclass
-class _Write:
-    """A plain `write` that is not committed yet. Its pages can be dropped and read meanwhile."""
-
-    offset: int
-    data: bytes
-    is_cached: bool
-    """The kernel has put the bytes into its pages already, and will not do that again."""
-    was_overtaken: bool = False
-
-    def overtake(self, offset: int, size: int, pages: bytes) -> bytes:
-        """Returns what the kernel is to get for a read that has found these pages."""
-        low = max(offset, self.offset)
-        high = min(offset + size, self.offset + len(self.data))
-        if low < high:
-            self.was_overtaken = True
-            if self.is_cached:
-                own = self.data[low - self.offset : high - self.offset]
-                return patch(pages, [(low - offset, own)])
-        return pages
-
-
 class SharedFiles(OpenFiles):
     _volume: SharedVolume
     _plain: SharedPlainView
@@ -78,8 +53,6 @@ class SharedFiles(OpenFiles):
         """The handles whose opening has dropped doubted pages, and the mark of that doubt."""
         self._unreported: set[int | Handle] = set()
         """Files and handles whose next sync has to tell of a loss."""
-        self._writes: dict[int, dict[int, _Write]] = {}
-        """By file and request. Those with `O_DIRECT` can come several at a time."""
         self.refusals: deque[Refusal] = deque(maxlen=_REFUSALS_KEPT)
 
     async def open(self, view: View, file: int, flags: int, origin: Origin) -> Handle:
@@ -129,43 +102,17 @@ class SharedFiles(OpenFiles):
         self._plain.check_handle(handle)
         return data
 
-    def _page_in(self, handle: Handle, offset: int, size: int, data: bytes) -> bytes:
-        if handle.view is self._plain and handle.file in self._writes:
-            for write in self._writes[handle.file].values():
-                data = write.overtake(offset, size, data)
-        return super()._page_in(handle, offset, size, data)
-
-    async def write(self, handle: Handle, origin: Origin, offset: int, data: bytes) -> None:
-        plain, file = self._plain, handle.file
-        if handle.view is not plain:
-            return await super().write(handle, origin, offset, data)
-        write = _Write(offset, data, not (origin.direct or origin.flags & os.O_APPEND))
-        self._writes.setdefault(file, {})[origin.unique] = write
-        try:
-            if plain.has_guests():
-                await plain.vet(origin.pid, handle.node)
-            await super().write(handle, origin, offset, data)
-        except TxfsError:
-            if write.was_overtaken:
-                self._views.registry.write_back(plain, [file])
-            raise
-        finally:
-            self._end_write(file, origin)
-        if write.was_overtaken and origin.direct:
-            await self._views.registry.drop_pages(plain, [file])
-
-    def _perform_write(
+    async def _perform_write(
         self, handle: Handle, write: Callable[[Transaction], None], origin: Origin
-    ) -> Awaitable[None]:
-        if handle.view is not self._plain:
-            return super()._perform_write(handle, write, origin)
+    ) -> None:
+        plain = self._plain
+        if handle.view is not plain:
+            return await super()._perform_write(handle, write, origin)
+        if plain.has_guests():
+            await plain.vet(origin.pid, handle.node)
         watch = WriteWatch(self._recall, origin)
-        committed = partial(self._end_write, handle.file, origin)
-        return self._volume.manager.perform_plain_telling(write, watch, committed)
-
-    def _end_write(self, file: int, origin: Origin) -> None:
-        if (writes := self._writes.get(file)) and writes.pop(origin.unique, None) and not writes:
-            del self._writes[file]
+        committed = partial(plain.usage.end_write, handle.file, origin.unique)
+        await self._volume.manager.perform_plain_telling(write, watch, committed)
 
     async def write_back(self, handle: Handle, offset: int, pages: bytes) -> None:
         plain, file = self._plain, handle.file

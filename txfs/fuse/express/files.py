@@ -104,7 +104,7 @@ class Files:
         view, file = self._door.view_of(node, pid), node & FILE_MASK
         if view is None and _is_ctl(node) and how & _LOCK_OWNER:
             return bytes(self._door.sessions[number].read_ready(size)) or None
-        if view is None or not self._is_settled(view, node):
+        if view is None or file in view.usage.writes or not self._is_settled(view, node):
             return None
 
         def read(reader: Reader) -> bytes:
@@ -158,7 +158,7 @@ class Files:
         copy = transfers.Copy(caller(), source, start, target, offset, length)
 
         def step(tx: Transaction) -> int:
-            if copy.measure(tx) > _MOST_COPIED:
+            if copy.measure(tx) > _MOST_COPIED or copy.may_replace_mapped(tx):
                 raise NotNow
             done = copy.step(tx)
             if done < copy.length and view.tx is None:
