@@ -159,3 +159,35 @@ def test_a_page_that_is_read_again_before_its_write_arrives_does_not_undo_it(mak
     mount.abort(blocker)
     finish(program)
     assert (mount.path / "f").read_bytes()[:3] == b"mww"
+
+
+APPENDER = """if True:
+    import ctypes, mmap, os, time
+    file, end = os.open("f", os.O_RDWR), os.open("f", os.O_WRONLY | os.O_APPEND)
+    mapping, count = mmap.mmap(file, 0), ctypes.c_int64
+    parent, start_write_back = os.getpid(), ctypes.CDLL(None).sync_file_range
+    def store(then):
+        while mapping[1] != ord("!") and os.getppid() == parent:
+            mapping[0] = ord("s")
+            then()
+            time.sleep(1e-5)
+        os._exit(0)
+    for then in lambda: os.fstat(file), lambda: start_write_back(file, count(0), count(0), 2):
+        if not os.fork():
+            store(then)
+    mapping[0] = ord("s")
+    mapping.flush()
+    for _ in range(100):
+        os.write(end, b"a")
+    mapping[1] = ord("!")
+    os.wait(), os.wait()
+"""
+
+
+@pytest.mark.parametrize("was_committed", [False, True])
+def test_stores_into_the_last_page_do_not_undo_appends(mount, was_committed):
+    (mount.path / "f").write_bytes(b"..")
+    if was_committed:
+        mount.ctl("commit_files put f ..")
+    finish(python(mount, APPENDER))
+    assert (mount.path / "f").read_bytes()[2:] == b"a" * 100

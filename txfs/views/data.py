@@ -18,7 +18,7 @@ from txfs.fs.paths import Paths
 from txfs.fs.volume import Volume
 from txfs.store.layout import PAGE
 from txfs.text import decode, show
-from txfs.txn.atoms import LENGTH
+from txfs.txn.atoms import LENGTH, WRITE
 from txfs.txn.locker import Locker
 from txfs.txn.transaction import Transaction
 from txfs.txn.versions import Reader
@@ -43,9 +43,16 @@ _MOST_COPIED = 256 << 20
 _INSIST_PAUSE = 0.05
 _WRITE_BACK_SLICE = 32 * PAGE
 _DRAIN_PATIENCE = 0.01
+_LENGTH_PATIENCE = 0.05
 _DROP_PATIENCE, _LOCKED_PAGE_PATIENCE = 1.0, 0.03
 # Each holds up to 2 MiB. Any more are served at once, which leaves the rest in the kernel.
 _MOST_WAITING_WRITE_BACKS = 64
+
+
+async def _open_in_time(view: View, file: int, gate: trio.Event) -> None:
+    with trio.move_on_after(_LENGTH_PATIENCE):
+        await gate.wait()
+    view.open_gate(file, gate)
 
 
 class OpenFiles:
@@ -169,19 +176,47 @@ class OpenFiles:
     # Writing
 
     async def write(self, handle: Handle, origin: Origin, offset: int, data: bytes) -> None:
-        if not origin.overtaken:
-            return await self._write(handle, origin, offset, data, None)
+        if origin.overtaken:
+            await self._write_overtaken(handle, origin, offset, data)
+        elif origin.direct and handle.view.usage.seems_mapped(handle.file):
+            await self._write_past_mapping(handle, origin, offset, data)
+        else:
+            await self._write(handle, origin, offset, data)
+
+    async def _write_overtaken(
+        self, handle: Handle, origin: Origin, offset: int, data: bytes
+    ) -> None:
         overwrite = transfers.Overwrite(offset)
         with self._overwrites.holding([handle.node], overwrite):
-            try:
-                await self._write(handle, origin, offset, data, overwrite)
-            finally:
-                overwrite.settle(False)
+            await self._write(handle, origin, offset, data, overwrite)
             # Until the answer, the kernel can keep a last page locked that the write does not fill.
             # That one is not stale, and the drop comes to it after the others.
             fills_last = len(data) >= PAGE and (offset + len(data)) % PAGE == 0
             with trio.move_on_after(_DROP_PATIENCE if fills_last else _LOCKED_PAGE_PATIENCE):
                 await self._views.registry.write_back(handle.view, [handle.file]).wait()
+
+    async def _write_past_mapping(
+        self, handle: Handle, origin: Origin, offset: int, data: bytes
+    ) -> None:
+        """The kernel zeroes a page from where it takes the file to end, and that looks like stores.
+
+        It does so at a write-back, and at any time after attributes have changed the length. So it
+        is told the new length first, in a way that makes it ignore the attributes on their way.
+        """
+        view, file, overwrite = handle.view, handle.file, transfers.Overwrite(offset)
+        gate: trio.Event | None = None
+
+        def lengthening() -> None:
+            nonlocal gate
+            gate = view.close_gate(file)
+            self._views.registry.start_soon(_open_in_time, view, file, gate)
+
+        async with self._overwriting(handle, overwrite):
+            await self._write(handle, origin, offset, data, overwrite, lengthening)
+            view.usage.note_dropping(file)
+            if gate is not None:
+                await self._views.notifier.lengthen({handle.node: (overwrite.end, data[-1:])})
+                view.open_gate(file, gate)
 
     async def _write(
         self,
@@ -189,7 +224,8 @@ class OpenFiles:
         origin: Origin,
         offset: int,
         data: bytes,
-        overwrite: transfers.Overwrite | None,
+        overwrite: transfers.Overwrite | None = None,
+        lengthening: Callable[[], None] | None = None,
     ) -> None:
         view, file, usage = handle.view, handle.file, handle.view.usage
         caller, direct = caller_of(origin), origin.direct
@@ -201,22 +237,31 @@ class OpenFiles:
             if self._recall.dropping and not direct and file in usage.mappable:
                 for drop in self._drops(handle):
                     drop.note_write(file, offset, data)
+            if overwrite and misplaced:
+                tx.lock(file, LENGTH, WRITE)
+            size = attributes.get(tx, file, LENGTH).size if overwrite else 0
             transfers.write(tx, caller, handle, None if misplaced else offset, data, direct)
-            if overwrite and not misplaced:
-                overwrite.attempt(offset + len(data))
+            if overwrite:
+                start = size if misplaced else offset
+                overwrite.move_to(start)
+                overwrite.attempt(start + len(data))
+                if lengthening and start + len(data) > size:
+                    lengthening()
 
         pending = PendingWrite(offset, data, not (direct or origin.flags & os.O_APPEND))
         usage.begin_write(file, origin.unique, pending)
+        succeeded = False
         try:
             await self._perform_write(handle, self._through(handle, write), origin)
+            succeeded = True
         except TxfsError:
             if pending.was_overtaken:
                 self._views.registry.write_back(view, [file])
             raise
         finally:
             usage.end_write(file, origin.unique)
-        if overwrite:
-            overwrite.settle(True)
+            if overwrite:
+                overwrite.settle(succeeded)
         if not direct:
             usage.note_paged_in(file, offset, len(data))
             if misplaced:
@@ -356,6 +401,8 @@ class OpenFiles:
         view, file = handle.view, handle.file
         if view is self._plain:
             self._guard.note_write_back(file)
+        else:
+            view.usage.note_mapped(file)
         self._guard.note_for_mapping(file)
         clean = await view.read(partial(self._clean, handle, offset, len(pages)), watch)
         for overwrite in list(self._overwrites.get(handle.node)):

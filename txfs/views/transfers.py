@@ -28,8 +28,9 @@ def write(
 ) -> None:
     """An offset of None means the end of the file."""
     file, usage, start, old = handle.file, handle.view.usage, 0, b""
-    if direct and offset is not None and usage.may_be_mapped(file):
-        start, end = offset // PAGE * PAGE, pages_for(offset + len(data)) * PAGE
+    if direct and usage.may_be_mapped(file):
+        low = attributes.get(tx.unlocked(), file, LENGTH).size if offset is None else offset
+        start, end = low // PAGE * PAGE, pages_for(low + len(data)) * PAGE
         old = contents.read(tx.unlocked(), file, start, end - start)
     contents.write(tx, caller, file, offset, data)
     if old:
@@ -51,6 +52,14 @@ class Overwrite:
     @property
     def is_empty(self) -> bool:
         return self._end <= self._start
+
+    @property
+    def end(self) -> int:
+        return self._end
+
+    def move_to(self, start: int) -> None:
+        """For an append, before each attempt."""
+        self._start = self._end = self._attempted = start
 
     def attempt(self, end: int) -> None:
         """Within an operation, which may yet fail, that replaces the bytes up to here."""

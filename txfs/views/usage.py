@@ -66,6 +66,8 @@ class Usage:
         self._paged: set[int] = set()
         self._blank: set[int] = set()
         """New files of which the kernel has not had a single page."""
+        self._fetched: set[int] = set()
+        """Files of which it has got pages since they were last dropped for a direct write."""
         self._idle: set[int] = set()
         self._changed_unseen: set[int] = set()
         self.overlong: set[int] = set()
@@ -104,6 +106,7 @@ class Usage:
     def forget(self, file: int) -> None:
         self._paged.discard(file)
         self._blank.discard(file)
+        self._fetched.discard(file)
         self._idle.discard(file)
         self._changed_unseen.discard(file)
         self.overlong.discard(file)
@@ -124,6 +127,13 @@ class Usage:
         """The kernel tells of a mapping only by writing back what was stored through it."""
         if file in self._mappable:
             self._mapped.add(file)
+
+    def seems_mapped(self, file: int) -> bool:
+        """Stricter than `may_be_mapped`: a file that is only written directly does not."""
+        return file in self._mappable and (file in self._mapped or file in self._fetched)
+
+    def note_dropping(self, file: int) -> None:
+        self._fetched.discard(file)
 
     def is_mapped(self, file: int) -> bool:
         return file in self._mapped
@@ -187,6 +197,7 @@ class Usage:
 
     def note_written_back(self, file: int, offset: int, pages: bytes) -> None:
         """A page that a direct write has bypassed still lacks that write."""
+        self._fetched.add(file)
         self._blank.discard(file)
         if bypassed := self._bypassed.get(file):
             for at in range(0, len(pages), PAGE):
@@ -195,6 +206,7 @@ class Usage:
 
     def note_paged_in(self, file: int, offset: int, length: int) -> None:
         """The kernel has these pages as the daemon does."""
+        self._fetched.add(file)
         self._blank.discard(file)
         if pages := self._bypassed.get(file):
             for page in range(offset // PAGE, pages_for(offset + length)):

@@ -130,6 +130,8 @@ class Files:
         handle = self._door.handles[number]
         if transfers.is_misplaced(handle, flags) or (view.tx is None and flags & os.O_DSYNC):
             return None
+        if direct and view.usage.seems_mapped(handle.file):
+            return None
         if direct and not self._drops_after_direct_write and view.usage.may_have_pages(handle.file):
             return None
         view.write_now(lambda tx: transfers.write(tx, caller(), handle, offset, data, direct))
