@@ -34,6 +34,18 @@ extern int keeps_locks;
 extern struct fuse_buf received;
 extern int received_size;
 
+/* Who sent the request that was read last, and with which flags. */
+extern struct origin {
+    struct fuse_in_header header;
+    uint32_t flags;
+    int direct;
+    int write_back;
+    int overtaken;
+} present;
+
+void note_origin(const struct fuse_in_header *header);
+
+int add_origin(PyObject *module);
 int add_reader(PyObject *module);
 PyObject *spawn_shell(PyObject *module, PyObject *arguments);
 
