@@ -7,6 +7,7 @@ interpreter. With TXFS_COMPILE=yes, a failure to compile them is an error instea
 import ast
 import contextlib
 import io
+import itertools
 import os
 import subprocess
 import sys
@@ -106,6 +107,11 @@ def translate(directory: str) -> list[Extension]:
     return extensions
 
 
+def includes(source: Any) -> str:
+    with open(source, encoding="utf-8") as lines:
+        return "".join(itertools.takewhile(lambda line: line.startswith("#include"), lines))
+
+
 class Build(build_ext):
     def run(self) -> None:
         wanted = os.environ.get("TXFS_COMPILE", "")
@@ -135,15 +141,29 @@ class Build(build_ext):
             if library != Path(self.get_ext_fullpath(COMPANION)):
                 library.unlink()
 
+    def precompile(self, extension: Extension) -> tuple[str, list[str]]:
+        """The includes that its sources begin with, and the options that spare reading them."""
+        lines = includes(next(iter(extension.sources)))
+        header = os.path.join(self.build_temp, extension.name + ".h")
+        Path(header).write_text(lines)
+        options = [*extension.extra_compile_args, "-x", "c-header", header, "-o", f"{header}.gch"]
+        directories = [f"-I{one}" for one in [*extension.include_dirs, *self.compiler.include_dirs]]
+        failed = subprocess.call([*self.compiler.compiler_so, *directories, *options])
+        return lines, [] if failed else ["-include", header]
+
     def compile_hot_modules(self) -> None:
         library, *stubs = translate(os.path.join(self.build_temp, "mypyc"))
+        shortcuts = dict(map(self.precompile, [library, stubs[0]]))
 
         def compile_one(extension: Extension, source: Any) -> list[str]:
             objects: list[str] = self.compiler.compile(
                 [source],
                 output_dir=self.build_temp,
                 include_dirs=extension.include_dirs,
-                extra_postargs=extension.extra_compile_args,
+                extra_postargs=[
+                    *extension.extra_compile_args,
+                    *shortcuts.get(includes(source), []),
+                ],
             )
             return objects
 
