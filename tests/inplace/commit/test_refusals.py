@@ -1,5 +1,6 @@
 """What could not be applied is found before the commit point, with nothing changed."""
 
+import ctypes
 import errno
 import os
 import subprocess
@@ -10,7 +11,7 @@ import pytest
 
 from tests.support.mounts import execute, txfs
 from txfs.errors import ConflictError, TxfsError
-from txfs.inplace.commit import committing, redo
+from txfs.inplace.commit import committing, host, redo
 from txfs.inplace.commit.plan import Seen
 
 
@@ -140,3 +141,17 @@ def test_new_bytes_that_cannot_be_read_leave_nothing_behind(project):
         made.commit()
     assert not isinstance(raised.value, committing.Unfinished)
     assert os.listdir(made.path) == ["f"] and made.path.stat().st_mtime_ns == mtime
+
+
+def test_a_failed_write_that_only_the_first_sync_hears_of_stops_the_commit(project):
+    """So it is with the inodes of an ext4 that has no journal."""
+    made, results = project("true", "touch $(seq 300)"), [-1]
+
+    def syncfs(descriptor):
+        ctypes.set_errno(errno.EIO)
+        return results.pop() if results else 0
+
+    refused = pytest.raises(TxfsError, match=r"nothing was committed: .*Input/output")
+    with mock.patch.object(host._libc, "syncfs", syncfs), refused:
+        made.commit()
+    assert os.listdir(made.path) == []

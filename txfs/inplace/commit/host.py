@@ -260,18 +260,21 @@ def times_kept(directory: int) -> Iterator[None]:
 def writing_back(directory: int) -> Iterator[None]:
     """Keeps the disk at work during the block, so that the sync after it has little left to do.
 
-    Nothing relies on this. A failed write is reported once to each open file, so the thread has one
-    of its own, and takes no error away from that sync.
+    A sync that fails here is raised after the block. A failed write of an inode may be reported
+    only once, and the later sync would then succeed without it.
     """
     is_over = threading.Event()
+    failures: list[OSError] = []
 
     def write_back() -> None:
-        with suppress(OSError), closing(reopen(directory)) as own:
+        try:
             while True:
                 began = time.monotonic()
-                _libc.syncfs(own)
+                sync_filesystem(directory)
                 if is_over.wait(max(_SHORTEST_REST, time.monotonic() - began)):
                     return
+        except OSError as error:
+            failures.append(error)
 
     helper = threading.Thread(target=write_back, name="write back")
     with suppress(RuntimeError):  # The system allows no more threads.
@@ -282,6 +285,8 @@ def writing_back(directory: int) -> Iterator[None]:
         is_over.set()
         if helper.is_alive():
             helper.join()
+    if failures:
+        raise failures[0]
 
 
 class Syncs:
