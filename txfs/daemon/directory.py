@@ -52,6 +52,7 @@ def serve(directory: str, channel: int, client: int, commits: bool) -> None:
         async def run() -> None:
             volume = HostVolume(store, directory, client, lambda: origin().pid)
             await serving.serve_volume(volume, directory, point, flags, ready, HostRealm)
+            volume.store.tree.close()  # The client returns before our exit, and may then unmount.
 
         trio.run(run)
 

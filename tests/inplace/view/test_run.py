@@ -204,6 +204,17 @@ def test_a_shell_commits_on_yes_and_saves_when_there_is_no_answer(project):
     assert [tree(place / "files") for place in project.saved()] == [{"a": b"3\n"}]
 
 
+def test_the_filesystem_can_be_unmounted_as_soon_as_a_run_has_returned(project):
+    script = """
+        for end in true false; do
+            mkdir dir/d; echo 1 > dir/d/f
+            txfs run --dir dir -- sh -c "cat d/f > g; $end" || :
+            umount dir; mount -t tmpfs none dir
+        done
+    """
+    assert project.in_namespace("tmpfs", script).stderr == ""
+
+
 @pytest.mark.parametrize("filesystem", ["ext4", "xfs", "tmpfs"])
 def test_an_ordinary_user_needs_no_set_up(project, scratch, filesystem):
     script = f"""
