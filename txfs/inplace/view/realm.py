@@ -66,6 +66,7 @@ class _HostFiles(OpenFiles):
         ):
             with suppress(OSError):  # Then it asks.
                 self._kernel.store(view.base | file, 0, data)
+                usage.note_paged_in(file, 0, len(data))
 
     def close(self, handle: Handle) -> None:
         super().close(handle)
