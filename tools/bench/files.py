@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import txfs
-from tools.bench import host, work
+from tools.bench import work
 from tools.bench.filesystems import Bindfs, Cost, Floor, Host, Txfs, mounted, peers
 from tools.bench.lab import BenchError, Lab
 from tools.bench.results import Goal, Row
@@ -150,7 +150,6 @@ def sequential(lab: Lab) -> list[Row]:
             work.write_big_file(path, blocks)
         write.add(kind.name, size / MIB / cost.seconds, cost.trips_per(size / MIB))
         filesystem.chill()
-        host.wake_memory(2 * size)
         before = filesystem.io()["read_bytes"]
         with filesystem.timed() as cost:
             length = _read_through(path)

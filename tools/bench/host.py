@@ -1,7 +1,6 @@
 """What the host's kernel can tell, and its page cache."""
 
 import ctypes
-import mmap
 import os
 import platform
 import re
@@ -60,15 +59,6 @@ def evict(directory: Path) -> None:
         with open(path, "rb") as file:
             os.fsync(file.fileno())  # The kernel keeps dirty pages, whatever it is advised.
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
-def wake_memory(size: int) -> None:
-    """Uses so much memory and frees it, just before a turn that will fill the page cache.
-
-    A virtual machine hands memory back once it has been free for a few seconds, and getting it
-    again takes longer than reading it from the disk. That would fall on one entrant by chance.
-    """
-    mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 def describe(directory: Path) -> str:

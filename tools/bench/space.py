@@ -200,7 +200,6 @@ def compacted(lab: Lab) -> list[Row]:
         for name in lab.turns(list(mounts)):
             mount = mounts[name]
             mount.chill()
-            host.wake_memory(2 * size)
             before = mount.io()["read_bytes"]
             with mount.timed() as cost, open(mount.path / "big", "rb", buffering=0) as file:
                 while file.read(MIB):
