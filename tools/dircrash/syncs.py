@@ -28,7 +28,9 @@ def sites() -> list[Site]:
         (str(path), node.lineno)
         for path in sorted(Path(host.__file__).parent.glob("*.py"))
         if path.name != "saving.py"  # which is no part of a commit
-        for node in ast.walk(ast.parse(path.read_bytes()))
+        for statement in ast.parse(path.read_bytes()).body
+        if getattr(statement, "name", None) != host.writing_back.__name__  # only a head start
+        for node in ast.walk(statement)
         if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(_CALLS)
     ]
 
